@@ -1,0 +1,1 @@
+"""What an autopilot is sent, and when."""

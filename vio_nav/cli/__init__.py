@@ -1,0 +1,1 @@
+"""The vio-nav program: one module a command."""

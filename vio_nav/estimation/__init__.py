@@ -1,0 +1,1 @@
+"""From samples to estimates. Nothing here knows of ROS or files."""

@@ -1,0 +1,1 @@
+"""Running a bag, scoring the result and reporting on it."""

@@ -1,0 +1,1 @@
+"""Messages to samples, for bags and live topics alike, and the reading of bags."""

@@ -1,0 +1,1 @@
+"""Generated flights, and the paper's own simulation."""

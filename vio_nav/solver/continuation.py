@@ -1,0 +1,181 @@
+"""The semi-implicit continuation method with trust-region time steps (Luo, Lv and Sun; see docs/method.md)."""
+
+import math
+from collections.abc import Callable
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg.lapack import dposv, dpotrf
+from scipy.optimize import OptimizeResult
+
+from vio_nav.solver.constraints import EPSILON, factor
+
+ACCEPT_ABOVE = 1e-6  # rho
+GROW_WITHIN, SHRINK_BEYOND = 0.25, 0.75  # |1 - rho|
+SHORTEST_STEP, LONGEST_STEP = 1e-100, 1e100
+FIRST_STEP_GAIN = 10.0  # the first dt, in units of 1 / |G|
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    NOT_FINITE = 2
+    STALLED = 3
+
+
+MESSAGES = {
+    Status.CONVERGED: "The projected gradient is within tolerance.",
+    Status.ITERATION_LIMIT: "The iteration limit was reached; the objective may be unbounded or very flat.",
+    Status.NOT_FINITE: "The objective or one of its derivatives is not finite.",
+    Status.STALLED: "No time step lowers the objective; check that jac and hess are its derivatives.",
+}
+
+
+def minimize(
+    fun: Callable[[np.ndarray], float],
+    x0: ArrayLike,
+    A: ArrayLike,
+    b: ArrayLike,
+    *,
+    jac: Callable[[np.ndarray], ArrayLike],
+    hess: Callable[[np.ndarray], ArrayLike],
+    tol: float = 1e-8,
+    maxiter: int = 2000,
+    dt: float | None = None,
+    callback: Callable[[np.ndarray], object] | None = None,
+) -> OptimizeResult:
+    """Minimise fun(x) subject to A x = b, by following the flow dx/dt = -P jac(x).
+
+    Parameters
+    ----------
+    x0 : (n,) the start. It is moved to the nearest feasible point.
+    A, b : (m, n) and (m,). Where rows contradict each other, b is replaced by the nearest right-hand side
+        that has a solution.
+    jac, hess : the gradient (n,) and the Hessian (n, n) of `fun`.
+    tol : stop once the norm of the projected gradient is this small, or too small for `fun` to resolve.
+    maxiter : the most time steps to try, rejected ones included.
+    dt : the first time step. By default it follows from the size of the Hessian.
+    callback : called with the feasible start and with each accepted iterate.
+
+    Returns
+    -------
+    `x`, `fun`, `nit`, `success`, `status` and `message`; `multipliers` (m,); `rank` of A; `consistent`, and
+    `constraint_residual`, the least |A x - b| that can be reached. `x` is always finite.
+
+    Raises
+    ------
+    ValueError
+        If the shapes disagree, or x0, A or b is not finite.
+    """
+    x, A, b = _checked(x0, A, b)
+    if dt is not None and not dt > 0:
+        raise ValueError(f"dt must be positive, not {dt}")
+    constraints = factor(A, b)
+    P = constraints.projector
+    x = constraints.shortest + P.dot(x)
+    f, nit = float(fun(x)), 0
+    while True:
+        if callback:
+            callback(x.copy())
+        g = np.asarray(jac(x), dtype=float)
+        Pg = P.dot(g)
+        slope = math.sqrt(Pg.dot(Pg))
+        if not math.isfinite(f + slope):
+            status = Status.NOT_FINITE
+            break
+        if slope <= tol:
+            status = Status.CONVERGED
+            break
+        stopped, x, f, dt, tries = _advance(fun, x, f, Pg, np.asarray(hess(x), dtype=float), P, dt, maxiter - nit)
+        nit += tries
+        if stopped is not None:
+            status = stopped
+            break
+
+    message = MESSAGES[status]
+    if not constraints.consistent:
+        message += f" The constraints are inconsistent by {constraints.residual:.3g}: the nearest consistent were used."
+    usable = status != Status.NOT_FINITE
+    return OptimizeResult(
+        x=x,
+        fun=math.inf if math.isnan(f) else f,
+        nit=nit,
+        success=status == Status.CONVERGED,
+        status=int(status),
+        message=message,
+        multipliers=-g.dot(constraints.pseudo_inverse) if usable else np.zeros(len(b)),
+        rank=constraints.rank,
+        consistent=constraints.consistent,
+        constraint_residual=constraints.residual,
+    )
+
+
+def _advance(
+    fun: Callable[[np.ndarray], float],
+    x: np.ndarray,
+    f: float,
+    Pg: np.ndarray,
+    G: np.ndarray,
+    P: np.ndarray,
+    dt: float | None,
+    allowed: int,
+) -> tuple[Status | None, np.ndarray, float, float | None, int]:
+    """Try time steps from x until one is accepted. Returns (why to stop, x, f, next dt, steps tried)."""
+    curvature = math.sqrt(np.vdot(G, G))
+    if not math.isfinite(curvature):
+        return Status.NOT_FINITE, x, f, dt, 0
+    if dt is None:
+        dt = FIRST_STEP_GAIN / curvature if curvature else 1.0
+    PGP = P.dot(G).dot(P)
+    for tries in range(1, allowed + 1):
+        rho, trial, f_trial = -1.0, x, f
+        d = _implicit_step(G, PGP, Pg, dt)
+        if d is not None:
+            step = P.dot(d)
+            predicted = Pg.dot(step) - 0.5 * step.dot(G.dot(step))
+            trial = x - step
+            f_trial = float(fun(trial))
+            if predicted > 0 and math.isfinite(f_trial):
+                rho = (f - f_trial) / predicted
+            if rho <= ACCEPT_ABOVE and Pg.dot(Pg) <= 1e3 * EPSILON * abs(f) * curvature:
+                return Status.CONVERGED, x, f, dt, tries  # what is left to gain is below the rounding of f
+        if abs(1 - rho) <= GROW_WITHIN:
+            dt = min(2 * dt, LONGEST_STEP)
+        elif abs(1 - rho) >= SHRINK_BEYOND:
+            dt /= 2
+        if rho > ACCEPT_ABOVE:
+            return None, trial, f_trial, dt, tries
+        if dt < SHORTEST_STEP:
+            return Status.STALLED, x, f, dt, tries
+    return Status.ITERATION_LIMIT, x, f, dt, max(allowed, 0)
+
+
+def _implicit_step(G: np.ndarray, PGP: np.ndarray, Pg: np.ndarray, dt: float) -> np.ndarray | None:
+    """Solve (I/dt + G) d = P g, where I/dt + G and I/dt + G - P G P are positive definite.
+
+    Curvature across the constraints can fail that test for every long dt, and then the method crawls: tens of
+    thousands of steps on a flat optimum. So the step is then taken for f(P x), which is the same function on
+    the feasible set and has the Hessian P G P.
+    """
+    shift = np.eye(len(Pg)) / dt
+    shifted = shift + G
+    if not dpotrf(shifted - PGP)[1]:
+        _, d, indefinite = dposv(shifted, Pg)
+        if not indefinite:
+            return d
+    _, d, indefinite = dposv(shift + PGP, Pg)
+    return None if indefinite else d
+
+
+def _checked(x0: ArrayLike, A: ArrayLike, b: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    x, matrix, rhs = np.asarray(x0, dtype=float), np.asarray(A, dtype=float), np.asarray(b, dtype=float)
+    if matrix.ndim != 2:
+        matrix = matrix.reshape(0, x.size) if matrix.size == 0 else np.atleast_2d(matrix)
+    if rhs.ndim == 0:
+        rhs = rhs[None]
+    if x.ndim != 1 or rhs.ndim != 1 or matrix.shape != (len(rhs), len(x)):
+        raise ValueError(f"x0, A and b must be (n,), (m, n) and (m,), not {x.shape}, {matrix.shape} and {rhs.shape}")
+    if not math.isfinite(x.dot(x) + np.vdot(matrix, matrix) + rhs.dot(rhs)):
+        raise ValueError("x0, A and b must be finite")
+    return x, matrix, rhs

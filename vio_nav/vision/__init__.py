@@ -1,0 +1,1 @@
+"""Camera model, ORB matching and sub-pixel tracking."""
