@@ -1,0 +1,177 @@
+"""Time alignment: frames wait here for the inertial samples that bracket them. Only stamps count, never the clock."""
+
+import math
+from bisect import insort
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav.errors import Notices
+from vio_nav.estimation.history import History
+from vio_nav.samples import Aiding, Frame, Sample, Vector
+
+LONGEST_WAIT_S = 0.6  # of stamp time, for the samples that bracket a frame
+LATEST_FRAME_S = 5.0  # an image further behind the inertial data than this finds them gone
+LONGEST_STEP_S = 0.5  # longer spells between frames are crossed in steps
+CLOCK_JUMP_S = 1.0  # backwards, within one stream
+LONGEST_SILENCE_S = 600.0  # a longer leap forwards is a clock jump too
+STALE_AFTER_S = 0.55  # from the nearest sample
+HEIGHT_LEAD_S = 0.05  # barometers are slow: the last stretch comes from the vertical velocity, not from waiting
+MOST_WAITING_FRAMES = 64
+
+
+class Motion(NamedTuple):
+    """What the INS and the barometer say at time t, uncorrected and in the world frame."""
+
+    t: float
+    dt: float  # since the previous Motion; zero for the first
+    travel: np.ndarray  # over dt
+    R_wb: np.ndarray
+    velocity: np.ndarray
+    angular_velocity: np.ndarray
+    height: float
+    attitude_variance: Vector | None = None
+    velocity_variance: float | None = None
+    aided: bool | None = None
+    stale: tuple[str, ...] = ()  # the inputs that have no sample near t
+
+
+class Shot(NamedTuple):
+    """A frame, and what the INS says at the moment of its exposure, `offset_s` after its stamp."""
+
+    frame: Frame
+    offset_s: float
+    travel: np.ndarray  # over offset_s
+    R_wb: np.ndarray
+    angular_velocity: np.ndarray
+
+
+class Aligner:
+    def __init__(self, notices: Notices) -> None:
+        self._notices = notices
+        self._history = History()
+        self._frames: list[Frame] = []
+        self._newest: dict[type, float] = {}
+        self._suspects: dict[type, Sample] = {}
+        self._t: float | None = None  # of the last Motion
+
+    def restart(self) -> None:
+        """The next Motion is a first one."""
+        self._t = None
+
+    def add(self, sample: Sample) -> bool:
+        """Returns whether the clock has jumped, in which case all earlier samples are forgotten."""
+        stream = type(sample)
+        step = sample.t - self._newest.get(stream, sample.t)
+        if -CLOCK_JUMP_S <= step <= LONGEST_SILENCE_S or sample.t > self._newest[stream] and self._is_current(sample):
+            self._suspects.pop(stream, None)
+            self._accept(sample)
+            return False
+        previous = self._suspects.get(stream)
+        self._suspects[stream] = sample
+        if previous is None or not 0 < sample.t - previous.t < LONGEST_SILENCE_S:
+            return False  # one stray stamp is not a jump
+        near = [held for held in self._suspects.values() if abs(held.t - sample.t) < LATEST_FRAME_S]
+        stragglers = any(abs(t - sample.t) < CLOCK_JUMP_S for t in self._newest.values())
+        if stragglers:  # the other streams jumped first, and this one had a sample of the old time under way
+            self._forget_stream(stream)
+        else:
+            self._history, self._frames, self._newest, self._t = History(), [], {}, None
+        self._suspects = {}
+        for held in (previous, *near):
+            self._accept(held)
+        return not stragglers
+
+    def pop(self, offset_s: float, flush: bool = False) -> tuple[Motion, Shot | None] | None:
+        """The next step in time, if its data has come. `flush` stops waiting, for the end of a recording."""
+        history = self._history
+        streams = (history.attitudes, history.velocities, history.heights)
+        if not all(series.times for series in streams):
+            return None
+        inertial = max(series.newest for series in streams)
+        while self._frames and not self._is_usable(self._frames[0]):
+            del self._frames[0]
+        if not self._frames:
+            if self._t is None:
+                history.forget_before(inertial - LATEST_FRAME_S)
+            elif inertial - self._t > LATEST_FRAME_S + LONGEST_STEP_S:
+                return self._advance(self._t + LONGEST_STEP_S), None
+            return None
+
+        frame = self._frames[0]
+        t, exposure = frame.t, frame.t + offset_s
+        bracketed = (
+            min(history.attitudes.newest, history.velocities.newest) >= max(t, exposure)
+            and history.heights.newest >= t - HEIGHT_LEAD_S
+        )
+        overdue = max(inertial, self._frames[-1].t) > max(t, exposure) + LONGEST_WAIT_S
+        if not (bracketed or overdue or flush or len(self._frames) >= MOST_WAITING_FRAMES):
+            return None
+        if self._t is not None and t - self._t > 1.5 * LONGEST_STEP_S:
+            return self._advance(self._t + LONGEST_STEP_S), None
+        del self._frames[0]
+        R_wb = history.attitude(exposure)
+        shot = Shot(frame, offset_s, history.travel(t, exposure), R_wb, history.angular_velocity(exposure, R_wb))
+        return self._advance(t), shot
+
+    def _is_current(self, sample: Sample) -> bool:
+        """Whether a stream that was long silent has come back at the time of the others."""
+        return abs(sample.t - max(self._newest.values())) < LATEST_FRAME_S
+
+    def _forget_stream(self, stream: type) -> None:
+        del self._newest[stream]
+        if stream is Frame:
+            self._frames = []
+        self._history.forget_stream(stream)
+
+    def _accept(self, sample: Sample) -> None:
+        if not isinstance(sample, Aiding):
+            self._newest[type(sample)] = max(sample.t, self._newest.get(type(sample), -math.inf))
+        if not isinstance(sample, Frame):
+            self._history.add(sample)
+        elif sample.t != self._t and all(frame.stamp_ns != sample.stamp_ns for frame in self._frames):
+            insort(self._frames, sample, key=lambda frame: frame.stamp_ns)
+            del self._frames[:-MOST_WAITING_FRAMES]
+
+    def _is_usable(self, frame: Frame) -> bool:
+        history = self._history
+        if self._t is None:  # the first estimate needs a sample of every input
+            streams = (history.attitudes, history.velocities, history.heights)
+            return all(series.times[0] - STALE_AFTER_S < frame.t for series in streams) and (
+                frame.t < max(series.newest for series in streams) + LATEST_FRAME_S
+            )
+        if frame.t > self._t + LONGEST_SILENCE_S:
+            return False
+        if frame.t <= self._t:
+            self._notices.add(
+                "late_image",
+                "An image came out of order, or seconds after its inertial data, and was skipped.",
+                "Check the camera driver's stamps and the computer's load.",
+            )
+        return frame.t > self._t
+
+    def _advance(self, t: float) -> Motion:
+        history = self._history
+        start = t if self._t is None else self._t
+        R_wb, velocity = history.attitude(t), history.velocity(t)
+        inputs = (
+            ("attitude", history.attitudes.distance_to_sample(t)),
+            ("velocity", history.velocities.distance_to_sample(t)),
+            ("height", history.heights.distance_to_sample(t - HEIGHT_LEAD_S)),
+        )
+        motion = Motion(
+            t=t,
+            dt=t - start,
+            travel=history.travel(start, t),
+            R_wb=R_wb,
+            velocity=velocity,
+            angular_velocity=history.angular_velocity(t, R_wb),
+            height=history.height(t - HEIGHT_LEAD_S) + HEIGHT_LEAD_S * float(velocity[2]),
+            attitude_variance=history.attitudes.around(t)[0].variance,
+            velocity_variance=history.velocities.around(t)[0].variance,
+            aided=history.aided(t),
+            stale=tuple(name for name, distance in inputs if distance > STALE_AFTER_S),
+        )
+        self._t = t
+        history.forget_before(t - 2.0)  # an exposure may lie over a second before its stamp
+        return motion

@@ -1,0 +1,66 @@
+"""How the INS's velocity error behaves, read from the variance that it reports."""
+
+import math
+from typing import NamedTuple
+
+from vio_nav.estimation.alignment import Motion
+
+ACCELERATION_TIME_S = 60.0  # for which an acceleration error persists
+AIDED_TIME_S = 5.0  # in which GNSS takes a velocity error away
+DEFAULT_NOISE_MPS = 0.07
+LEAST_NOISE_MPS, MOST_NOISE_MPS = 0.02, 0.2  # a reported error beyond this is not noise but drift
+LARGEST_ACCELERATION_MPS2 = 1.0
+UNMODELLED_WALK = 0.003**2  # (m/s)^2 a second, beside the acceleration error
+ECHO_WALK = 1.0**2  # the same for a velocity that is held, or is our own output: it then tells next to nothing
+
+
+class Drift(NamedTuple):
+    """For one step: drift = keep * drift + acceleration error * dt + a random step."""
+
+    keep: float
+    step_variance: float
+    acceleration_variance: float
+    noise_variance: float  # of the short-lived error beside the drift
+
+
+class DriftModel:
+    def __init__(self, default_acceleration_mps2: float) -> None:
+        self._default = default_acceleration_mps2**2
+        self.echoed = False  # the velocity is no longer independent of our output
+        self.doubted = False  # the velocity has been seen to err by more than its variance allows
+        self._noise = math.inf
+        self._base = self._peak = math.inf  # of the reported variance, since it last began to grow
+        self._growing_s = 0.0
+
+    def advance(self, motion: Motion) -> Drift:
+        reported, dt = motion.velocity_variance, motion.dt
+        if reported is None:
+            noise, excess, keep, acceleration = DEFAULT_NOISE_MPS**2, 0.0, 1.0, 0.0
+        else:
+            noise = self._noise = max(min(self._noise, reported, MOST_NOISE_MPS**2), LEAST_NOISE_MPS**2)
+            excess = max(reported - noise, 0.0)
+            keep, acceleration = self._follow(reported, excess, dt)
+        unaided = motion.aided is False or (reported is None and not motion.aided)
+        if self.doubted or (unaided and not acceleration):
+            acceleration = max(acceleration, self._default)
+        if "velocity" in motion.stale or (self.echoed and not motion.aided):
+            return Drift(1.0, ECHO_WALK * dt, acceleration, noise)
+        if dt == 0:
+            return Drift(0.0, excess, acceleration, noise)
+        if acceleration:
+            return Drift(keep, excess * (1 - keep) + UNMODELLED_WALK * dt, acceleration, noise)
+        keep *= math.exp(-dt / AIDED_TIME_S)
+        return Drift(keep, excess * (1 - keep * keep), 0.0, noise)
+
+    def _follow(self, reported: float, excess: float, dt: float) -> tuple[float, float]:
+        """The share of the drift that is left after this step, and the acceleration variance that explains it."""
+        if reported <= (self._base + self._peak) / 2:  # steady, or falling because aiding is back
+            before = self._peak - self._noise
+            self._base = self._peak = reported
+            self._growing_s = 0.0
+            return (excess / before if before > excess else 1.0), 0.0
+        self._peak = max(self._peak, reported)
+        self._growing_s += dt
+        n = max(self._growing_s, 1e-3) / ACCELERATION_TIME_S
+        unit_growth = 2 * ACCELERATION_TIME_S**2 * (n + math.expm1(-n))  # the variance of an integrated unit error
+        return 1.0, min((self._peak - self._base) / unit_growth, LARGEST_ACCELERATION_MPS2**2)

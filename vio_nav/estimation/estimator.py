@@ -1,0 +1,101 @@
+"""The estimator: samples in, one estimate for each frame out. It knows nothing of ROS, files or the wall clock."""
+
+import time
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from vio_nav.errors import Notices
+from vio_nav.estimation.alignment import Aligner, Motion, Shot
+from vio_nav.estimation.fused import FusedMethod
+from vio_nav.estimation.method import Method, Uncertain
+from vio_nav.estimation.uncorrected import InsMethod, PaperMethod
+from vio_nav.samples import Estimate, Frame, Sample, State
+from vio_nav.settings import Settings
+from vio_nav.stopwatch import Stopwatch
+from vio_nav.vision.tracker import Tracks
+
+METHODS: dict[str, Callable[[Motion, Settings, Notices, Stopwatch], Method]] = {
+    "fused": FusedMethod,
+    "paper": PaperMethod,
+    "ins": InsMethod,
+}
+
+
+class Estimator:
+    """`add` samples in the order they arrive, and collect `estimates` as often as you like."""
+
+    def __init__(self, settings: Settings | None = None, notices: Notices | None = None) -> None:
+        self.settings = settings or Settings()
+        self.notices = notices or Notices()
+        self.stopwatch = Stopwatch()
+        self.resets = 0
+        self.last_frame: Frame | None = None
+        self._aligner = Aligner(self.notices)
+        self._method: Method | None = None
+        self._ins_position = np.zeros(3)
+        self._first_height = 0.0
+
+    def add(self, sample: Sample) -> None:
+        if self._aligner.add(sample):
+            self.notices.add(
+                "clock_jump",
+                "The stamps jumped, so the estimate started again from the origin.",
+                "A looped bag does this. Otherwise, check the time synchronisation.",
+            )
+            self.reset()
+
+    def estimates(self, flush: bool = False) -> Iterator[Estimate]:
+        """Work through the frames whose inertial data has come. `flush` takes the rest too, at the end of the data."""
+        while step := self._aligner.pop(self._time_offset_s(), flush):
+            started = time.perf_counter()
+            motion, shot = step
+            method = self._advanced(motion)
+            if shot:
+                estimate = self._estimate(method, motion, shot)
+                estimate.processing_s = time.perf_counter() - started
+                yield estimate
+
+    def reset(self) -> None:
+        """Forget all that was learnt. The next frame is the new origin."""
+        self.resets += 1
+        self._method = None
+        self._aligner.restart()
+
+    def calibration(self) -> dict[str, Uncertain]:
+        return self._method.calibration() if self._method else {}
+
+    @property
+    def tracks(self) -> Tracks:
+        """Of `last_frame`."""
+        return self._method.tracks if self._method else Tracks()
+
+    def _time_offset_s(self) -> float:
+        return self._method.time_offset_s if self._method else self.settings.time_offset_s
+
+    def _advanced(self, motion: Motion) -> Method:
+        if self._method is None:
+            self._method = METHODS[self.settings.method](motion, self.settings, self.notices, self.stopwatch)
+            self._ins_position, self._first_height = np.zeros(3), motion.height
+        else:
+            self._method.advance(motion)
+            self._ins_position = self._ins_position + motion.travel
+            self._ins_position[2] = motion.height - self._first_height
+        return self._method
+
+    def _estimate(self, method: Method, motion: Motion, shot: Shot) -> Estimate:
+        self.last_frame = shot.frame
+        estimate = method.estimate(motion, shot)
+        estimate.ins_position, estimate.ins_velocity = self._ins_position, motion.velocity
+        estimate.features, estimate.inliers = len(method.tracks.detected), method.tracks.inliers
+        estimate.resets = self.resets
+        if motion.dt == 0:
+            estimate.state = State.STARTING
+        elif motion.stale:
+            estimate.state = State.STALE_INPUT
+            self.notices.add(
+                "stale_input",
+                f"There is no {' or '.join(motion.stale)} sample near some images, so the last one was held.",
+                "Check that input's rate and gaps.",
+            )
+        return estimate

@@ -1,0 +1,178 @@
+"""The default method: the three-frame solve, on inputs that the smoother has corrected."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from vio_nav import rotations
+from vio_nav.errors import Notices
+from vio_nav.estimation import agreement, three_frames
+from vio_nav.estimation import error_model as em
+from vio_nav.estimation.alignment import Motion, Shot
+from vio_nav.estimation.blend import Blend
+from vio_nav.estimation.keyframes import CameraPose, sighting
+from vio_nav.estimation.method import Mount, Uncertain
+from vio_nav.estimation.reprojection import KEYFRAME_STATES, undistorted
+from vio_nav.estimation.smoother import Clone, Smoother
+from vio_nav.samples import Estimate, State
+from vio_nav.settings import Settings
+from vio_nav.stopwatch import Stopwatch
+from vio_nav.vision.tracker import Tracker, Tracks
+
+KEYFRAME_INTERVAL_S = 0.8  # at most: a contradiction must show within a second
+STILL_SHIFT = 0.02  # in heights above the ground: keyframes closer than this add no parallax
+SHAKE = math.radians(0.02)  # of the camera against the INS, from one image to the next
+VIDEO_JITTER_S, PHOTO_JITTER_S = 0.002, 0.2  # of an exposure about its stamp
+PHOTO_JITTER_M = 0.5
+KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the INS's latest travel
+LEARNING_S = 3.0  # of tracking, before a velocity that is not independent is given up
+LARGEST_TIME_OFFSET_S = 0.3  # beyond the configured one
+
+
+class FusedMethod:
+    def __init__(self, first: Motion, settings: Settings, notices: Notices, stopwatch: Stopwatch) -> None:
+        self._settings, self._notices, self._stopwatch = settings, notices, stopwatch
+        self._mount = Mount.of(settings)
+        self._model = em.ErrorModel(first, settings.time_offset_s, settings.acceleration_error_mps2)
+        self._smoother = Smoother(self._model)
+        self._tracker = Tracker(KEYFRAME_INTERVAL_S, stopwatch)
+        self._blend = Blend()
+        self.tracks = Tracks()
+        self._last_link = Tracks()  # between the smoother's two newest keyframes
+        self._last_shift = math.inf  # of that link
+        self._ground_seen = self._contradicted = False
+        self._disputed_m = 0.0  # travelled while contradicted
+        self._tracked_s = 0.0
+
+    @property
+    def time_offset_s(self) -> float:
+        given = self._settings.time_offset_s
+        learnt = float(self._smoother.belief.mean[em.TIME_OFFSET]) - given
+        return given + max(-LARGEST_TIME_OFFSET_S, min(learnt, LARGEST_TIME_OFFSET_S))
+
+    def advance(self, motion: Motion) -> None:
+        with self._stopwatch.stage("filter"):
+            x = self._smoother.belief.mean
+            travel = motion.travel - motion.dt * (x[em.DRIFT] + x[em.VELOCITY_NOISE])
+            self._blend.advance(travel, motion.dt)
+            if self._contradicted:
+                self._disputed_m += math.hypot(*travel[:2])
+            self._smoother.advance(motion)
+
+    def estimate(self, motion: Motion, shot: Shot) -> Estimate:
+        camera = self._camera(shot)
+        tracks = self.tracks = self._tracker.track(shot.frame, camera.R_wc)
+        deviation, iterations = None, 0
+        if tracks.is_keyframe:
+            older_link = self._last_link
+            with self._stopwatch.stage("smoother"):
+                bridged = self._add_keyframe(motion, shot, camera)
+            if self._last_link.linked:
+                older = Tracks() if bridged else older_link
+                deviation, iterations = self._solve(self._last_link, self._smoother.pose(-1), -2, older)
+        elif tracks.linked and not self._contradicted:
+            deviation, iterations = self._solve(tracks, camera, -1, self._last_link)
+
+        state = State.DEAD_RECKONING if deviation is None else State.TRACKING
+        self._tracked_s += motion.dt if state is State.TRACKING else 0.0
+        self._model.drift.echoed = not self._settings.velocity_independent and self._tracked_s > LEARNING_S
+        x, P = self._smoother.belief.mean[: em.CORE], self._smoother.belief.covariance[: em.CORE, : em.CORE]
+        position = self._blend.towards(x[em.POSITION] if deviation is None else x[em.POSITION] + deviation)
+        lag = position - x[em.POSITION]
+        return Estimate(
+            stamp_ns=shot.frame.stamp_ns,
+            state=State.CONTRADICTED if self._contradicted else state,
+            position=position,
+            R_wb=rotations.exp(em.TURN.dot(x)).dot(motion.R_wb),
+            velocity=motion.velocity - em.VELOCITY_ERROR.dot(x),
+            angular_velocity=motion.angular_velocity,
+            position_covariance=P[em.POSITION, em.POSITION] + np.diag(lag**2 + np.array([1, 1, 0]) * self._disputed_m**2),
+            attitude_covariance=em.TURN.dot(P).dot(em.TURN.T),
+            velocity_covariance=em.VELOCITY_ERROR.dot(P).dot(em.VELOCITY_ERROR.T),
+            solver_iterations=iterations,
+            learning_scale=not (self._settings.velocity_independent or self._model.drift.echoed or motion.aided),
+        )
+
+    def calibration(self) -> dict[str, Uncertain]:
+        x, sigma = self._smoother.belief.mean, np.sqrt(np.maximum(self._smoother.belief.covariance.diagonal(), 0))
+        R_bc = rotations.exp(x[em.MOUNT]) @ self._mount.R_bc
+        rpy = rotations.rpy_from_matrix(R_bc @ rotations.BODY_FROM_DOWNWARD_CAMERA.T)
+        return {
+            "mount_rpy_deg": Uncertain(np.degrees(rpy).tolist(), np.degrees(sigma[em.MOUNT]).tolist()),
+            "time_offset_s": Uncertain(float(x[em.TIME_OFFSET]), float(sigma[em.TIME_OFFSET])),
+            "heading_bias_deg": Uncertain(-math.degrees(x[em.HEADING]), math.degrees(sigma[em.HEADING])),
+        }
+
+    def _camera(self, shot: Shot) -> CameraPose:
+        """Where the corrected sensors put the camera at the exposure."""
+        x = self._smoother.belief.mean[: em.CORE]
+        R_wb = rotations.exp(em.TURN.dot(x)).dot(shot.R_wb)
+        travel = shot.travel - shot.offset_s * em.VELOCITY_ERROR.dot(x)
+        position = x[em.POSITION] + travel + R_wb.dot(self._mount.position)
+        return CameraPose(position, R_wb.dot(rotations.exp(x[em.MOUNT])).dot(self._mount.R_bc))
+
+    def _clone(self, motion: Motion, shot: Shot, camera: CameraPose) -> Clone:
+        x = self._smoother.belief.mean[: em.CORE]
+        rates = np.concatenate([motion.velocity - em.VELOCITY_ERROR.dot(x), shot.angular_velocity, [0]])
+        J = np.zeros((KEYFRAME_STATES, em.CORE))
+        J[:3, em.POSITION], J[3:6], J[6, em.GROUND] = np.eye(3), em.TURN, 1
+        J[3:6, em.MOUNT], J[:, em.TIME_OFFSET] = shot.R_wb, rates
+        nominal = shot.R_wb @ self._mount.R_bc
+        mean = np.concatenate([camera.position, rotations.log(camera.R_wc @ nominal.T), [x[em.GROUND]]])
+        jitter_s, jitter_m = (PHOTO_JITTER_S, PHOTO_JITTER_M) if self.tracks.is_photo else (VIDEO_JITTER_S, 0.0)
+        noise = np.outer(rates, rates) * jitter_s**2 + np.diag([jitter_m**2] * 3 + [SHAKE**2] * 3 + [0])
+        return Clone(J, mean - J.dot(x), noise, nominal)
+
+    def _add_keyframe(self, motion: Motion, shot: Shot, camera: CameraPose) -> bool:
+        """Returns whether the new keyframe took the place of the last."""
+        smoother, tracks = self._smoother, self.tracks
+        smoother.add_keyframe(self._clone(motion, shot, camera))
+        seen = agreement.seen_motion(tracks, smoother.pose(-2).R_wc, camera.R_wc) if tracks.linked else None
+        bridged, shift = None, math.inf
+        if seen is None or not self._accepts(seen, motion):
+            tracks = Tracks()
+        else:
+            shift = math.hypot(*seen.travel, smoother.last_baseline()[0][2] / smoother.depth)
+            if self._last_shift < STILL_SHIFT and (bridged := smoother.skip_previous(tracks)):
+                tracks = bridged
+                shift = float(np.linalg.norm(smoother.last_baseline()[0])) / smoother.depth
+        smoother.link(tracks, shot.frame.camera.focal)
+        self._last_link, self._last_shift = tracks, shift
+        return bridged is not None
+
+    def _accepts(self, seen: agreement.SeenMotion, motion: Motion) -> bool:
+        baseline, covariance = self._smoother.last_baseline()
+        tilt_sigma = float(em.attitude_sigma(motion)[0]) * (1.0 if self.tracks.is_photo else 0.3)
+        verdict = agreement.judge(seen, baseline, covariance, tilt_sigma)
+        if verdict.agrees is False:
+            self._notices.add(
+                "contradiction",
+                verdict.complaint,
+                "The likely cause is a wrong heading (compass or gimbal), a turned camera mount, or NED data read as "
+                "ENU. Vision is left out until they agree; `vio-nav check` tests the settings.",
+            )
+        if verdict.agrees is not None:
+            self._contradicted = not verdict.agrees
+        if verdict.agrees and not self._ground_seen:
+            self._ground_seen = True
+            self._smoother.centre_ground(math.hypot(*baseline[:2]) / math.hypot(*seen.travel))
+        return not self._contradicted
+
+    def _solve(self, tracks: Tracks, newest: CameraPose, last: int, older: Tracks) -> tuple[np.ndarray | None, int]:
+        """How far the three-frame solution lies from `newest`, and the solver's iterations."""
+        with self._stopwatch.stage("solve"):
+            smoother, lens = self._smoother, self._smoother.belief.mean[em.LENS]
+            tracks = Tracks(tracks.ids, undistorted(tracks.before.T, lens).T, undistorted(tracks.now.T, lens).T)
+            earlier = None
+            if older.linked:
+                earlier = replace(older, before=undistorted(older.before.T, lens).T), smoother.pose(last - 1)
+            seen = sighting(tracks, newest, smoother.pose(last), earlier, KEYFRAME_WEIGHT)
+            if seen is None:
+                return None, 0
+            fix = three_frames.solve(seen)
+        if not fix.success:
+            return None, fix.iterations
+        deviation = np.append(fix.offset - seen.positions[0, :2], 0.0)
+        gate = 0.01 * smoother.depth
+        return deviation * min(1.0, gate / max(math.hypot(*deviation), 1e-9)), fix.iterations

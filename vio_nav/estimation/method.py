@@ -1,0 +1,45 @@
+"""What the three methods have in common."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from vio_nav import rotations
+from vio_nav.estimation.alignment import Motion, Shot
+from vio_nav.samples import Estimate
+from vio_nav.settings import Settings
+from vio_nav.vision.tracker import Tracks
+
+
+@dataclass(frozen=True)
+class Mount:
+    R_bc: np.ndarray
+    position: np.ndarray  # in the body
+
+    @staticmethod
+    def of(settings: Settings) -> "Mount":
+        R_bc = rotations.matrix_from_rpy(np.radians(settings.mount_rpy_deg)) @ rotations.BODY_FROM_DOWNWARD_CAMERA
+        return Mount(R_bc, np.array(settings.camera_position_m))
+
+
+class Uncertain(NamedTuple):
+    value: float | list[float]
+    sigma: float | list[float]
+
+
+class Method(Protocol):
+    tracks: Tracks  # of the last frame
+
+    @property
+    def time_offset_s(self) -> float:
+        """From an image's stamp to its exposure."""
+
+    def advance(self, motion: Motion) -> None:
+        """Move on to `motion.t`."""
+
+    def estimate(self, motion: Motion, shot: Shot) -> Estimate:
+        """For a frame at the time last advanced to. Positions count from the first frame."""
+
+    def calibration(self) -> dict[str, Uncertain]:
+        """What has been learnt about the set-up, by the name that summary.json gives it."""

@@ -1,0 +1,165 @@
+"""What feature tracks say about the keyframes: residuals, Jacobians, and the elimination of the landmarks.
+
+Each match is refined from the track's point in the previous keyframe, so the errors of a track's steps are
+independent and those of its points are not. A step is therefore the measurement, and a landmark needs one unknown
+only: rho, the inverse of its depth below a reference height. docs/method.md gives the equations.
+
+The visual state is the lens correction (2), then for each keyframe its camera's position (3), the world rotation
+from its nominal attitude (3), and the level of the ground below it (1).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav import rotations
+
+LENS_STATES, KEYFRAME_STATES = 2, 7
+STEP_STATES = 14  # lens, then position and rotation of the keyframes before and after
+
+
+class Steps(NamedTuple):
+    """Steps of tracks from one keyframe to the next, ordered by keyframe."""
+
+    keyframe: np.ndarray  # (m,) where the step starts
+    landmark: np.ndarray  # (m,) from 0
+    before: np.ndarray  # (2, m) image-plane points
+    now: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "Steps":
+        return Steps(self.keyframe[chosen], self.landmark[chosen], self.before[:, chosen], self.now[:, chosen])
+
+
+class Linearised(NamedTuple):
+    residual: np.ndarray  # (2, m) predicted minus seen
+    by_state: np.ndarray  # (STEP_STATES, 2, m)
+    by_rho: np.ndarray  # (2, m)
+
+
+def keyframes_of(state: np.ndarray) -> np.ndarray:
+    return state[LENS_STATES:].reshape(-1, KEYFRAME_STATES)
+
+
+def undistorted(points: np.ndarray, lens: np.ndarray) -> np.ndarray:
+    """(2, m) image-plane points with the estimated lens correction."""
+    return points * (1 + lens[0] + lens[1] * (points[0] ** 2 + points[1] ** 2))
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.array([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
+
+
+def linearise(state: np.ndarray, nominal: np.ndarray, top: float, steps: Steps, rho: np.ndarray) -> Linearised:
+    """`nominal` (keyframes, 3, 3) are the attitudes R_wc, and `top` is the reference height.
+
+    The Jacobians are by small world rotations of the corrected attitudes; see `turn_jacobians`.
+    """
+    lens, keyframes = state[:LENS_STATES], keyframes_of(state)
+    R = np.array([rotations.exp(turn) for turn in keyframes[:, 3:6]]) @ nominal
+    counts = np.bincount(steps.keyframe, minlength=len(keyframes) - 1)
+    R_before, R_now = (np.repeat(part.transpose(1, 2, 0), counts, axis=2) for part in (R[:-1], R[1:]))
+    baseline = np.repeat((keyframes[:-1, :3] - keyframes[1:, :3]).T, counts, axis=1)
+    below_top = np.repeat(keyframes[:-1, 2] - top, counts)
+    rho = rho[steps.landmark]
+
+    before = undistorted(steps.before, lens)
+    ray = R_before[:, 0] * before[0] + R_before[:, 1] * before[1] + R_before[:, 2]
+    down = np.maximum(-ray[2], 0.05)
+    bearing = ray / down
+    reach = 1 + rho * below_top
+    point = bearing * reach + rho * baseline  # from the later camera to the landmark, times rho
+    in_camera = np.einsum("ijm,im->jm", R_now, point)
+    depth = np.maximum(in_camera[2], 0.05)
+    seen = in_camera[:2] / depth
+    by_point = (R_now[:, :2] - R_now[:, 2:] * seen) / depth  # (3, 2, m)
+
+    by_bearing = np.einsum("ikm,im->km", by_point, bearing)
+    by_ray = by_point.copy()
+    by_ray[2] += by_bearing
+    by_ray *= reach / down
+    by_zoom = np.einsum("ikm,im->km", by_ray, R_before[:, 0] * steps.before[0] + R_before[:, 1] * steps.before[1])
+    J = np.empty((STEP_STATES, *seen.shape))
+    J[0] = by_zoom - steps.now
+    J[1] = by_zoom * (steps.before**2).sum(axis=0) - steps.now * (steps.now**2).sum(axis=0)
+    J[2:5] = by_point * rho
+    J[8:11] = -J[2:5]
+    J[4] += by_bearing * rho
+    J[5:8] = _cross(ray, by_ray)
+    J[11:14] = _cross(by_point, point)
+    by_rho = by_bearing * below_top + np.einsum("ikm,im->km", by_point, baseline)
+    # Residuals stay in the units of the uncorrected image: otherwise a shorter focal length would shrink the noise.
+    corrected = undistorted(steps.now, lens)
+    radius2 = (steps.now**2).sum(axis=0)
+    zoom = 1 + lens[0] + lens[1] * radius2
+    residual = (seen - corrected) / zoom
+    J[0] -= residual
+    J[1] -= residual * radius2
+    return Linearised(residual, J / zoom, by_rho / zoom)
+
+
+def turn_jacobians(state: np.ndarray) -> np.ndarray:
+    """The matrix that takes a change of the visual state to the small changes that `linearise` differentiates by."""
+    matrix = np.eye(len(state))
+    for k, turn in enumerate(keyframes_of(state)[:, 3:6]):
+        first, cross = LENS_STATES + KEYFRAME_STATES * k + 3, rotations.skew(turn)
+        matrix[first : first + 3, first : first + 3] += cross / 2 + cross.dot(cross) / 6
+    return matrix
+
+
+class Reduced(NamedTuple):
+    """The cost d^T information d / 2 - pull . d of a change d of the visual state, at the landmarks' best."""
+
+    information: np.ndarray
+    pull: np.ndarray
+    rho_step: np.ndarray  # the landmarks' best change is rho_step - rho_by_state d
+    rho_by_state: np.ndarray
+
+
+def reduce(
+    state: np.ndarray, top: float, steps: Steps, rho: np.ndarray, linear: Linearised, weight: np.ndarray, relief: float
+) -> Reduced:
+    """Sum the weighted steps, tie each landmark loosely to the ground level, and eliminate the landmarks.
+
+    `weight` (m,) is the inverse variance of each step. `relief` is the sigma of a landmark's depth about the
+    ground level, as a share of it: it only keeps landmarks without parallax finite.
+    """
+    size, count, keyframes = len(state), len(rho), keyframes_of(state)
+    root = np.sqrt(weight)
+    columns = np.concatenate([linear.by_state, linear.residual[None]]) * root
+    by_rho = linear.by_rho * root
+    with_rho = np.einsum("skm,km->ms", columns, by_rho)
+    normal = np.zeros((size + 1, size + 1))  # the last row and column belong to the residual
+    coupling = np.zeros((count, size + 1))
+    home = np.full(count, -1)  # the first keyframe of each landmark
+    ends = np.searchsorted(steps.keyframe, np.arange(len(keyframes))).tolist()
+    for k in reversed(range(len(keyframes) - 1)):
+        part = slice(ends[k], ends[k + 1])
+        first = LENS_STATES + KEYFRAME_STATES * k
+        where = np.array([0, 1, *range(first, first + 6), *range(first + 7, first + 13), size])
+        block = columns[:, :, part].reshape(len(where), -1)
+        normal[where[:, None], where] += block.dot(block.T)
+        coupling[steps.landmark[part, None], where] += with_rho[part]
+        home[steps.landmark[part]] = k
+    strength = np.bincount(steps.landmark, (by_rho**2).sum(axis=0), count) + 1e-12
+
+    # The tie is (depth of the ground level) / (depth of the landmark) - 1, both below the landmark's first camera.
+    tied = np.flatnonzero(home >= 0)
+    height, ground = keyframes[home[tied], 2], keyframes[home[tied], 6]
+    reach = np.maximum(1 + rho[tied] * (height - top), 0.05)
+    inverse_depth = rho[tied] / reach
+    ratio = (height - ground) * inverse_depth
+    tie = np.zeros((len(tied), size + 1))
+    rows, first_states = np.arange(len(tied)), LENS_STATES + KEYFRAME_STATES * home[tied]
+    tie[rows, first_states + 2] = inverse_depth * (1 - ratio) / relief
+    tie[rows, first_states + 6] = -inverse_depth / relief
+    tie[:, size] = (ratio - 1) / relief
+    tie_by_rho = (height - ground) / reach**2 / relief
+    normal += tie.T.dot(tie)
+    coupling[tied] += tie * tie_by_rho[:, None]
+    strength[tied] += tie_by_rho**2
+
+    solved = coupling / strength[:, None]
+    normal -= coupling.T.dot(solved)
+    T = turn_jacobians(state)
+    information = T.T.dot(normal[:size, :size]).dot(T)
+    return Reduced(information, -normal[size, :size].dot(T), -solved[:, size], solved[:, :size].dot(T))

@@ -1,0 +1,61 @@
+"""The tracks that the smoother still holds: their steps between keyframes, and each landmark's depth."""
+
+import numpy as np
+
+from vio_nav.estimation.keyframes import shared
+from vio_nav.estimation.reprojection import Steps
+from vio_nav.vision.tracker import Tracks
+
+STAGGER = 4  # links over which the cuts of long tracks are spread
+
+
+class Window:
+    def __init__(self) -> None:
+        self.steps = Steps(np.zeros(0, int), np.zeros(0, int), np.zeros((2, 0)), np.zeros((2, 0)))
+        self.ids = np.zeros(0, int)  # of the landmarks, ascending
+        self.rho = np.zeros(0)
+        self.top = 0.0  # the height below which rho is the inverse depth
+
+    def link(self, keyframe: int, tracks: Tracks, top: float, ground: float) -> None:
+        """Add steps from `keyframe` to the next. New landmarks start at the level `ground`."""
+        old, ids = self.steps, np.union1d(self.ids, tracks.ids)
+        known = np.searchsorted(ids, self.ids)
+        rho = np.full(len(ids), 1 / (top - ground))
+        rho[known] = self.rho / np.maximum(1 + self.rho * (top - self.top), 0.05)
+        self.ids, self.rho, self.top = ids, rho, top
+        self.steps = Steps(
+            np.concatenate([old.keyframe, np.full(len(tracks.ids), keyframe)]),
+            np.concatenate([known[old.landmark], np.searchsorted(ids, tracks.ids)]),
+            np.concatenate([old.before, tracks.before.T], axis=1),
+            np.concatenate([old.now, tracks.now.T], axis=1),
+        )
+
+    def bridged(self, keyframe: int, tracks: Tracks) -> Tracks:
+        """`tracks` extended back to `keyframe`, skipping the keyframe in between."""
+        steps = self.steps.only(self.steps.keyframe == keyframe)
+        i, j = shared(tracks.ids, self.ids[steps.landmark])
+        return Tracks(tracks.ids[i], steps.before.T[j], tracks.now[i])
+
+    def unlink(self, keyframe: int) -> None:
+        """Drop the steps from `keyframe`. Their landmarks stay until the next `release`."""
+        self.steps = self.steps.only(self.steps.keyframe != keyframe)
+
+    def leaving(self, links: int) -> np.ndarray:
+        """The steps that must go with the oldest keyframe: those of every track that it sees.
+
+        A track that is still alive keeps its last few steps. Were all cut at one keyframe, the scale would break there.
+        """
+        steps = self.steps
+        seen = np.zeros(len(self.ids), bool)
+        seen[steps.landmark[steps.keyframe == 0]] = True
+        alive = np.zeros(len(self.ids), bool)
+        alive[steps.landmark[steps.keyframe == links - 1]] = True
+        cut = np.where(alive, np.maximum(links - 1 - self.ids % STAGGER, 1), links)
+        return seen[steps.landmark] & (steps.keyframe < cut[steps.landmark])
+
+    def release(self, leaving: np.ndarray) -> None:
+        """Drop these steps and the oldest keyframe."""
+        steps = self.steps.only(~leaving)
+        kept, landmark = np.unique(steps.landmark, return_inverse=True)
+        self.steps = Steps(steps.keyframe - 1, landmark, steps.before, steps.now)
+        self.ids, self.rho = self.ids[kept], self.rho[kept]

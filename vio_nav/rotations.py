@@ -1,0 +1,75 @@
+"""The few rotation operations of the frame loop, where SciPy's Rotation costs too much a call.
+
+`R_ab` maps vectors from frame b to frame a. The frames are w (world, ENU), b (body, FLU) and c (camera, optical).
+"""
+
+import math
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+Quaternion = tuple[float, float, float, float]  # x, y, z, w
+
+ENU_FROM_NED = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])  # its own inverse
+FLU_FROM_FRD = np.diag([1.0, -1, -1])  # its own inverse
+BODY_FROM_DOWNWARD_CAMERA = np.array([[0.0, -1, 0], [-1, 0, 0], [0, 0, -1]])  # top of the image toward the nose
+
+
+def exp(rotation_vector: np.ndarray) -> np.ndarray:
+    return cv2.Rodrigues(rotation_vector)[0]
+
+
+def log(R: np.ndarray) -> np.ndarray:
+    return cv2.Rodrigues(R)[0].ravel()
+
+
+def skew(v: np.ndarray) -> np.ndarray:
+    x, y, z = v.tolist()
+    return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
+
+
+def matrix_from_xyzw(quaternion: Sequence[float]) -> np.ndarray:
+    """The quaternion need not have unit length."""
+    x, y, z, w = quaternion
+    s = 2 / (x * x + y * y + z * z + w * w)
+    return np.array(
+        [
+            [1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w)],
+            [s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w)],
+            [s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y)],
+        ]
+    )
+
+
+def xyzw_from_matrix(R: np.ndarray) -> Quaternion:
+    """Of unit length, with w >= 0."""
+    (a, b, c), (d, e, f), (g, h, i) = R.tolist()
+    rows = (  # of the matrix 4 q q^T; the row with the largest diagonal is the best conditioned
+        (1 + a - e - i, b + d, c + g, h - f),
+        (b + d, 1 - a + e - i, f + h, c - g),
+        (c + g, f + h, 1 - a - e + i, d - b),
+        (h - f, c - g, d - b, 1 + a + e + i),
+    )
+    x, y, z, w = rows[max(range(4), key=lambda k: rows[k][k])]
+    norm = math.copysign(math.hypot(x, y, z, w), w)
+    return x / norm, y / norm, z / norm, w / norm
+
+
+def matrix_from_rpy(rpy: np.ndarray) -> np.ndarray:
+    """Turns about the fixed x, y and z axes, in that order."""
+    x, y, z = np.diag(np.asarray(rpy, dtype=float))
+    return exp(z) @ exp(y) @ exp(x)
+
+
+def rpy_from_matrix(R: np.ndarray) -> np.ndarray:
+    pitch = math.atan2(-R[2, 0], math.hypot(R[0, 0], R[1, 0]))
+    if math.cos(pitch) < 1e-6:  # roll and yaw coincide
+        return np.array([0.0, pitch, math.atan2(-R[0, 1], R[1, 1])])
+    return np.array([math.atan2(R[2, 1], R[2, 2]), pitch, math.atan2(R[1, 0], R[0, 0])])
+
+
+def swap_enu_ned_xyzw(quaternion: Sequence[float]) -> Quaternion:
+    """The attitude of a FLU body in ENU from that of a FRD body in NED, or the reverse."""
+    x, y, z, w = (math.sqrt(0.5) * float(part) for part in quaternion)
+    return x + y, x - y, w - z, w + z

@@ -1,0 +1,88 @@
+"""What goes into the estimator and what comes out. SI units, radians, world ENU, body FLU."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav.rotations import Quaternion
+from vio_nav.vision.camera import Camera
+
+Vector = tuple[float, float, float]
+
+
+class Attitude(NamedTuple):
+    t: float
+    quat_xyzw: Quaternion  # body to world, of unit length
+    variance: Vector | None = None  # about the world axes
+
+
+class Velocity(NamedTuple):
+    t: float
+    vector: Vector
+    variance: float | None = None  # of one horizontal axis
+    in_body: bool = False
+
+
+class Height(NamedTuple):
+    t: float
+    metres: float  # above any fixed level
+
+
+class Aiding(NamedTuple):
+    t: float
+    aided: bool  # whether GNSS still corrects the INS
+
+
+class Frame(NamedTuple):
+    stamp_ns: int
+    image: np.ndarray  # (height, width) uint8
+    camera: Camera
+
+    @property
+    def t(self) -> float:
+        return self.stamp_ns / 1e9
+
+
+Inertial = Attitude | Velocity | Height | Aiding
+Sample = Inertial | Frame
+
+
+class State(str, Enum):
+    STARTING = "starting"  # the first frame: nothing to match it with
+    TRACKING = "tracking"
+    DEAD_RECKONING = "dead_reckoning"  # no usable vision
+    CONTRADICTED = "contradicted"  # vision and the INS disagree
+    STALE_INPUT = "stale_input"  # attitude, velocity or height is held from an old sample
+
+
+@dataclass
+class Estimate:
+    """The body's motion at one frame's stamp. Vectors and covariances are in the world frame."""
+
+    stamp_ns: int
+    state: State
+    position: np.ndarray
+    R_wb: np.ndarray
+    velocity: np.ndarray
+    angular_velocity: np.ndarray
+    position_covariance: np.ndarray
+    attitude_covariance: np.ndarray
+    velocity_covariance: np.ndarray
+    ins_position: np.ndarray = field(default_factory=lambda: np.zeros(3))  # by the INS and barometer alone
+    ins_velocity: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    features: int = 0
+    inliers: int = 0
+    solver_iterations: int = 0
+    processing_s: float = 0.0
+    resets: int = 0
+    learning_scale: bool = False  # from a velocity that will stop being independent once this estimate is fused
+
+    @property
+    def t(self) -> float:
+        return self.stamp_ns / 1e9
+
+    @property
+    def horizontal_sigma(self) -> float:
+        return float(max(self.position_covariance[0, 0], self.position_covariance[1, 1])) ** 0.5

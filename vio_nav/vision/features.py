@@ -1,0 +1,105 @@
+"""ORB features, spread over the image, and their descriptor matches."""
+
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from vio_nav.vision.camera import WIDEST_PLANE_RADIUS, Camera
+
+GRID_CELLS = 8  # along the longer side
+STRONGEST_THRESHOLD, WEAKEST_THRESHOLD = 40, 4  # FAST, in grey levels
+
+
+@dataclass(frozen=True)
+class Effort:
+    count: int
+    levels: int
+    halved: bool  # detect in the half-size image
+    ratio: float  # Lowe's test
+    tolerance_px: float  # of a match from the fitted geometry
+
+
+QUICK = Effort(count=250, levels=1, halved=True, ratio=0.85, tolerance_px=4.0)  # video
+THOROUGH = Effort(count=3000, levels=4, halved=False, ratio=0.85, tolerance_px=5.0)  # photos, and after a loss
+
+
+class Features(NamedTuple):
+    pixels: np.ndarray  # (n, 2), best first
+    plane: np.ndarray  # (n, 2)
+    descriptors: np.ndarray  # (n, 32) uint8
+
+
+class View:
+    """One image, with its features found on first use."""
+
+    def __init__(self, image: np.ndarray, camera: Camera) -> None:
+        self.image, self.camera = image, camera
+        self.half = cv2.pyrDown(image)
+        self._features: dict[Effort, Features] = {}
+
+    def features(self, effort: Effort) -> Features:
+        if effort not in self._features:
+            pixels, descriptors = _detect(self.half if effort.halved else self.image, effort)
+            pixels *= 2 if effort.halved else 1
+            plane = self.camera.to_plane(pixels)
+            usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
+            self._features[effort] = Features(pixels[usable], plane[usable], descriptors[usable])
+        return self._features[effort]
+
+
+def _detect(image: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
+    orb = cv2.ORB.create(
+        nfeatures=8 * effort.count,
+        scaleFactor=1.25,
+        nlevels=effort.levels,
+        edgeThreshold=8,
+        scoreType=cv2.ORB_FAST_SCORE,
+        fastThreshold=_threshold(image),
+    )
+    keypoints = orb.detect(image, None) if min(image.shape) > 32 else ()
+    if keypoints:
+        response = np.fromiter(map(attrgetter("response"), keypoints), float, len(keypoints))
+        order = spread(np.asarray(cv2.KeyPoint.convert(keypoints)), response, max(image.shape) / GRID_CELLS)
+        keypoints, descriptors = orb.compute(image, [keypoints[i] for i in order[: effort.count].tolist()])
+    if not keypoints:
+        return np.zeros((0, 2)), np.zeros((0, 32), np.uint8)
+    return np.asarray(cv2.KeyPoint.convert(keypoints), dtype=float), descriptors
+
+
+def _threshold(image: np.ndarray) -> int:
+    """A FAST threshold that follows the image's local contrast, so that exposure does not set the feature count."""
+    rows = image[::8]
+    contrast = cv2.norm(rows[:, 3:], rows[:, :-3], cv2.NORM_L1) / rows.size if rows.shape[1] > 3 else 0
+    return int(np.clip(1.2 * contrast, WEAKEST_THRESHOLD, STRONGEST_THRESHOLD))
+
+
+def spread(pixels: np.ndarray, merit: np.ndarray, cell_px: float) -> np.ndarray:
+    """Indices in an order that takes the best point of every grid cell, then every second best, and so on."""
+    column, row = (pixels // cell_px).astype(int).T
+    cell = row * 4096 + column
+    order = np.lexsort((-merit, cell))
+    grouped = cell[order]
+    rank = np.arange(len(order)) - np.searchsorted(grouped, grouped)
+    return order[np.lexsort((-merit[order], rank))]
+
+
+def match(before: Features, now: Features, ratio: float) -> tuple[np.ndarray, np.ndarray]:
+    """Index pairs of the distinctive, one-to-one descriptor matches."""
+    if min(len(before.pixels), len(now.pixels)) < 2:
+        return np.zeros(0, int), np.zeros(0, int)
+    distance, index = cv2.batchDistance(before.descriptors, now.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=2)
+    chosen = np.flatnonzero(distance[:, 0] < ratio * distance[:, 1])
+    chosen = chosen[np.argsort(distance[chosen, 0], kind="stable")]
+    chosen = chosen[np.sort(np.unique(index[chosen, 0], return_index=True)[1])]
+    return chosen, index[chosen, 0]
+
+
+def nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `points` (n, 2): the distance to the nearest of `among` (m, 2), and its index."""
+    if not len(points) or not len(among):
+        return np.full(len(points), np.inf), np.zeros(len(points), int)
+    distance, index = cv2.batchDistance(points.astype(np.float32), among.astype(np.float32), cv2.CV_32F, K=1)
+    return distance[:, 0], index[:, 0]

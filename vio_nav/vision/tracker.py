@@ -1,0 +1,155 @@
+"""Feature tracks: every frame is matched with the last keyframe, and some frames become keyframes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vio_nav.samples import Frame
+from vio_nav.stopwatch import Stopwatch
+from vio_nav.vision import geometry
+from vio_nav.vision.features import GRID_CELLS, QUICK, THOROUGH, Effort, View, match, nearest, spread
+from vio_nav.vision.geometry import FEWEST_MATCHES, Link
+from vio_nav.vision.refinement import RADIUS_PX, refine
+
+KEYFRAME_PARALLAX = 0.1  # of the image's shorter side
+KEYFRAME_MATCHES = 35  # below this the link is renewed before it breaks
+PHOTO_INTERVAL_S = 0.75  # frames further apart than this are photos, not video
+RETRY_INTERVAL_S = 0.45  # between thorough searches on video, which cost several frames' time
+PATIENCE_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
+VIDEO_TRACKS, PHOTO_TRACKS, FRAME_TRACKS = 200, 400, 30
+SPACING_PX = 8.0
+SAME_FEATURE_PX = 4.0
+EPIPOLAR_PX = 1.0
+
+
+def _no_points() -> np.ndarray:
+    return np.zeros((0, 2))
+
+
+@dataclass
+class Tracks:
+    """The landmarks that a frame shares with the last keyframe, in image-plane coordinates."""
+
+    ids: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # ascending
+    before: np.ndarray = field(default_factory=_no_points)
+    now: np.ndarray = field(default_factory=_no_points)
+    detected: np.ndarray = field(default_factory=_no_points)  # pixels of all the frame's ORB features
+    inliers: int = 0  # ORB matches that passed the geometric check
+    is_keyframe: bool = False
+    is_photo: bool = False  # the frame came long after the one before it
+
+    @property
+    def linked(self) -> bool:
+        return len(self.ids) > 0
+
+
+@dataclass
+class _Keyframe:
+    t: float
+    view: View
+    R_wc: np.ndarray
+    tracks: Tracks
+
+
+class Tracker:
+    def __init__(self, keyframe_interval_s: float, stopwatch: Stopwatch) -> None:
+        self._keyframe_interval_s = keyframe_interval_s
+        self._stopwatch = stopwatch
+        self._key: _Keyframe | None = None
+        self._next_id = 0
+        self._frame_t = self._linked_t = self._searched_t = -np.inf
+
+    def track(self, frame: Frame, R_wc: np.ndarray) -> Tracks:
+        """`R_wc` only tells rotation from parallax: matching works however wrong it is."""
+        if self._key and self._key.view.camera != frame.camera:
+            self._key = None
+        key, t = self._key, frame.t
+        with self._stopwatch.stage("features"):
+            view = View(frame.image, frame.camera)
+            is_photo = t - self._frame_t > PHOTO_INTERVAL_S
+            effort = THOROUGH if is_photo and key else QUICK
+            detected = view.features(effort).pixels
+        textured = len(detected) >= 2 * FEWEST_MATCHES
+        self._frame_t = t
+
+        tracks = Tracks()
+        if key and textured:
+            tracks = self._follow(key, view, t, R_wc, effort)
+            if not tracks.linked and effort is QUICK and t - self._searched_t > RETRY_INTERVAL_S:
+                self._searched_t = t
+                tracks = self._follow(key, view, t, R_wc, THOROUGH)
+        if not tracks.linked:
+            tracks.is_keyframe = textured and (key is None or t - self._linked_t > PATIENCE_S)
+        if tracks.linked or tracks.is_keyframe:
+            self._linked_t = t
+        if tracks.is_keyframe:
+            self._key = _Keyframe(t, view, R_wc, tracks)
+        tracks.detected, tracks.is_photo = detected, is_photo and key is not None
+        return tracks
+
+    def _follow(self, key: _Keyframe, view: View, t: float, R_wc: np.ndarray, effort: Effort) -> Tracks:
+        with self._stopwatch.stage("matching"):
+            before, now = key.view.features(effort), view.features(effort)
+            i, j = match(before, now, effort.ratio)
+            link = geometry.verify(before.plane[i], now.plane[j], effort.tolerance_px / view.camera.focal)
+        if link is None:
+            return Tracks()
+        with self._stopwatch.stage("refinement"):
+            due = (
+                effort is THOROUGH
+                or len(link.now) < KEYFRAME_MATCHES
+                or t - key.t > self._keyframe_interval_s
+                or geometry.parallax(link.before, link.now, R_wc.T @ key.R_wc) > KEYFRAME_PARALLAX * view.camera.span
+            )
+            tracks = Tracks() if due else self._locate_few(key, view, link)
+            if not tracks.linked:
+                tracks = self._locate_all(key, view, link, effort)
+        tracks.inliers = len(link.now)
+        return tracks
+
+    def _locate_few(self, key: _Keyframe, view: View, link: Link) -> Tracks:
+        """Between keyframes: refine only tracks that ORB itself has matched."""
+        if not key.tracks.linked:  # a first keyframe has no tracks yet
+            key.tracks = self._started(link.before)
+        distance, _ = nearest(key.tracks.now, link.before)
+        chosen = np.flatnonzero(distance < SAME_FEATURE_PX / view.camera.focal)
+        chosen = chosen[:: max(1, round(len(chosen) / FRAME_TRACKS))]
+        points = key.tracks.now[chosen]
+        found, good = refine(key.view, view, points, _predict(link, points), link.homography, coarse=False)
+        return Tracks(key.tracks.ids[chosen][good], points[good], found[good]) if good.sum() >= 8 else Tracks()
+
+    def _locate_all(self, key: _Keyframe, view: View, link: Link, effort: Effort) -> Tracks:
+        """For a new keyframe: carry on every track, matched by ORB this time or not, and start more in the gaps."""
+        camera, old = view.camera, key.tracks
+        candidates = np.concatenate([link.before, key.view.features(effort).plane])
+        candidates = candidates[nearest(candidates, old.now)[0] > SPACING_PX / camera.focal]
+        cells = np.floor(candidates * camera.focal / SPACING_PX) @ [1, 4096]
+        fresh = self._started(candidates[np.sort(np.unique(cells, return_index=True)[1])])
+        ids, points = np.concatenate([old.ids, fresh.ids]), np.concatenate([old.now, fresh.now])
+
+        guesses = _predict(link, points)
+        pixels = camera.to_pixels(guesses)
+        visible = np.flatnonzero(camera.contains(pixels, RADIUS_PX))
+        older_first = -visible.astype(float)
+        order = spread(pixels[visible], older_first, max(view.image.shape) / GRID_CELLS)
+        chosen = np.sort(visible[order[: VIDEO_TRACKS if effort is QUICK else PHOTO_TRACKS]])
+        ids, points = ids[chosen], points[chosen]
+
+        found, good = refine(key.view, view, points, guesses[chosen], link.homography, coarse=True)
+        if good.sum() >= FEWEST_MATCHES:
+            good[good] = geometry.epipolar_inliers(points[good], found[good], EPIPOLAR_PX / camera.focal)
+        if good.sum() < FEWEST_MATCHES:
+            return Tracks()
+        return Tracks(ids[good], points[good], found[good], is_keyframe=True)
+
+    def _started(self, points: np.ndarray) -> Tracks:
+        self._next_id += len(points)
+        return Tracks(np.arange(self._next_id - len(points), self._next_id), points, points)
+
+
+def _predict(link: Link, points: np.ndarray) -> np.ndarray:
+    """Where points of the keyframe now lie: on the dominant surface, plus the parallax of the nearest match."""
+    if not len(points):
+        return points
+    parallax = link.now - geometry.warp(link.homography, link.before)
+    return geometry.warp(link.homography, points) + parallax[nearest(points, link.before)[1]]
