@@ -1,67 +1,17 @@
 """Every setting, declared once. ROS parameters, the settings file and the reference all follow from this."""
 
-import dataclasses
-import difflib
-import math
-import re
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any
 
+from vio_nav.declarations import checked_fields, declarations_of, setting
 from vio_nav.errors import InputError
+from vio_nav.text_files import flattened, read_yaml
 
 METHODS = ("fused", "paper", "ins")
-TOPIC_NAME = re.compile(r"(~/|/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
-T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Declaration:
-    name: str
-    default: Any
-    description: str
-    choices: tuple[str, ...] = ()
-    limits: tuple[float, float] = (-math.inf, math.inf)
-
-    def checked(self, value: object) -> Any:
-        """`value` as this setting's type. An integer serves for a float."""
-        if isinstance(self.default, bool):
-            if not isinstance(value, bool):
-                raise self._refusal(value, "true or false")
-            return value
-        if isinstance(self.default, str):
-            return self._text(value)
-        if isinstance(self.default, tuple):
-            if not isinstance(value, list | tuple) or len(value) != len(self.default):
-                raise self._refusal(value, f"a list of {len(self.default)} numbers")
-            return tuple(self._number(item) for item in value)
-        number = self._number(value)
-        if isinstance(self.default, int) and not number.is_integer():
-            raise self._refusal(value, "a whole number")
-        return type(self.default)(number)
-
-    def _text(self, value: object) -> str:
-        if self.choices and value not in self.choices:
-            raise self._refusal(value, f"one of {', '.join(self.choices)}")
-        if not isinstance(value, str):
-            raise self._refusal(value, "text")
-        if self.name.startswith("topics.") and not TOPIC_NAME.fullmatch(value) and (value or self.default):
-            raise self._refusal(value, "a ROS topic name")
-        return value
-
-    def _number(self, value: object) -> float:
-        low, high = self.limits
-        if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-            raise self._refusal(value, f"a number from {low:g} to {high:g}")
-        return float(value)
-
-    def _refusal(self, value: object, wanted: str) -> InputError:
-        return InputError(f"The setting {self.name} is {repr(value)[:80]}. It must be {wanted}.")
-
-
-def setting(name: str, default: T, description: str, **rules: Any) -> T:
-    declaration = Declaration(name, default, description, **rules)
-    return dataclasses.field(default=default, metadata={"declaration": declaration})
+NODE_NAME = "vio_nav"
 
 
 @dataclass(frozen=True)
@@ -133,8 +83,7 @@ class Settings:
     )
 
 
-_FIELDS = {field.metadata["declaration"].name: field for field in dataclasses.fields(Settings)}
-DECLARATIONS: dict[str, Declaration] = {name: field.metadata["declaration"] for name, field in _FIELDS.items()}
+DECLARATIONS = {declaration.name: declaration for declaration in declarations_of(Settings).values()}
 
 # What `autopilot` changes of the defaults. A value that the user gives still wins.
 PRESETS: dict[str, dict[str, object]] = {
@@ -153,12 +102,8 @@ PRESETS: dict[str, dict[str, object]] = {
 
 def settings_from(values: Mapping[str, object]) -> Settings:
     """Validated settings from values by dotted name, such as {"camera.time_offset_s": 0.02}."""
-    for name in values:
-        if name not in DECLARATIONS:
-            raise InputError(f"There is no setting {name[:80]!r}. The nearest is {_nearest_name(name[:80])}.")
-    given = {name: DECLARATIONS[name].checked(value) for name, value in values.items()}
-    merged: dict[str, Any] = {**PRESETS[given.get("autopilot", "none")], **given}
-    settings = Settings(**{_FIELDS[name].name: value for name, value in merged.items()})
+    given = checked_fields(Settings, values)
+    settings = Settings(**{**checked_fields(Settings, PRESETS[given.get("autopilot", "none")]), **given})
     if settings.mavlink_inertial and not settings.mavlink_url:
         raise InputError("mavlink.inertial is on, but mavlink.url is empty. Set the URL or turn mavlink.inertial off.")
     return settings
@@ -166,11 +111,31 @@ def settings_from(values: Mapping[str, object]) -> Settings:
 
 def values_of(settings: Settings) -> dict[str, Any]:
     """The inverse of `settings_from`."""
-    return {name: getattr(settings, field.name) for name, field in _FIELDS.items()}
+    return {declaration.name: getattr(settings, field) for field, declaration in declarations_of(Settings).items()}
 
 
-def _nearest_name(name: str) -> str:
-    def likeness(known: str) -> float:
-        return max(difflib.SequenceMatcher(None, name, form).ratio() for form in (known, known.split(".")[-1]))
+def read_settings_file(path: Path) -> dict[str, object]:
+    """Values by dotted name from a ROS parameter file, or from the same YAML without its two wrapping levels."""
+    values = flattened(read_yaml(path), path)
+    sections: dict[str, dict[str, object]] = {}
+    for key, value in values.items():
+        node, wrapped, name = key.partition("ros__parameters.")
+        if not wrapped and not key.endswith("ros__parameters"):
+            node, name = "", key
+        if name:
+            sections.setdefault(node.rstrip("."), {})[name] = value
+    general = [node for node in sections if node == "" or node.endswith("*")]
+    named = [node for node in sections if node.replace(".", "/").split("/")[-1] == NODE_NAME]
+    if sections and not general + named:
+        raise InputError(f"{path} has parameters for {', '.join(sections)} only. Put them under `{NODE_NAME}:`.")
+    chosen = {name: value for node in general + named for name, value in sections[node].items()}
+    calibration = chosen.get("camera.calibration_file")
+    if calibration and isinstance(calibration, str) and os.path.isfile(path.parent / calibration):
+        chosen["camera.calibration_file"] = str(path.parent / calibration)
+    return chosen
 
-    return max(DECLARATIONS, key=likeness)
+
+def load_settings(path: Path | None, overrides: Mapping[str, object] | None = None) -> Settings:
+    values = read_settings_file(path) if path else {}
+    values.pop("use_sim_time", None)  # ROS's own
+    return settings_from({**values, **(overrides or {})})

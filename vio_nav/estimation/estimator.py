@@ -1,7 +1,7 @@
 """The estimator: samples in, one estimate for each frame out. It knows nothing of ROS, files or the wall clock."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -55,6 +55,13 @@ class Estimator:
                 estimate = self._estimate(method, motion, shot)
                 estimate.processing_s = time.perf_counter() - started
                 yield estimate
+
+    def process(self, samples: Iterable[Sample]) -> Iterator[Estimate]:
+        """All the estimates of a whole recording."""
+        for sample in samples:
+            self.add(sample)
+            yield from self.estimates()
+        yield from self.estimates(flush=True)
 
     def reset(self) -> None:
         """Forget all that was learnt. The next frame is the new origin."""

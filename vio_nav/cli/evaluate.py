@@ -1,0 +1,28 @@
+"""`vio-nav evaluate`"""
+
+import argparse
+import json
+from dataclasses import asdict
+from pathlib import Path
+
+from vio_nav.cli import common
+from vio_nav.evaluation.metrics import score
+from vio_nav.evaluation.trajectory import read_trajectory
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("estimate", type=Path, metavar="ESTIMATE", help="a TUM trajectory")
+    parser.add_argument("truth", type=Path, metavar="TRUTH", help="a TUM trajectory in ENU, on the same clock")
+    parser.add_argument("--json", action="store_true", help="print the figures as JSON")
+
+
+def execute(args: argparse.Namespace) -> int:
+    notices = common.printed_notices()
+    scores = score(read_trajectory(args.estimate, notices), read_trajectory(args.truth, notices))
+    if args.json:
+        print(json.dumps(asdict(scores), indent=2))
+    else:
+        print(f"drift  {scores.drift_text}, over {scores.coverage:.0%} of the truth's time")
+        print(f"ATE    {scores.ate_rmse_m:.3f} m RMS after rigid alignment")
+        print(f"RPE    {scores.rpe_rmse_m:.3f} m RMS from one pose to the next")
+    return 0

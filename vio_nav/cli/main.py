@@ -1,0 +1,49 @@
+"""The `vio-nav` command. A subcommand's module is imported only when it runs, so each pays for its own libraries."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+from vio_nav.errors import InputError
+from vio_nav.version import VERSION
+
+COMMANDS = {
+    "run": "estimate a recorded flight, with no ROS",
+    "check": "say whether a bag is usable, and what to set",
+    "node": "run the ROS 2 node",
+    "play": "publish a bag, with /clock",
+    "demo": "simulate a flight, estimate it and score the three methods",
+    "simulate": "write a simulated flight as a bag with truth",
+    "evaluate": "score a trajectory against truth",
+    "reproduce": "run the paper's one-hour simulation",
+    "benchmark": "measure time and memory",
+}
+UNUSABLE_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = sys.argv[1:] if argv is None else list(argv)
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
+        os.environ.setdefault(name, "1")  # on small matrices and images, threads cost more than they give
+    parser = argparse.ArgumentParser(prog="vio-nav", description="Position of a small aircraft after GNSS is lost.")
+    parser.add_argument("--version", action="version", version=f"vio-nav {VERSION}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parsers = {name: commands.add_parser(name, help=text, description=text) for name, text in COMMANDS.items()}
+    command = argv[0] if argv and argv[0] in COMMANDS else parser.parse_args(argv).command
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that half-written results are cleared away
+    try:
+        module = importlib.import_module(f"vio_nav.cli.{command}")
+        module.add_arguments(parsers[command])
+        parsers[command].add_argument("--version", action="version", version=f"vio-nav {VERSION}")
+        return int(module.execute(parser.parse_args(argv)))
+    except InputError as error:
+        print(f"vio-nav: error: {error}", file=sys.stderr)
+        return UNUSABLE_INPUT
+    except KeyboardInterrupt:
+        return 0 if command in ("node", "play") else INTERRUPTED
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return INTERRUPTED

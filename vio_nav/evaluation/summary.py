@@ -1,0 +1,61 @@
+"""summary.json of a run, and its verdict in plain words. docs/reference.md gives the format."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from vio_nav.estimation.estimator import Estimator
+from vio_nav.evaluation.metrics import Scores
+from vio_nav.evaluation.run_log import RunLog
+from vio_nav.samples import State
+from vio_nav.settings import values_of
+from vio_nav.version import VERSION
+
+FORMAT_VERSION = 1
+
+
+def summarise(bag: Path, estimator: Estimator, log: RunLog, scores: Scores | None, ins: Scores | None) -> dict[str, Any]:
+    assert log.last is not None
+    notices = estimator.notices
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "kind": "run",
+        "vio_nav_version": VERSION,
+        "bag": str(bag).encode(errors="replace").decode(),
+        "method": estimator.settings.method,
+        "frames": log.frames,
+        "states": dict(log.states),
+        "skipped_images": notices.count("skipped:image") + notices.count("late_image"),
+        "resets": estimator.resets,
+        "duration_s": log.elapsed_s,
+        "distance_m": log.distance_m,
+        "final_position_m": log.last.position.tolist(),
+        "final_sigma_m": log.last.horizontal_sigma,
+        "calibration": {name: value._asdict() for name, value in estimator.calibration().items()},
+        "timing_ms": {"mean": 1e3 * log.processing_s / log.frames, "slowest": 1e3 * log.slowest_s},
+        "evaluation": asdict(scores) if scores else None,
+        "ins_evaluation": asdict(ins) if ins else None,
+        "warnings": [{"kind": kind, **asdict(notice)} for kind, notice in notices.by_kind.items() if notice.remedy],
+        "notes": [notice.cause for notice in notices.by_kind.values() if not notice.remedy],
+        "settings": values_of(estimator.settings),
+    }
+    return summary | {"verdict": _verdict(estimator.settings.method, log, scores, ins)}
+
+
+def _verdict(method: str, log: RunLog, scores: Scores | None, ins: Scores | None) -> str:
+    assert log.last is not None
+    tracked = log.states[State.TRACKING.value] / max(log.frames - log.states[State.STARTING.value], 1)
+    contradicted = log.states[State.CONTRADICTED.value]
+    if method == "ins":
+        words = "This is the INS and the barometer alone, for comparison."
+    elif contradicted:
+        words = f"Do not rely on this run: the camera contradicted the INS in {contradicted} of {log.frames} frames."
+    elif tracked < 0.5:
+        words = f"Vision was usable in only {tracked:.0%} of the frames, so this run is mostly dead reckoning."
+    else:
+        words = f"Vision held the position in {tracked:.0%} of the frames."
+    words += f" After {log.distance_m:.0f} m the estimate is uncertain by {log.last.horizontal_sigma:.1f} m (one sigma)."
+    if scores and ins:
+        words += f" Against the truth it drifted {scores.drift_text}"
+        words += "." if method == "ins" else f"; the INS alone drifted {ins.drift_text}."
+    return words

@@ -1,0 +1,23 @@
+"""What the readers of the three bag formats have in common."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple, Protocol
+
+LARGEST_RECORD_BYTES = 1 << 29
+
+
+class Record(NamedTuple):
+    time_ns: int  # when it was recorded
+    topic: str
+    data: bytes  # CDR
+
+
+class Container(Protocol):
+    """One file of a bag."""
+
+    types: dict[str, str]  # by topic, of the topics that have messages
+    counts: dict[str, int]
+    damaged: bool  # cut short or partly unreadable; may turn true while reading
+
+    def records(self, topics: Collection[str]) -> Iterator[Record]:
+        """In the order of recording."""

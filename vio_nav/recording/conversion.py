@@ -1,0 +1,136 @@
+"""ROS messages as the estimator's samples. One copy serves live topics and bags: their fields have the same names.
+
+A message that cannot be used raises InputError. The caller decides whether that is a stray or the end.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from vio_nav import rotations
+from vio_nav.errors import InputError, Notices
+from vio_nav.recording import images, roles
+from vio_nav.recording.calibration import camera_from_info
+from vio_nav.samples import Aiding, Attitude, Frame, Height, Sample, Vector, Velocity
+from vio_nav.settings import Settings
+from vio_nav.vision.camera import Camera
+
+SEA_LEVEL_PA, LAPSE_PER_M, EXPONENT = 101325.0, 2.25577e-5, 5.25588  # the standard atmosphere
+LOWEST_PA, HIGHEST_PA = 15_000.0, 120_000.0
+OTHER_PRESSURE_UNITS = {100.0: "is in hPa", 0.01: "has been scaled by 100 twice"}
+FASTEST_MPS = 1000.0
+IDENTITY = (0.0, 0.0, 0.0, 1.0)
+
+
+def stamp_ns(message: Any) -> int:
+    stamp = message.header.stamp
+    return int(stamp.sec * 1_000_000_000 + stamp.nanosec)
+
+
+def attitude_sample(t: float, quat_xyzw: Sequence[float], is_ned: bool, variance: Vector | None = None) -> Attitude:
+    norm = math.hypot(*quat_xyzw)
+    if not 0.8 < norm < 1.25:
+        raise InputError(
+            f"The IMU gives no orientation: its quaternion has length {norm:.3g}. Use the INS's attitude topic."
+        )
+    x, y, z, w = rotations.swap_enu_ned_xyzw(quat_xyzw) if is_ned else quat_xyzw
+    if variance and is_ned:
+        variance = variance[1], variance[0], variance[2]
+    return Attitude(t, (x / norm, y / norm, z / norm, w / norm), variance)
+
+
+def velocity_sample(t: float, vector: Sequence[float], frame: str, variance: float | None = None) -> Velocity:
+    """`frame` is enu, ned, flu or frd."""
+    x, y, z = map(float, vector)
+    if not math.hypot(x, y, z) < FASTEST_MPS:
+        raise InputError(f"A velocity is ({x:.4g}, {y:.4g}, {z:.4g}). It must be finite and in m/s: check the INS.")
+    turned = {"ned": (y, x, -z), "frd": (x, -y, -z)}.get(frame, (x, y, z))
+    known = variance is not None and 0 < variance < FASTEST_MPS**2
+    return Velocity(t, turned, variance if known else None, in_body=frame in ("flu", "frd"))
+
+
+def height_sample(t: float, pressure: float, notices: Notices) -> Height:
+    if not LOWEST_PA < pressure < HIGHEST_PA:
+        factor = next((k for k in OTHER_PRESSURE_UNITS if LOWEST_PA < k * pressure < HIGHEST_PA), None)
+        if factor is None:
+            raise InputError(f"A pressure of {pressure:.6g} is not that of the air. Publish static pressure in Pa.")
+        notices.add(
+            "pressure_unit",
+            f"The pressure {OTHER_PRESSURE_UNITS[factor]}, to judge by its range, and was converted.",
+            "FluidPressure should be in Pa.",
+        )
+        pressure *= factor
+    return Height(t, (1 - (pressure / SEA_LEVEL_PA) ** (1 / EXPONENT)) / LAPSE_PER_M)
+
+
+def pressure_at(height_m: float) -> float:
+    return float(SEA_LEVEL_PA * (1 - LAPSE_PER_M * height_m) ** EXPONENT)
+
+
+class Converter:
+    def __init__(
+        self, settings: Settings, notices: Notices, camera: Camera | None, unpacker: images.Unpacker = images.unpack
+    ) -> None:
+        self.camera = camera  # None until a CameraInfo has come
+        self._settings, self._notices, self._unpacker = settings, notices, unpacker
+        self._by_role = {
+            roles.IMAGE: self._frame,
+            roles.CAMERA_INFO: self._camera_info,
+            roles.IMU: self._attitude,
+            roles.VELOCITY: self._velocity,
+            roles.PRESSURE: self._height,
+            roles.GNSS: self._aiding,
+        }
+
+    def convert(self, role: roles.Role, message: Any) -> Sample | None:
+        """None for a CameraInfo, which is kept for the images."""
+        return self._by_role[role](message)
+
+    def _frame(self, message: Any) -> Sample | None:
+        if self.camera is None:
+            raise InputError("There is no camera calibration. Publish CameraInfo or set camera.calibration_file.")
+        image, camera = images.decode(message, self.camera, self._settings.working_size_px, self._unpacker)
+        return Frame(stamp_ns(message), image, camera)
+
+    def _camera_info(self, message: Any) -> Sample | None:
+        camera = camera_from_info(message)
+        if camera != self.camera:
+            self.camera = camera
+        return None
+
+    def _attitude(self, message: Any) -> Sample | None:
+        q, rate = message.orientation, message.angular_velocity
+        quaternion = q.x, q.y, q.z, q.w
+        roll, pitch, yaw = message.orientation_covariance[::4].tolist()
+        never_filled_in = quaternion == IDENTITY and roll == 0 and math.hypot(rate.x, rate.y, rate.z) > 1e-4
+        if roll == -1 or never_filled_in:
+            raise InputError(
+                "The IMU gives no orientation, only raw rates. Set topics.imu to the INS's attitude topic, or run an "
+                "orientation filter with a compass."
+            )
+        variance = (roll, pitch, yaw) if min(roll, pitch, yaw) > 0 and math.isfinite(roll + pitch + yaw) else None
+        return attitude_sample(stamp_ns(message) / 1e9, quaternion, self._settings.attitude_frame == "ned", variance)
+
+    def _velocity(self, message: Any) -> Sample | None:
+        twist, variance, frame = message.twist, None, self._settings.velocity_frame
+        if hasattr(twist, "covariance"):
+            twist, variance = twist.twist, float(twist.covariance[0] + twist.covariance[7]) / 2
+        vector = twist.linear.x, twist.linear.y, twist.linear.z
+        if frame == "auto" and hasattr(message, "child_frame_id"):
+            is_ned, q = self._settings.attitude_frame == "ned", message.pose.pose.orientation
+            quaternion, world = (q.x, q.y, q.z, q.w), "ned" if is_ned else "enu"
+            if message.child_frame_id and message.child_frame_id == message.header.frame_id:
+                frame = world
+            elif quaternion != IDENTITY and 0.8 < math.hypot(*quaternion) < 1.25:
+                vector, frame = rotations.matrix_from_xyzw(quaternion).dot(vector), world
+            else:
+                frame = "frd" if is_ned else "flu"
+        elif frame == "auto":
+            frame = "flu" if self._settings.velocity_topic.endswith("/velocity_body") else "enu"
+        return velocity_sample(stamp_ns(message) / 1e9, vector, frame, variance)
+
+    def _height(self, message: Any) -> Sample | None:
+        return height_sample(stamp_ns(message) / 1e9, message.fluid_pressure, self._notices)
+
+    def _aiding(self, message: Any) -> Sample | None:
+        return Aiding(stamp_ns(message) / 1e9, message.status.status >= 0)

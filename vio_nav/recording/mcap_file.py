@@ -1,0 +1,99 @@
+"""MCAP files, by their index where they have one and from the front where they were cut short."""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from io import BytesIO
+from operator import itemgetter
+from pathlib import Path
+from typing import IO, Any
+
+import lz4.frame
+import zstandard
+from mcap.reader import SeekingReader
+from mcap.records import Channel, Chunk, Footer, Message, Schema
+from mcap.stream_reader import StreamReader, breakup_chunk
+
+from vio_nav.recording.container import LARGEST_RECORD_BYTES, Record
+
+
+class McapFile:
+    def __init__(self, path: Path) -> None:
+        self._path, self.damaged = path, False
+        summary = None
+        with path.open("rb") as file, suppress(Exception):  # without its footer, any error may come
+            summary = SeekingReader(file, record_size_limit=LARGEST_RECORD_BYTES).get_summary()
+        if summary and summary.statistics and summary.channels and summary.schemas:
+            self._chunks = sorted(summary.chunk_indexes, key=lambda chunk: chunk.message_start_time)
+            schemas, channels, counts = summary.schemas, summary.channels, summary.statistics.channel_message_counts
+        else:
+            self._chunks, schemas, channels, counts = [], {}, {}, Counter()
+            for record in self._from_the_front():
+                if isinstance(record, Message):
+                    counts[record.channel_id] += 1
+                elif isinstance(record, Channel):
+                    channels[record.id] = record
+                elif isinstance(record, Schema):
+                    schemas[record.id] = record
+        self._topics: dict[int, str] = {}
+        self.types: dict[str, str] = {}
+        self.counts: dict[str, int] = Counter()
+        for number, channel in channels.items():
+            if counts.get(number) and channel.schema_id in schemas and channel.message_encoding == "cdr":
+                self._topics[number], self.types[channel.topic] = channel.topic, schemas[channel.schema_id].name
+                self.counts[channel.topic] += counts[number]
+
+    def records(self, topics: Collection[str]) -> Iterator[Record]:
+        wanted = {number: topic for number, topic in self._topics.items() if topic in topics}
+
+        def chosen(records: Any) -> Iterator[Record]:
+            for record in records:
+                if isinstance(record, Message) and record.channel_id in wanted:
+                    yield Record(record.log_time, wanted[record.channel_id], record.data)
+
+        if not self._chunks:
+            yield from chosen(self._from_the_front())
+            return
+        pending: list[Record] = []  # chunks may overlap in time
+        with self._path.open("rb") as file:
+            for index in self._chunks:
+                if index.message_index_offsets and wanted.keys().isdisjoint(index.message_index_offsets):
+                    continue
+                ready = bisect_left(pending, index.message_start_time, key=itemgetter(0))
+                yield from pending[:ready]
+                file.seek(index.chunk_start_offset)
+                chunk = next(self._until_the_cut(file), None)
+                pending = [*pending[ready:], *chosen(self._unpacked(chunk))]
+                pending.sort(key=itemgetter(0))
+        yield from pending
+
+    def _from_the_front(self) -> Iterator[Any]:
+        record = None
+        with self._path.open("rb") as file:
+            file.seek(8)
+            for record in self._until_the_cut(file):
+                yield from self._unpacked(record) if isinstance(record, Chunk) else [record]
+        self.damaged |= not isinstance(record, Footer)
+
+    def _until_the_cut(self, file: IO[bytes]) -> Iterator[Any]:
+        reader = StreamReader(file, skip_magic=True, emit_chunks=True, record_size_limit=LARGEST_RECORD_BYTES)
+        with suppress(Exception):  # the library has no one error for a record that is cut or garbled
+            yield from reader.records
+
+    def _unpacked(self, chunk: object) -> list[Any]:
+        """A chunk's records, or as many as can be saved."""
+        if isinstance(chunk, Chunk) and chunk.uncompressed_size <= LARGEST_RECORD_BYTES:
+            with suppress(Exception):
+                if chunk.compression or len(chunk.data) == chunk.uncompressed_size:
+                    return breakup_chunk(chunk)
+            self.damaged = True
+            with suppress(Exception):
+                data, size = chunk.data, chunk.uncompressed_size
+                if chunk.compression == "zstd":
+                    data = zstandard.ZstdDecompressor().stream_reader(data).read(size)
+                elif chunk.compression == "lz4":
+                    data = lz4.frame.LZ4FrameDecompressor().decompress(data, size)
+                return list(self._until_the_cut(BytesIO(data)))[:-1]  # the last is the one that was cut
+        self.damaged = True
+        return []

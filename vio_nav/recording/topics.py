@@ -1,0 +1,60 @@
+"""Which of a bag's topics serves each input."""
+
+import re
+from collections.abc import Callable
+
+from vio_nav.errors import InputError, Notices
+from vio_nav.recording import roles
+from vio_nav.recording.roles import Role
+from vio_nav.settings import Settings, settings_from
+
+NOT_A_SENSOR = re.compile(r"(^|/)vio/|odometry/out$|cmd_vel|setpoint|diff_pressure$|compressedDepth$|/vision_speed/")
+MAVROS_CHOICE = {roles.IMU: "/imu/data", roles.VELOCITY: "/local_position/velocity_local"}
+
+
+def choose_topics(
+    types: dict[str, str], settings: Settings, usable: Callable[[Role, str], bool], notices: Notices
+) -> dict[Role, str]:
+    """`types` is by topic. `usable` looks into a topic, and is asked only where several have the right type."""
+    defaults = settings_from({"autopilot": settings.autopilot})
+    chosen: dict[Role, str] = {}
+    for role in roles.roles_for(settings):
+        asked = role.topic(settings)
+        fitting = sorted(topic for topic, kind in types.items() if kind in role.types)
+        names = ("/" + asked.lstrip("/"), "/" + asked.lstrip("/") + "/compressed")
+        exact = [topic for topic in fitting if "/" + topic.lstrip("/") in names]
+        is_default = asked == role.topic(defaults)
+        if exact:
+            chosen[role] = exact[0]
+        elif role is not roles.GNSS or not is_default:
+            candidates = _narrowed(role, fitting, chosen, usable) if is_default else []
+            if len(candidates) != 1:
+                raise _refusal(role, asked, candidates, fitting)
+            chosen[role] = candidates[0]
+            notices.add(f"topic:{role.name}", f"Using {candidates[0]} for {role.setting}: it is the one that fits.")
+    return chosen
+
+
+def _narrowed(role: Role, topics: list[str], chosen: dict[Role, str], usable: Callable[[Role, str], bool]) -> list[str]:
+    topics = [topic for topic in topics if not NOT_A_SENSOR.search(topic)]
+    if role is roles.IMAGE:  # the raw and the compressed stream of one camera
+        return [topic for topic in topics if topic.removesuffix("/compressed") not in set(topics) - {topic}]
+    if role is roles.CAMERA_INFO:
+        beside = chosen[roles.IMAGE].removesuffix("/compressed").rpartition("/")[0] + "/camera_info"
+        return [beside] if beside in topics else topics
+    if len(topics) > 1:
+        topics = [topic for topic in topics if usable(role, topic)] or topics
+    for topic in topics:  # one MAVROS publishes the same data in several forms
+        namespace = topic.removesuffix(MAVROS_CHOICE.get(role, ""))
+        if namespace != topic and "mavros" in namespace and all(other.startswith(f"{namespace}/") for other in topics):
+            return [topic]
+    return topics
+
+
+def _refusal(role: Role, asked: str, candidates: list[str], fitting: list[str]) -> InputError:
+    if candidates:
+        return InputError(f"Several topics fit {role.name}: {', '.join(candidates)}. Set {role.setting} to one of them.")
+    others = f"Set {role.setting} to one of: {', '.join(fitting)}." if fitting else "Record one."
+    if role is roles.CAMERA_INFO:
+        others += " Or give the calibration with camera.calibration_file."
+    return InputError(f"The {role.name} topic {asked} ({role.type_names}) is missing from the bag. {others}")

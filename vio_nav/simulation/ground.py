@@ -1,0 +1,65 @@
+"""Generated ground with relief, and what a camera sees of it."""
+
+import cv2
+import numpy as np
+
+from vio_nav.vision.camera import Camera
+
+TEXELS = 2048  # along a side of the texture, which repeats
+HILL_COUNT = 12
+MESH_PX = 8  # rays are traced this far apart, and interpolated between
+HAZE = 170.0
+
+
+class Ground:
+    def __init__(self, texel_m: float, height_m: float, relief_m: float, rng: np.random.Generator) -> None:
+        """Hills are from one to twenty flying heights long."""
+        self._texel_m, self._texture = texel_m, _texture(rng)
+        length_m = height_m * np.geomspace(1, 20, HILL_COUNT)
+        direction = rng.uniform(0, 2 * np.pi, HILL_COUNT)
+        self._waves = np.array([np.cos(direction), np.sin(direction)]) * 2 * np.pi / length_m
+        self._phases = rng.uniform(0, 2 * np.pi, HILL_COUNT)
+        self._amplitudes = relief_m * np.sqrt(2) * length_m**0.8 / np.linalg.norm(length_m**0.8)
+
+    def elevation(self, east_north: np.ndarray) -> np.ndarray:
+        return np.cos(east_north @ self._waves + self._phases) @ self._amplitudes
+
+    def render(self, mesh: np.ndarray, camera: Camera, position: np.ndarray, R_wc: np.ndarray) -> np.ndarray:
+        """A float image. `mesh` is `ray_mesh(camera)`. Toward the horizon the ground fades into haze."""
+        rays = mesh @ R_wc.T
+        down = -rays[..., 2] / np.linalg.norm(rays, axis=2)
+        slope = rays[..., :2] / np.maximum(-rays[..., 2:], 0.1)
+        depth = position[2] - self.elevation(position[:2])
+        for _ in range(5):
+            depth = position[2] - self.elevation(position[:2] + slope * np.asarray(depth)[..., None])
+        texels = (position[:2] % (TEXELS * self._texel_m) + slope * depth[..., None]) / self._texel_m
+        coarse = np.dstack([texels[..., 0], -texels[..., 1], np.clip(8 * down - 2, 0, 1)]).astype(np.float32)
+        fine = cv2.resize(coarse, None, fx=MESH_PX, fy=MESH_PX)[MESH_PX:, MESH_PX:][: camera.height, : camera.width]
+        x, y, clearness = cv2.split(fine)
+        return HAZE + clearness * (cv2.remap(self._texture, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP) - HAZE)
+
+
+def ray_mesh(camera: Camera) -> np.ndarray:
+    """(rows, columns, 3) rays through the centres of cells of MESH_PX that cover the image and a border."""
+    across, down = (MESH_PX * np.arange(-1, size // MESH_PX + 2) for size in (camera.width, camera.height))
+    pixels = np.dstack(np.meshgrid(across, down)) + (MESH_PX - 1) / 2
+    plane = camera.to_plane(pixels.reshape(-1, 2)).reshape(pixels.shape)
+    return np.dstack([plane, np.ones(plane.shape[:2])])
+
+
+def _texture(rng: np.random.Generator) -> np.ndarray:
+    """Fields, tracks, roofs and bushes, over noise at several scales."""
+    image = np.full((TEXELS, TEXELS), 120, np.uint8)
+    for count, smallest, largest in ((120, 100, 400), (2500, 6, 40)):
+        for _ in range(count):
+            box = tuple(rng.uniform(0, TEXELS, 2)), tuple(rng.uniform(smallest, largest, 2)), rng.uniform(0, 180)
+            cv2.fillConvexPoly(image, cv2.boxPoints(box).astype(np.int32), (rng.uniform(60, 200),), cv2.LINE_AA)
+    for x0, y0, x1, y1 in rng.integers(0, TEXELS, (30, 4)).tolist():
+        cv2.line(image, (x0, y0), (x1, y1), (190,), 3, cv2.LINE_AA)
+    for x, y in rng.integers(0, TEXELS, (6000, 2)).tolist():
+        cv2.circle(image, (x, y), int(rng.integers(2, 6)), (rng.uniform(30, 90),), -1, cv2.LINE_AA)
+    texture = image.astype(np.float32)
+    for cells in (32, 128, 512):
+        grain = rng.standard_normal((cells, cells), np.float32)
+        texture += 7 * cv2.resize(grain, (TEXELS, TEXELS), interpolation=cv2.INTER_CUBIC)
+    return cv2.GaussianBlur(texture, (0, 0), 0.9)

@@ -1,0 +1,67 @@
+"""ROS messages for a simulated bag."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from vio_nav.recording.typestore import STORE
+from vio_nav.vision.camera import Camera
+
+
+def build(kind: str, *fields: Any, **named: Any) -> Any:
+    return STORE.types[kind.replace("/", "/msg/")](*fields, **named)
+
+
+def header(stamp_ns: int, frame_id: str) -> Any:
+    return build("std_msgs/Header", build("builtin_interfaces/Time", *divmod(stamp_ns, 10**9)), frame_id)
+
+
+def vector(xyz: Iterable[float] = (0.0, 0.0, 0.0)) -> Any:
+    return build("geometry_msgs/Vector3", *map(float, xyz))
+
+
+def imu(stamp_ns: int, quat_xyzw: Iterable[float], variance: np.ndarray) -> Any:
+    absent = np.array([-1.0] + [0.0] * 8)
+    return build(
+        "sensor_msgs/Imu",
+        header=header(stamp_ns, "base_link"),
+        orientation=build("geometry_msgs/Quaternion", *map(float, quat_xyzw)),
+        orientation_covariance=np.diag(variance).ravel(),
+        angular_velocity=vector(),
+        angular_velocity_covariance=absent,
+        linear_acceleration=vector(),
+        linear_acceleration_covariance=absent,
+    )
+
+
+def velocity(stamp_ns: int, enu: Iterable[float], variance: float) -> Any:
+    twist = build("geometry_msgs/Twist", vector(enu), vector())
+    uncertain = build("geometry_msgs/TwistWithCovariance", twist, np.diag([variance] * 3 + [0.0] * 3).ravel())
+    return build("geometry_msgs/TwistWithCovarianceStamped", header(stamp_ns, "odom"), uncertain)
+
+
+def pressure(stamp_ns: int, pascals: float) -> Any:
+    return build("sensor_msgs/FluidPressure", header(stamp_ns, "base_link"), pascals, 0.0)
+
+
+def camera_info(stamp_ns: int, camera: Camera) -> Any:
+    return build(
+        "sensor_msgs/CameraInfo",
+        header=header(stamp_ns, "camera_optical"),
+        height=camera.height,
+        width=camera.width,
+        distortion_model=camera.model,
+        d=np.array(camera.distortion),
+        k=camera.matrix.flatten(),
+        r=np.eye(3).ravel(),
+        p=(camera.matrix @ np.eye(3, 4)).ravel(),
+        binning_x=0,
+        binning_y=0,
+        roi=build("sensor_msgs/RegionOfInterest", 0, 0, 0, 0, False),
+    )
+
+
+def jpeg(stamp_ns: int, data: np.ndarray) -> Any:
+    head = header(stamp_ns, "camera_optical")
+    return build("sensor_msgs/CompressedImage", head, "mono8; jpeg compressed mono8", data.ravel())

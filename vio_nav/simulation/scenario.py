@@ -1,0 +1,85 @@
+"""What to simulate: a built-in scenario or a YAML file. docs/simulation.md lists the keys."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from vio_nav.declarations import Declaration, checked_fields, setting
+from vio_nav.errors import InputError
+from vio_nav.text_files import flattened, read_yaml
+
+BUILT_IN = Path(__file__).parent / "scenarios"
+SHORTEST_S, LONGEST_S = 2.0, 7200.0
+LEG = Declaration("legs", (0.0, 0.0, 0.0, 0.0), "", limits=(-LONGEST_S, LONGEST_S))
+
+
+class Leg(NamedTuple):
+    seconds: float
+    speed_mps: float
+    course_deg: float  # anticlockwise from east
+    climb_mps: float = 0.0
+
+
+@dataclass(frozen=True)
+class Scenario:
+    legs: tuple[Leg, ...]
+    seed: int = setting("seed", 1, "Draws the ground and the sensors' errors.", limits=(0, 2**32))
+    aircraft: str = setting(
+        "aircraft", "multirotor", "A multirotor also leans to accelerate.", choices=("multirotor", "fixed_wing")
+    )
+    height_m: float = setting("height_m", 70.0, "At the start, above the mean ground.", limits=(3, 3000))
+    relief_m: float = setting("ground.relief_m", 8.0, "Sigma of the ground's elevation.", limits=(0, 500))
+
+    width_px: int = setting("camera.width_px", 640, "Image width.", limits=(96, 4096))
+    height_px: int = setting("camera.height_px", 480, "Image height.", limits=(96, 4096))
+    field_of_view_deg: float = setting("camera.field_of_view_deg", 72.0, "Across the width.", limits=(20, 110))
+    frame_rate_hz: float = setting("camera.rate_hz", 10.0, "Frames a second.", limits=(0.05, 120))
+    mount_error_deg: tuple[float, float, float] = setting(
+        "camera.mount_error_deg", (0.5, -0.4, 0.0), "The true camera.mount_rpy_deg.", limits=(-360, 360)
+    )
+    time_offset_s: float = setting("camera.time_offset_s", 0.0, "Exposure time minus stamp.", limits=(-0.5, 0.5))
+    blind_s: tuple[float, float] = setting(
+        "camera.blind_s", (0.0, 0.0), "The camera sees haze between these times.", limits=(0, LONGEST_S)
+    )
+
+    ins_rate_hz: float = setting("ins.rate_hz", 50.0, "Of attitude and velocity.", limits=(5, 400))
+    outage_s: float = setting("ins.outage_s", 20.0, "When GNSS is lost.", limits=(0, 2 * LONGEST_S))
+    acceleration_error_mps2: float = setting(
+        "ins.acceleration_error_mps2", 0.015, "Sigma of the unaided acceleration error.", limits=(0, 1)
+    )
+    heading_bias_deg: float = setting("ins.heading_bias_deg", 2.0, "INS heading minus truth.", limits=(-180, 180))
+    tilt_error_deg: float = setting(
+        "ins.tilt_error_deg", 0.2, "Sigma of the wandering tilt error. The heading's is twice this.", limits=(0, 10)
+    )
+    baro_noise_m: float = setting("baro.noise_m", 0.25, "Sigma of each sample.", limits=(0, 10))
+    baro_drift_m: float = setting("baro.drift_m", 0.8, "Sigma of the slow drift.", limits=(0, 50))
+
+    @property
+    def duration_s(self) -> float:
+        return math.fsum(leg.seconds for leg in self.legs)
+
+
+def built_in_names() -> list[str]:
+    return sorted(path.stem for path in BUILT_IN.glob("*.yaml"))
+
+
+def load_scenario(name_or_path: str, overrides: Mapping[str, object] | None = None) -> Scenario:
+    path = BUILT_IN / f"{name_or_path}.yaml" if name_or_path in built_in_names() else Path(name_or_path)
+    if not path.suffix and not path.is_file():
+        raise InputError(f"There is no scenario {name_or_path!r}. Give a YAML file or: {', '.join(built_in_names())}.")
+    return scenario_from({**flattened(read_yaml(path), path), **(overrides or {})})
+
+
+def scenario_from(values: Mapping[str, object]) -> Scenario:
+    fields = checked_fields(Scenario, {name: value for name, value in values.items() if name != "legs"})
+    rows = values.get("legs")
+    if not isinstance(rows, list) or not rows:
+        raise InputError("A scenario needs `legs`: a list of [seconds, speed in m/s, course in degrees, climb in m/s].")
+    scenario = Scenario(tuple(Leg(*LEG.checked(row)) for row in rows), **fields)
+    if any(leg.seconds <= 0 or not 0 <= leg.speed_mps <= 100 or abs(leg.climb_mps) > 30 for leg in scenario.legs):
+        raise InputError("Each leg needs a positive time, a speed from 0 to 100 m/s and a climb within 30 m/s.")
+    if not SHORTEST_S <= scenario.duration_s <= LONGEST_S:
+        raise InputError(f"The legs last {scenario.duration_s:g} s. They must last {SHORTEST_S:g} to {LONGEST_S:g} s.")
+    return scenario
