@@ -22,6 +22,12 @@ class Declaration:
     choices: tuple[str, ...] = ()
     limits: tuple[float, float] = (-math.inf, math.inf)
 
+    @property
+    def constraint(self) -> str:
+        """In words; empty if there is none."""
+        low, high = self.limits
+        return f"{low:g} to {high:g}" if math.isfinite(low) else ", ".join(self.choices)
+
     def checked(self, value: object) -> Any:
         """`value` as this setting's type. An integer serves for a float."""
         if isinstance(self.default, bool):

@@ -10,6 +10,7 @@ from vio_nav.rotations import Quaternion
 from vio_nav.vision.camera import Camera
 
 Vector = tuple[float, float, float]
+ANGULAR_VELOCITY_SIGMA = 0.05  # rad/s, assumed: the rate is differenced from attitudes, not estimated
 
 
 class Attitude(NamedTuple):
@@ -83,6 +84,20 @@ class Estimate:
     def t(self) -> float:
         return self.stamp_ns / 1e9
 
+    def pose_covariance(self, R: np.ndarray) -> np.ndarray:
+        """(6, 6) of position and attitude, in the axes that R turns the world's into."""
+        return _turned_blocks(R, self.position_covariance, self.attitude_covariance)
+
+    def twist_covariance(self, R: np.ndarray) -> np.ndarray:
+        """The same of velocity and angular velocity."""
+        return _turned_blocks(R, self.velocity_covariance, ANGULAR_VELOCITY_SIGMA**2 * np.eye(3))
+
     @property
     def horizontal_sigma(self) -> float:
         return float(max(self.position_covariance[0, 0], self.position_covariance[1, 1])) ** 0.5
+
+
+def _turned_blocks(R: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    both = np.zeros((6, 6))
+    both[:3, :3], both[3:, 3:] = R.dot(first).dot(R.T), R.dot(second).dot(R.T)
+    return both

@@ -106,6 +106,8 @@ def settings_from(values: Mapping[str, object]) -> Settings:
     settings = Settings(**{**checked_fields(Settings, PRESETS[given.get("autopilot", "none")]), **given})
     if settings.mavlink_inertial and not settings.mavlink_url:
         raise InputError("mavlink.inertial is on, but mavlink.url is empty. Set the URL or turn mavlink.inertial off.")
+    if settings.autopilot == "mavlink" and not settings.mavlink_url:
+        raise InputError("autopilot is mavlink, but mavlink.url is empty. Set the URL.")
     return settings
 
 

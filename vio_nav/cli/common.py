@@ -21,6 +21,10 @@ def add_out(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
 
 
+def add_ros_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--ros-args", nargs=argparse.REMAINDER, default=[], help="all that follows goes to ROS")
+
+
 def number(kind: Callable[[str], float], low: float, high: float) -> Callable[[str], float]:
     def parse(text: str) -> float:
         if not low <= kind(text) <= high:

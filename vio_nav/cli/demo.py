@@ -16,7 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     scenario, flight = load_scenario("survey"), args.out / "flight"
-    print(f"Simulating a {scenario.duration_s:.0f} s survey that loses GNSS after {scenario.outage_s:.0f} s.", flush=True)
+    print(
+        f"Simulating a {scenario.duration_s:.0f} s survey that loses GNSS after {scenario.outage_s:.0f} s.", flush=True
+    )
     simulate(scenario, flight)
     print("Drift, the worst horizontal error over the distance flown:", flush=True)
     for method in METHODS:

@@ -21,6 +21,7 @@ COMMANDS = {
     "reproduce": "run the paper's one-hour simulation",
     "benchmark": "measure time and memory",
 }
+BAG_LIBRARIES = ("rosbags", "mcap", "lz4", "zstandard")  # which rosdep does not supply
 UNUSABLE_INPUT, INTERRUPTED = 2, 130
 
 
@@ -41,6 +42,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(module.execute(parser.parse_args(argv)))
     except InputError as error:
         print(f"vio-nav: error: {error}", file=sys.stderr)
+        return UNUSABLE_INPUT
+    except ModuleNotFoundError as error:
+        if (error.name or "").split(".")[0] not in BAG_LIBRARIES:
+            raise
+        print(f"vio-nav: error: Bags need {error.name}. Install it: pip install rosbags mcap", file=sys.stderr)
         return UNUSABLE_INPUT
     except KeyboardInterrupt:
         return 0 if command in ("node", "play") else INTERRUPTED

@@ -55,6 +55,10 @@ class Aligner:
         self._suspects: dict[type, Sample] = {}
         self._t: float | None = None  # of the last Motion
 
+    @property
+    def waiting(self) -> bool:
+        return bool(self._frames)
+
     def restart(self) -> None:
         """The next Motion is a first one."""
         self._t = None
@@ -63,7 +67,7 @@ class Aligner:
         """Returns whether the clock has jumped, in which case all earlier samples are forgotten."""
         stream = type(sample)
         step = sample.t - self._newest.get(stream, sample.t)
-        if -CLOCK_JUMP_S <= step <= LONGEST_SILENCE_S or sample.t > self._newest[stream] and self._is_current(sample):
+        if -CLOCK_JUMP_S <= step <= LONGEST_SILENCE_S or (sample.t > self._newest[stream] and self._is_current(sample)):
             self._suspects.pop(stream, None)
             self._accept(sample)
             return False

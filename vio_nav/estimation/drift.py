@@ -11,7 +11,8 @@ DEFAULT_NOISE_MPS = 0.07
 LEAST_NOISE_MPS, MOST_NOISE_MPS = 0.02, 0.2  # a reported error beyond this is not noise but drift
 LARGEST_ACCELERATION_MPS2 = 1.0
 UNMODELLED_WALK = 0.003**2  # (m/s)^2 a second, beside the acceleration error
-ECHO_WALK = 1.0**2  # the same for a velocity that is held, or is our own output: it then tells next to nothing
+ECHO_WALK = 0.3**2  # the same for a velocity that follows our own output: it tells of a second or so, no more
+HELD_WALK = 1.0**2  # and for one that is held over a gap
 
 
 class Drift(NamedTuple):
@@ -43,7 +44,9 @@ class DriftModel:
         unaided = motion.aided is False or (reported is None and not motion.aided)
         if self.doubted or (unaided and not acceleration):
             acceleration = max(acceleration, self._default)
-        if "velocity" in motion.stale or (self.echoed and not motion.aided):
+        if "velocity" in motion.stale:
+            return Drift(1.0, HELD_WALK * dt, acceleration, noise)
+        if self.echoed and not motion.aided:
             return Drift(1.0, ECHO_WALK * dt, acceleration, noise)
         if dt == 0:
             return Drift(0.0, excess, acceleration, noise)

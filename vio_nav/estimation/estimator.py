@@ -73,6 +73,15 @@ class Estimator:
         return self._method.calibration() if self._method else {}
 
     @property
+    def waiting(self) -> bool:
+        """Whether a frame waits for inertial data."""
+        return self._aligner.waiting
+
+    @property
+    def skipped_images(self) -> int:
+        return self.notices.count("skipped:image") + self.notices.count("late_image")
+
+    @property
     def tracks(self) -> Tracks:
         """Of `last_frame`."""
         return self._method.tracks if self._method else Tracks()

@@ -87,7 +87,8 @@ class FusedMethod:
             R_wb=rotations.exp(em.TURN.dot(x)).dot(motion.R_wb),
             velocity=motion.velocity - em.VELOCITY_ERROR.dot(x),
             angular_velocity=motion.angular_velocity,
-            position_covariance=P[em.POSITION, em.POSITION] + np.diag(lag**2 + np.array([1, 1, 0]) * self._disputed_m**2),
+            position_covariance=P[em.POSITION, em.POSITION]
+            + np.diag(lag**2 + np.array([1, 1, 0]) * self._disputed_m**2),
             attitude_covariance=em.TURN.dot(P).dot(em.TURN.T),
             velocity_covariance=em.VELOCITY_ERROR.dot(P).dot(em.VELOCITY_ERROR.T),
             solver_iterations=iterations,

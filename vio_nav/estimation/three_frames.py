@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dsyev
+from scipy.optimize import OptimizeResult
 
 from vio_nav.solver import minimize
 
@@ -70,6 +71,10 @@ class Problem:
         pull = 4 * self.weights * (Sx.dot(x) - self.squared_lengths)
         return self.legs.T.dot(pull) + (8 * self.weights * Sx.T).dot(Sx)
 
+    def solve(self) -> OptimizeResult:
+        options = {"tol": TOLERANCE, "maxiter": MOST_ITERATIONS, "dt": FIRST_TIME_STEP}
+        return minimize(self.fun, self.start, self.A, self.b, jac=self.jac, hess=self.hess, **options)
+
 
 class Fix(NamedTuple):
     offset: np.ndarray  # (2,) of the newest camera from the last keyframe
@@ -79,17 +84,7 @@ class Fix(NamedTuple):
 
 def solve(sighting: Sighting) -> Fix:
     problem = build(sighting)
-    result = minimize(
-        problem.fun,
-        problem.start,
-        problem.A,
-        problem.b,
-        jac=problem.jac,
-        hess=problem.hess,
-        tol=TOLERANCE,
-        maxiter=MOST_ITERATIONS,
-        dt=FIRST_TIME_STEP,
-    )
+    result = problem.solve()
     return Fix(result.x[:2] * problem.unit_m, result.nit, result.success)
 
 

@@ -56,9 +56,12 @@ class KeyframeChain:
         self._older: tuple[Tracks, CameraPose] | None = None
         self._solved = np.zeros(3)  # position of the last keyframe; the poses above hold the INS's
 
+    def sighting(self, tracks: Tracks, by_ins: CameraPose) -> three_frames.Sighting | None:
+        return sighting(tracks, by_ins, self._last, self._older) if self._last and tracks.linked else None
+
     def locate(self, tracks: Tracks, by_ins: CameraPose) -> tuple[np.ndarray | None, int]:
         """The newest camera's horizontal position, or None without usable vision, and the solver's iterations."""
-        seen = sighting(tracks, by_ins, self._last, self._older) if self._last and tracks.linked else None
+        seen = self.sighting(tracks, by_ins)
         if seen is None:
             return None, 0
         fix = three_frames.solve(seen)

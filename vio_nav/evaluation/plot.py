@@ -63,7 +63,9 @@ def plot(
     ]
     for start, end in shaded:
         left, right = x.px(start), x.px(end)
-        parts.append(f'<rect x="{left:.1f}" y="{TOP}" width="{max(right - left, 1):.1f}" height="{up}" fill="#fdebc8"/>')
+        parts.append(
+            f'<rect x="{left:.1f}" y="{TOP}" width="{max(right - left, 1):.1f}" height="{up}" fill="#fdebc8"/>'
+        )
     for tick in x.ticks():
         parts.append(f'<path d="M{x.px(tick):.1f} {TOP}v{up}" stroke="#e4e4e4"/>')
         parts.append(f'<text x="{x.px(tick):.1f}" y="{TOP + up + 16}" text-anchor="middle">{tick:g}</text>')

@@ -30,7 +30,9 @@ def write_reproduction(folder: Path, flights: list[Errors]) -> dict[str, Any]:
         Line("method, fed by that INS", minutes, np.median(cases["same_ins"], axis=0), GREY, dashed=True),
     ]
     (folder / FILES[0]).write_text(plot("Position error, and its median", "minutes", "metres", [*each, median]))
-    (folder / FILES[1]).write_text(plot("Median position error beside the INS's", "minutes", "metres", [median, *others]))
+    (folder / FILES[1]).write_text(
+        plot("Median position error beside the INS's", "minutes", "metres", [median, *others])
+    )
     summary = {
         "format_version": FORMAT_VERSION,
         "kind": "reproduce",

@@ -14,7 +14,9 @@ from vio_nav.version import VERSION
 FORMAT_VERSION = 1
 
 
-def summarise(bag: Path, estimator: Estimator, log: RunLog, scores: Scores | None, ins: Scores | None) -> dict[str, Any]:
+def summarise(
+    bag: Path, estimator: Estimator, log: RunLog, scores: Scores | None, ins: Scores | None
+) -> dict[str, Any]:
     assert log.last is not None
     notices = estimator.notices
     summary = {
@@ -25,7 +27,7 @@ def summarise(bag: Path, estimator: Estimator, log: RunLog, scores: Scores | Non
         "method": estimator.settings.method,
         "frames": log.frames,
         "states": dict(log.states),
-        "skipped_images": notices.count("skipped:image") + notices.count("late_image"),
+        "skipped_images": estimator.skipped_images,
         "resets": estimator.resets,
         "duration_s": log.elapsed_s,
         "distance_m": log.distance_m,
@@ -54,7 +56,9 @@ def _verdict(method: str, log: RunLog, scores: Scores | None, ins: Scores | None
         words = f"Vision was usable in only {tracked:.0%} of the frames, so this run is mostly dead reckoning."
     else:
         words = f"Vision held the position in {tracked:.0%} of the frames."
-    words += f" After {log.distance_m:.0f} m the estimate is uncertain by {log.last.horizontal_sigma:.1f} m (one sigma)."
+    words += (
+        f" After {log.distance_m:.0f} m the estimate is uncertain by {log.last.horizontal_sigma:.1f} m (one sigma)."
+    )
     if scores and ins:
         words += f" Against the truth it drifted {scores.drift_text}"
         words += "." if method == "ins" else f"; the INS alone drifted {ins.drift_text}."

@@ -48,7 +48,9 @@ def with_calibration_file(settings: Settings) -> tuple[Settings, Camera | None]:
         if "cam0" in content:
             return _from_kalibr(content, settings)
     except KeyError as error:
-        raise InputError(f"The calibration file {path} lacks {error}. Save it again from the calibration tool.") from None
+        raise InputError(
+            f"The calibration file {path} lacks {error}. Save it again from the calibration tool."
+        ) from None
     except (TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InputError(f"The calibration file {path} has a malformed entry: {error}. Correct it.") from None
     raise InputError(f"{path} is neither a ROS camera calibration (camera_matrix) nor a Kalibr camchain (cam0).")

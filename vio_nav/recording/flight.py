@@ -2,7 +2,7 @@
 
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -49,19 +49,16 @@ class Flight:
         except Exception:  # garbled bytes fail in many ways
             raise InputError(f"A message on {record.topic} is corrupt. Check the recorder and its disk.") from None
 
-    def samples(self, watch: Callable[[Role, Record, Any], None] | None = None) -> Iterator[Sample]:
-        """Unusable messages are skipped and counted. `watch` is shown each usable one."""
+    def samples(self) -> Iterator[Sample]:
+        """Unusable messages are skipped and counted."""
         converter = Converter(self.settings, self._notices, self.camera)
         for record in self.bag.records(self._roles):
             role = self._roles[record.topic]
             try:
-                message = self.message(record)
-                sample = converter.convert(role, message)
+                sample = converter.convert(role, self.message(record))
             except InputError as error:
                 self._notices.add(f"skipped:{role.name}", f"Skipped a message on {record.topic}.", str(error))
                 continue
-            if watch:
-                watch(role, record, message)
             if sample:
                 yield sample
 

@@ -72,7 +72,9 @@ def unpack(message: Any) -> np.ndarray:
     return np.ascontiguousarray(pixels[..., 0] if channels == 1 else pixels, dtype.newbyteorder("="))
 
 
-def decode(message: Any, camera: Camera, working_size_px: int, unpacker: Unpacker = unpack) -> tuple[np.ndarray, Camera]:
+def decode(
+    message: Any, camera: Camera, working_size_px: int, unpacker: Unpacker = unpack
+) -> tuple[np.ndarray, Camera]:
     """The grey image, scaled down to the working size, and `camera` scaled with it."""
     if hasattr(message, "encoding"):
         _check_size(message.width, message.height, camera)

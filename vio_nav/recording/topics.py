@@ -53,7 +53,9 @@ def _narrowed(role: Role, topics: list[str], chosen: dict[Role, str], usable: Ca
 
 def _refusal(role: Role, asked: str, candidates: list[str], fitting: list[str]) -> InputError:
     if candidates:
-        return InputError(f"Several topics fit {role.name}: {', '.join(candidates)}. Set {role.setting} to one of them.")
+        return InputError(
+            f"Several topics fit {role.name}: {', '.join(candidates)}. Set {role.setting} to one of them."
+        )
     others = f"Set {role.setting} to one of: {', '.join(fitting)}." if fitting else "Record one."
     if role is roles.CAMERA_INFO:
         others += " Or give the calibration with camera.calibration_file."

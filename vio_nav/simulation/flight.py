@@ -62,7 +62,9 @@ class SimulatedFlight:
             stamp = _stamp_ns(t)
             arrival = stamp + INERTIAL_DELAY_NS
             yield Entry(arrival, Settings.imu_topic, messages.imu(stamp, r.quat_xyzw[i], r.attitude_variance))
-            yield Entry(arrival, Settings.velocity_topic, messages.velocity(stamp, r.velocity[i], r.velocity_variance[i]))
+            yield Entry(
+                arrival, Settings.velocity_topic, messages.velocity(stamp, r.velocity[i], r.velocity_variance[i])
+            )
             yield Entry(arrival, Settings.pressure_topic, messages.pressure(stamp, pressure_at(r.altitude_m[i])))
 
     def _visual(self, on_frame: Callable[[], object]) -> Iterator[Entry]:
@@ -75,7 +77,9 @@ class SimulatedFlight:
             if scenario.blind_s[0] <= t < scenario.blind_s[1]:
                 image[:] = HAZE
             image = image * (1 + 0.08 * math.sin(t / 2)) + PIXEL_NOISE * rng.standard_normal(image.shape, np.float32)
-            _, data = cv2.imencode(".jpg", image.clip(0, 255).astype(np.uint8), [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])
+            _, data = cv2.imencode(
+                ".jpg", image.clip(0, 255).astype(np.uint8), [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
+            )
             stamp = _stamp_ns(t)
             yield Entry(stamp + IMAGE_DELAY_NS, Settings.camera_info_topic, messages.camera_info(stamp, self.camera))
             yield Entry(stamp + IMAGE_DELAY_NS, f"{Settings.image_topic}/compressed", messages.jpeg(stamp, data))

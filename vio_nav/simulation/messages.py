@@ -65,3 +65,9 @@ def camera_info(stamp_ns: int, camera: Camera) -> Any:
 def jpeg(stamp_ns: int, data: np.ndarray) -> Any:
     head = header(stamp_ns, "camera_optical")
     return build("sensor_msgs/CompressedImage", head, "mono8; jpeg compressed mono8", data.ravel())
+
+
+def raw_image(head: Any, pixels: np.ndarray, encoding: str) -> Any:
+    rows = np.ascontiguousarray(pixels).view(np.uint8).reshape(len(pixels), -1)
+    is_bigendian = int(pixels.dtype.byteorder == ">")
+    return build("sensor_msgs/Image", head, *pixels.shape[:2], encoding, is_bigendian, rows.shape[1], rows.ravel())

@@ -1,0 +1,126 @@
+"""The one policy for feeding an autopilot: what is sent, and when nothing is. docs/autopilot.md explains it.
+
+`now` is any steady clock in seconds. Silence cannot be seen from stamps, so the caller supplies it.
+"""
+
+import math
+import threading
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav import rotations
+from vio_nav.estimation.history import History
+from vio_nav.samples import Attitude, Estimate, Inertial, State, Velocity
+
+RATE_HZ = 30.0
+LONGEST_BLIND_S = 0.35  # a few bad frames are ridden out
+LONGEST_CARRY_S = 0.7  # without a new estimate
+LATE_FRAME_S, SLOWEST_CAMERA_S = 0.35, 2.0  # a slow camera's estimate is carried until its next frame is this late
+LONGEST_LATENCY_S = 0.7  # of an estimate behind the inertial data, on arrival
+LONGEST_SILENCE_S = 0.5  # of attitude or velocity
+RESUME_AFTER_S, RESUME_SIGMA_SHARE = 1.0, 0.9
+CARRY_SIGMA_MPS = 0.1
+REASONS = {
+    State.STARTING: "vision has not started",
+    State.DEAD_RECKONING: "blind: no usable vision",
+    State.CONTRADICTED: "contradicted: vision and the INS disagree",
+    State.STALE_INPUT: "stale input: attitude, velocity or pressure is missing",
+}
+
+
+class Report(NamedTuple):
+    estimate: Estimate  # carried forward to its stamp
+    reset_counter: int  # 0 to 255
+    quality: int  # 1 to 100
+
+
+class Feed:
+    """Safe to call from several threads."""
+
+    def __init__(self, max_sigma_m: float) -> None:
+        self.reason = REASONS[State.STARTING]  # why the feed is silent; empty while it runs
+        self._max_sigma_m = max_sigma_m
+        self._lock = threading.Lock()
+        self._history = History()
+        self._arrivals: dict[type, float] = {}
+        self._latest: Estimate | None = None
+        self._visual: Estimate | None = None
+        self._visual_at = self._sent_t = -math.inf
+        self._interval_s = 0.0  # between frames
+        self._good_since: float | None = None
+        self._starts = 0
+
+    def add(self, sample: Inertial, now: float) -> None:
+        if isinstance(sample, Attitude | Velocity):
+            with self._lock:
+                self._history.add(sample)
+                self._arrivals[type(sample)] = now
+
+    def update(self, estimate: Estimate, now: float) -> None:
+        with self._lock:
+            if self._latest and estimate.resets != self._latest.resets:
+                self._visual, self._good_since, self._sent_t = None, None, -math.inf
+                self._history, self._arrivals, self.reason = History(), {}, REASONS[State.STARTING]
+            elif self._latest:  # one long gap does not make a slow camera
+                self._interval_s = min(estimate.t - self._latest.t, 1.5 * self._interval_s + 0.3, SLOWEST_CAMERA_S)
+            self._latest = estimate
+            if estimate.state is State.TRACKING:
+                self._visual, self._visual_at = estimate, now
+
+    def tick(self, now: float) -> Report | None:
+        """Call at RATE_HZ."""
+        with self._lock:
+            self._history.forget_before(self._history.attitudes.newest - 2 * SLOWEST_CAMERA_S)
+            objection = self._objection(now)
+            if objection or self._visual is None:
+                self.reason, self._good_since = objection, None
+                return None
+            if self.reason:
+                self._good_since = now if self._good_since is None else self._good_since
+                if min(now, self._visual_at) - self._good_since < RESUME_AFTER_S:
+                    self.reason = "waiting for vision to hold for a second"
+                    return None
+                self.reason, self._starts = "", self._starts + 1  # the autopilot went its own way meanwhile: a jump
+            t = max(self._history.attitudes.newest + now - self._arrivals[Attitude], self._sent_t + 1e-3)
+            self._sent_t = t
+            carried = self._carried(self._visual, t)
+            quality = round(100 * (1 - carried.horizontal_sigma / self._max_sigma_m))
+            return Report(carried, (self._starts - 1) % 256, max(quality, 1))
+
+    def _objection(self, now: float) -> str:
+        latest, visual = self._latest, self._visual
+        if latest is None or visual is None:
+            return REASONS[latest.state if latest else State.STARTING]
+        for stream in (Attitude, Velocity):
+            if now - self._arrivals.get(stream, -math.inf) > LONGEST_SILENCE_S:
+                return f"stale input: no {stream.__name__.lower()} is arriving"
+        rides_out = latest.state is State.DEAD_RECKONING and not self.reason and latest.t - visual.t < LONGEST_BLIND_S
+        if latest.state is not State.TRACKING and not rides_out:
+            return REASONS[latest.state]
+        carry_s = max(LONGEST_CARRY_S, self._interval_s + LATE_FRAME_S)
+        age_s = abs(self._history.attitudes.newest - visual.t)
+        if now - self._visual_at > carry_s or age_s > carry_s + LONGEST_LATENCY_S:
+            return "stale input: no fresh estimate, for want of images, pressure or processor time"
+        if not latest.horizontal_sigma <= self._max_sigma_m * (RESUME_SIGMA_SHARE if self.reason else 1):
+            return f"sigma is {latest.horizontal_sigma:.1f} m, and feed.max_sigma_m is {self._max_sigma_m:g}"
+        return "learning the scale before the loop closes" if latest.learning_scale else ""
+
+    def _carried(self, visual: Estimate, t: float) -> Estimate:
+        history, age = self._history, t - visual.t
+        measured_t = min(t, history.attitudes.newest)
+        R_ins = history.attitude(measured_t)
+        rate = history.angular_velocity(measured_t, R_ins)
+        turn = visual.R_wb @ history.attitude(visual.t).T
+        correction = visual.velocity - visual.ins_velocity
+        growth = age**2 * (visual.velocity_covariance + CARRY_SIGMA_MPS**2 * np.eye(3))
+        return replace(
+            visual,
+            stamp_ns=visual.stamp_ns + round(age * 1e9),
+            position=visual.position + history.travel(visual.t, t) + age * correction,
+            R_wb=turn @ rotations.exp(rate * (t - measured_t)) @ R_ins,
+            velocity=history.velocity(t) + correction,
+            angular_velocity=turn @ rate,
+            position_covariance=visual.position_covariance + growth,
+        )

@@ -1,0 +1,51 @@
+"""`vio-nav benchmark`"""
+
+import argparse
+import importlib.util
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from vio_nav.benchmark import live, offline
+from vio_nav.benchmark.solver import measure_solver
+from vio_nav.cli import common
+from vio_nav.recording.flight import Flight
+from vio_nav.settings import load_settings
+
+PARTS = ("run", "solver", "live", "long")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_bag(parser)
+    common.add_config(parser)
+    parser.add_argument("--truth", type=Path, metavar="FILE", help="a TUM trajectory, for the drift")
+    parser.add_argument(
+        "--parts",
+        nargs="+",
+        choices=PARTS,
+        default=PARTS[:3],
+        help="default: run solver live. live and long use simulated flights, and long takes about ten minutes",
+    )
+
+
+def execute(args: argparse.Namespace) -> int:
+    flight = Flight(args.bag, load_settings(args.config), common.printed_notices())
+    with tempfile.TemporaryDirectory(prefix="vio_nav_") as scratch:
+        for line in _lines(flight, args, Path(scratch)):
+            print(line, flush=True)
+    return 0
+
+
+def _lines(flight: Flight, args: argparse.Namespace, scratch: Path) -> Iterator[str]:
+    has_ros = importlib.util.find_spec("rclpy") is not None
+    live.keep_on_loopback()
+    if "run" in args.parts:
+        yield from offline.measure_run(flight, ["--config", args.config] if args.config else [], args.truth, scratch)
+    if "solver" in args.parts:
+        yield from measure_solver(flight)
+    if "live" in args.parts:
+        yield from live.measure_latency(scratch) if has_ros else ["The node is not measured: ROS 2 is not installed."]
+    if "long" in args.parts:
+        bags = offline.write_short_and_long(scratch)
+        yield from offline.measure_growth(bags)
+        yield from live.measure_node_growth(bags) if has_ros else []

@@ -1,0 +1,19 @@
+"""`vio-nav node`"""
+
+import argparse
+
+from vio_nav.cli import common
+from vio_nav.ros.runtime import ros_running
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_config(parser)
+    common.add_ros_arguments(parser)
+
+
+def execute(args: argparse.Namespace) -> int:
+    with ros_running(args.ros_args) as stop:
+        from vio_nav.ros.node import spin
+
+        spin(args.config, stop)
+    return 0

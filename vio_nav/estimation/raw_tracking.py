@@ -1,0 +1,37 @@
+"""Feature tracks beside the uncorrected INS, for tools that study a flight rather than estimate it."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav.errors import Notices
+from vio_nav.estimation.alignment import Aligner, Motion
+from vio_nav.estimation.keyframes import CameraPose
+from vio_nav.estimation.method import Mount
+from vio_nav.samples import Sample
+from vio_nav.settings import Settings
+from vio_nav.stopwatch import Stopwatch
+from vio_nav.vision.tracker import Tracker, Tracks
+
+
+class TrackedFrame(NamedTuple):
+    motion: Motion
+    travelled: np.ndarray  # the integral of the INS velocity so far
+    tracks: Tracks
+    camera: CameraPose  # its height is the barometer's
+
+
+def tracked_frames(samples: Iterable[Sample], settings: Settings) -> Iterator[TrackedFrame]:
+    """Up to the first clock jump."""
+    aligner, tracker, mount = Aligner(Notices()), Tracker(np.inf, Stopwatch()), Mount.of(settings)
+    travelled = np.zeros(3)
+    for sample in samples:
+        if aligner.add(sample):
+            return
+        while step := aligner.pop(settings.time_offset_s):
+            motion, shot = step
+            travelled = travelled + motion.travel
+            if shot:
+                camera = CameraPose(np.append(travelled[:2], motion.height), shot.R_wb @ mount.R_bc)
+                yield TrackedFrame(motion, travelled, tracker.track(shot.frame, camera.R_wc), camera)

@@ -1,0 +1,117 @@
+"""The node's links to an autopilot, and the thread that feeds them."""
+
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from nav_msgs.msg import Odometry
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from vio_nav.autopilot import px4
+from vio_nav.autopilot.feed import RATE_HZ, Feed, Report
+from vio_nav.errors import InputError, Notices
+from vio_nav.recording import roles
+from vio_nav.ros import messages
+from vio_nav.ros.health import Health
+from vio_nav.ros.inputs import INERTIAL_QOS
+from vio_nav.ros.runtime import message_class
+from vio_nav.samples import Attitude, Height, Inertial, Velocity
+from vio_nav.settings import Settings
+
+PX4_QOS = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+ROLES = {Attitude: roles.IMU, Velocity: roles.VELOCITY, Height: roles.PRESSURE}
+
+
+class Autopilots:
+    def __init__(
+        self, node: Node, settings: Settings, on_sample: Callable[[Inertial], None], health: Health, notices: Notices
+    ) -> None:
+        self.feed = Feed(settings.feed_max_sigma_m)
+        self._node, self._on_sample, self._health, self._notices = node, on_sample, health, notices
+        self._settings = settings
+        self._sinks: list[Callable[[Report], None]] = []
+        self._link: Any = None
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="feed", daemon=True)
+
+    def start(self) -> None:
+        if self._settings.autopilot == "mavros":
+            self._connect_mavros()
+        elif self._settings.autopilot == "px4":
+            self._connect_px4()
+        if self._settings.mavlink_url:
+            self._connect_mavlink()
+        self._thread.start()
+
+    def close(self) -> None:
+        self._closed.set()
+        if self._thread.is_alive():
+            self._thread.join(timeout=1.0)
+        if self._link:
+            self._link.close()
+
+    def _run(self) -> None:
+        due, was_running = time.monotonic(), False
+        while not self._closed.wait(max(due - time.monotonic(), 0.0)):
+            due = max(due + 1 / RATE_HZ, time.monotonic() - 1 / RATE_HZ)
+            report = self.feed.tick(time.monotonic())
+            if report:
+                for sink in self._sinks:
+                    sink(report)
+                if not was_running:
+                    self._node.get_logger().info("The autopilot feed is running.")
+            elif was_running:
+                self._node.get_logger().warning(f"The autopilot feed has stopped: {self.feed.reason}.")
+            was_running = report is not None
+
+    def _connect_mavros(self) -> None:
+        publisher = self._node.create_publisher(Odometry, "/mavros/odometry/out", 10)
+        # MAVROS knows the turn to NED for these two names only, and sends garbage for others.
+        self._sinks.append(lambda report: publisher.publish(messages.odometry(report.estimate, "odom", "base_link")))
+
+    def _connect_mavlink(self) -> None:
+        from vio_nav.autopilot.mavlink_link import MavlinkLink
+
+        url, clock = self._settings.mavlink_url, self._node.get_clock()
+        for role in ROLES.values() if self._settings.mavlink_inertial else ():
+            self._health.watch(role, f"the MAVLink link {url}", ())
+        on_sample = self._receive if self._settings.mavlink_inertial else None
+        self._link = MavlinkLink(url, lambda: clock.now().nanoseconds, on_sample, self._notices)
+        self._sinks.append(self._link.send)
+
+    def _connect_px4(self) -> None:
+        node, inputs, odometry_type = self._node, px4.Px4Inputs(), message_class("px4_msgs/msg/VehicleOdometry")
+        if odometry_type is None:
+            raise InputError(
+                "autopilot:=px4 needs the package px4_msgs. Build the branch that matches your firmware in your "
+                "workspace and source it, or use autopilot:=mavlink."
+            )
+        readings = (
+            ("vehicle_attitude", "VehicleAttitude", inputs.attitude, [roles.IMU]),
+            ("vehicle_local_position", "VehicleLocalPosition", inputs.local_position, [roles.VELOCITY, roles.PRESSURE]),
+            ("estimator_status_flags", "EstimatorStatusFlags", inputs.status_flags, []),
+        )
+        for name, type_name, convert, served in readings:
+            kind = message_class(f"px4_msgs/msg/{type_name}")
+            topic = px4.topic_for(f"/fmu/out/{name}", kind)
+            node.create_subscription(kind, topic, partial(self._receive_px4, topic, convert), INERTIAL_QOS)
+            for role in served:
+                self._health.watch(role, node.resolve_topic_name(topic), [f"px4_msgs/msg/{type_name}"])
+        topic = px4.topic_for("/fmu/in/vehicle_visual_odometry", odometry_type)
+        publisher = node.create_publisher(odometry_type, topic, PX4_QOS)
+        self._sinks.append(lambda report: publisher.publish(px4.fill_odometry(odometry_type(), report, time.time_ns())))
+
+    def _receive_px4(self, topic: str, convert: Callable[[Any], list[Inertial]], message: Any) -> None:
+        try:
+            for sample in convert(message):
+                self._receive(sample)
+        except InputError as error:
+            self._notices.add("skipped:px4", f"Skipped a message on {topic}.", str(error))
+
+    def _receive(self, sample: Inertial) -> None:
+        if type(sample) in ROLES:
+            self._health.inputs[ROLES[type(sample)]].arrived(sample.t)
+        self._on_sample(sample)

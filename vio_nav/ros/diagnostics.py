@@ -1,0 +1,55 @@
+"""Notices in the log, throttled, and on /diagnostics beside the status."""
+
+import math
+import threading
+import time
+from collections.abc import Mapping
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from vio_nav.errors import Notice
+from vio_nav.samples import State
+
+LOG_EVERY_S = 10.0
+CURRENT_FOR_S = 2.5
+
+
+class Diagnostics:
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._lock = threading.Lock()
+        self._current: dict[str, tuple[float, Notice]] = {}
+        self._logged_at: dict[str, float] = {}
+
+    def notice(self, kind: str, notice: Notice) -> None:
+        now = time.monotonic()
+        with self._lock:
+            self._current[kind] = now, notice
+            if now - self._logged_at.get(kind, -math.inf) < LOG_EVERY_S:
+                return
+            self._logged_at[kind] = now
+        self._node.get_logger().warning(str(notice))
+
+    def publish(self, status: Mapping[str, object]) -> None:
+        """One entry for the estimator, and one for each thing that is wrong now."""
+        with self._lock:
+            current = {
+                kind: notice for kind, (at, notice) in self._current.items() if time.monotonic() - at < CURRENT_FOR_S
+            }
+        is_well = status["state"] == State.TRACKING.value and not current
+        entries = [
+            self._entry("estimator", DiagnosticStatus.OK if is_well else DiagnosticStatus.WARN, status["state"], status)
+        ]
+        for kind, notice in current.items():
+            level = DiagnosticStatus.ERROR if kind.startswith(("silent", "clocks")) else DiagnosticStatus.WARN
+            entries.append(self._entry(kind, level, notice, {"count": notice.count}))
+        message = DiagnosticArray(status=entries)
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+
+    def _entry(self, name: str, level: bytes, words: object, values: Mapping[str, object]) -> DiagnosticStatus:
+        pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
+        node = self._node.get_name()
+        return DiagnosticStatus(level=level, name=f"{node}: {name}", message=str(words), hardware_id=node, values=pairs)

@@ -1,0 +1,133 @@
+"""What is wrong with the node's inputs and connections, found from arrivals and from the ROS graph."""
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+
+from rclpy.node import Node
+from rclpy.qos import QoSCompatibility, qos_check_compatible
+
+from vio_nav.errors import Notices
+from vio_nav.recording import roles
+from vio_nav.recording.roles import Role
+
+SILENT_AFTER_S = 3.0
+LARGEST_SKEW_S = 2.0
+
+
+class Watched:
+    """Arrivals of one input."""
+
+    def __init__(self, health: "Health", role: Role, source: str, types: Sequence[str]) -> None:
+        self.role, self.source, self.types = role, source, types
+        self.count, self.last_type = 0, ""
+        self.stamp_s = math.nan
+        self.skew_s = 0.0  # of its stamps from the attitude's
+        self.patience_s = SILENT_AFTER_S
+        self._health, self._arrived_at, self._interval_s = health, time.monotonic(), 0.0
+
+    def arrived(self, stamp_s: float, type_name: str = "") -> None:
+        now = time.monotonic()
+        if self.count:  # photos that are regularly seconds apart are not a silence
+            self.patience_s = max(SILENT_AFTER_S, 2 * min(now - self._arrived_at, self._interval_s))
+            self._interval_s = now - self._arrived_at
+        self.count, self.last_type, self.stamp_s, self._arrived_at = self.count + 1, type_name, stamp_s, now
+        attitude = self._health.inputs.get(roles.IMU)
+        if attitude and not attitude.is_silent(0.5):
+            self.skew_s = stamp_s - attitude.stamp_s
+
+    def is_silent(self, for_s: float) -> bool:
+        return self.count == 0 or self.silent_s > for_s
+
+    @property
+    def silent_s(self) -> float:
+        return time.monotonic() - self._arrived_at
+
+
+class Health:
+    def __init__(self, node: Node, notices: Notices) -> None:
+        self.inputs: dict[Role, Watched] = {}
+        self._node, self._notices = node, notices
+
+    def watch(self, role: Role, source: str, types: Sequence[str] | None = None) -> Watched:
+        """`source` is a topic, or words for a source outside ROS, whose `types` are then empty."""
+        self.inputs[role] = Watched(self, role, source, role.types if types is None else types)
+        return self.inputs[role]
+
+    def check(self) -> None:
+        """Adds a notice for each thing that is wrong now."""
+        for watched in self.inputs.values():
+            needs_more = watched.role is not roles.CAMERA_INFO or watched.count == 0
+            if needs_more and watched.silent_s > watched.patience_s:
+                self._report_silence(watched)
+            elif needs_more and abs(watched.skew_s) > LARGEST_SKEW_S:
+                self._notices.add(
+                    f"clocks:{watched.role.name}",
+                    f"Clock mismatch: stamps on {watched.source} are {watched.skew_s:+.1f} s from those on "
+                    f"{self.inputs[roles.IMU].source}.",
+                    "Make both drivers stamp with the same clock.",
+                )
+        for topic, other, reason in self._incompatible():
+            self._notices.add(
+                f"qos:{topic}",
+                f"Incompatible QoS on {topic} with the node {other}: {reason}",
+                "Give that node the default, volatile QoS on this topic.",
+            )
+        self._check_sim_time()
+
+    def _report_silence(self, watched: Watched) -> None:
+        cause = f"The {watched.role.name} input is silent: nothing on {watched.source} for {watched.silent_s:.0f} s."
+        remedy = f"Start its driver, or set {watched.role.setting}."
+        if watched.types != watched.role.types:
+            remedy = "Check the link to the autopilot, and that it sends this."
+        elif watched.role is roles.CAMERA_INFO:
+            remedy = f"Publish it, or set {watched.role.setting} or camera.calibration_file."
+        others = []
+        for topic, types in self._node.get_topic_names_and_types() if watched.types else []:
+            if topic == watched.source:
+                offered = {publisher.topic_type for publisher in self._node.get_publishers_info_by_topic(topic)}
+                if offered and offered.isdisjoint(watched.types):
+                    cause += f" It is published as {', '.join(offered)}, not as {' or '.join(watched.types)}."
+            elif not set(types).isdisjoint(watched.types):
+                publishers = self._node.get_publishers_info_by_topic(topic)
+                others += [topic] * any(publisher.node_name != self._node.get_name() for publisher in publishers)
+        if others:
+            cause += f" Other topics of that type: {', '.join(others)}."
+        self._notices.add(f"silent:{watched.role.name}", cause, remedy)
+
+    def _incompatible(self) -> Iterator[tuple[str, str, str]]:
+        """(topic, the other node, why) for each connection that DDS will not make."""
+        node = self._node
+        pairs = [
+            (own.topic_name, other.node_name, own.qos_profile, other.qos_profile)
+            for own in node.publishers
+            if own.topic_name not in ("/rosout", "/parameter_events", "/diagnostics")
+            for other in node.get_subscriptions_info_by_topic(own.topic_name)
+        ]
+        pairs += [
+            (own.topic_name, other.node_name, other.qos_profile, own.qos_profile)
+            for own in node.subscriptions
+            for other in node.get_publishers_info_by_topic(own.topic_name)
+        ]
+        for topic, other, offered, requested in pairs:
+            compatibility, reason = qos_check_compatible(offered, requested)
+            if compatibility == QoSCompatibility.ERROR:
+                yield topic, other, reason.removeprefix("ERROR: ").rstrip(";") + "."
+
+    def _check_sim_time(self) -> None:
+        attitude = self.inputs.get(roles.IMU)
+        if attitude is None or attitude.is_silent(0.5):
+            return
+        has_clock, uses_clock = (
+            self._node.count_publishers("/clock") > 0,
+            self._node.get_parameter("use_sim_time").value,
+        )
+        if uses_clock and not has_clock:
+            cause = "use_sim_time is set, but nothing publishes /clock."
+            self._notices.add("sim_time", cause, "Turn it off, or play the bag with its clock.")
+        elif not uses_clock and abs(time.time() - attitude.stamp_s) > 5 * LARGEST_SKEW_S:
+            cause = (
+                f"Stamps on {attitude.source} are {attitude.stamp_s - time.time():+.0f} s from this computer's clock"
+            )
+            remedy = "For a replay, set use_sim_time:=true. Otherwise synchronise the clocks."
+            self._notices.add("sim_time", cause + (", and /clock is published." if has_clock else "."), remedy)

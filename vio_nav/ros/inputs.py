@@ -1,0 +1,105 @@
+"""The node's subscriptions. They are best-effort, so that any driver matches."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+from vio_nav.errors import InputError, Notices
+from vio_nav.recording import roles
+from vio_nav.recording.conversion import Converter, stamp_ns
+from vio_nav.recording.roles import Role
+from vio_nav.ros.health import Health, Watched
+from vio_nav.ros.runtime import message_class
+from vio_nav.ros.worker import Worker
+from vio_nav.samples import Frame, Inertial
+from vio_nav.settings import Settings
+
+INERTIAL_QOS = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
+CAMERA_QOS = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
+LATCHED_QOS = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+class Inputs:
+    def __init__(
+        self,
+        node: Node,
+        settings: Settings,
+        converter: Converter,
+        worker: Worker,
+        on_sample: Callable[[Inertial], None],
+        health: Health,
+        notices: Notices,
+    ) -> None:
+        self._node, self._converter, self._worker = node, converter, worker
+        self._on_sample, self._notices = on_sample, notices
+        self._watched: dict[Role, Watched] = {}
+        self._by_type: dict[str, Any] = {}
+        self._latched = None
+        from_elsewhere = settings.mavlink_inertial or settings.autopilot == "px4"
+        for role in roles.roles_for(settings):
+            if from_elsewhere and role in (roles.IMU, roles.VELOCITY, roles.PRESSURE):
+                continue
+            topic = role.topic(settings)
+            self._watched[role] = health.watch(role, node.resolve_topic_name(topic))
+            if role is roles.IMAGE and topic.endswith("/compressed"):
+                self._subscribe(role, roles.COMPRESSED_IMAGE, topic)
+            elif role is not roles.VELOCITY:
+                self._subscribe(role, role.types[0], topic)
+            if role is roles.IMAGE and not topic.endswith("/compressed"):
+                self._subscribe(role, roles.COMPRESSED_IMAGE, f"{self._watched[role].source}/compressed")
+
+    def follow_graph(self) -> None:
+        """Call a few times a second. A topic takes one type only, so some subscriptions wait for their publisher."""
+        for role in (roles.VELOCITY, roles.IMAGE):
+            watched = self._watched.get(role)
+            if watched is None or not watched.is_silent(0.5):
+                continue
+            for publisher in self._node.get_publishers_info_by_topic(watched.source):
+                current = self._by_type.get(publisher.topic_type)
+                if publisher.topic_type in role.types and (current is None or current.topic_name != watched.source):
+                    self._unsubscribe(*role.types)
+                    self._subscribe(role, publisher.topic_type, watched.source)
+                    break
+        if self._converter.camera is None and self._latched is None:
+            topic = self._watched[roles.CAMERA_INFO].source
+            offers = [publisher.qos_profile for publisher in self._node.get_publishers_info_by_topic(topic)]
+            if any(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers):  # sent once, before us
+                kind, callback = message_class(roles.CAMERA_INFO.types[0]), partial(self._receive, roles.CAMERA_INFO)
+                self._latched = self._node.create_subscription(kind, topic, callback, LATCHED_QOS)
+        image = self._watched[roles.IMAGE]
+        if self._raw_is_arriving(image):  # a compressed subscription would make the driver encode for nothing
+            self._unsubscribe(roles.COMPRESSED_IMAGE)
+        elif roles.COMPRESSED_IMAGE not in self._by_type:
+            self._subscribe(roles.IMAGE, roles.COMPRESSED_IMAGE, f"{image.source}/compressed")
+
+    def _raw_is_arriving(self, image: Watched) -> bool:
+        return image.last_type == "Image" and not image.is_silent(image.patience_s)
+
+    def _subscribe(self, role: Role, type_name: str, topic: str) -> None:
+        qos = CAMERA_QOS if role in (roles.IMAGE, roles.CAMERA_INFO) else INERTIAL_QOS
+        callback = partial(self._receive, role)
+        self._by_type[type_name] = self._node.create_subscription(message_class(type_name), topic, callback, qos)
+
+    def _unsubscribe(self, *type_names: str) -> None:
+        for name in type_names:
+            if name in self._by_type:
+                self._node.destroy_subscription(self._by_type.pop(name))
+
+    def _receive(self, role: Role, message: Any) -> None:
+        watched, kind = self._watched[role], type(message).__name__
+        if kind == "CompressedImage" and self._raw_is_arriving(watched):
+            return
+        watched.arrived(stamp_ns(message) / 1e9, kind)
+        if role is roles.IMAGE:
+            self._worker.add_image(message)
+            return
+        try:
+            sample = self._converter.convert(role, message)
+        except InputError as error:
+            self._notices.add(f"skipped:{role.name}", f"Skipped a message on {watched.source}.", str(error))
+            return
+        if sample and not isinstance(sample, Frame):
+            self._on_sample(sample)

@@ -1,0 +1,58 @@
+"""Estimates as ROS messages."""
+
+import array
+
+import cv2
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import PoseStamped, TransformStamped
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import Image
+from std_msgs.msg import Header
+
+from vio_nav import rotations
+from vio_nav.samples import Estimate, Frame
+from vio_nav.vision.tracker import Tracks
+
+FEATURE_BGR, INLIER_BGR = (0, 160, 255), (0, 230, 0)
+
+
+def odometry(estimate: Estimate, odom_frame: str, body_frame: str) -> Odometry:
+    message = Odometry()
+    message.header.stamp.sec, message.header.stamp.nanosec = divmod(estimate.stamp_ns, 10**9)
+    message.header.frame_id, message.child_frame_id = odom_frame, body_frame
+    p, q = message.pose.pose.position, message.pose.pose.orientation
+    v, w = message.twist.twist.linear, message.twist.twist.angular
+    p.x, p.y, p.z = estimate.position.tolist()
+    q.x, q.y, q.z, q.w = rotations.xyzw_from_matrix(estimate.R_wb)
+    v.x, v.y, v.z = estimate.velocity.dot(estimate.R_wb).tolist()
+    w.x, w.y, w.z = estimate.angular_velocity.dot(estimate.R_wb).tolist()
+    message.pose.covariance = estimate.pose_covariance(np.eye(3)).ravel()
+    message.twist.covariance = estimate.twist_covariance(estimate.R_wb.T).ravel()
+    return message
+
+
+def pose(message: Odometry) -> PoseStamped:
+    return PoseStamped(header=message.header, pose=message.pose.pose)
+
+
+def transform(message: Odometry) -> TransformStamped:
+    stamped = TransformStamped(header=message.header, child_frame_id=message.child_frame_id)
+    position, translation = message.pose.pose.position, stamped.transform.translation
+    translation.x, translation.y, translation.z = position.x, position.y, position.z
+    stamped.transform.rotation = message.pose.pose.orientation
+    return stamped
+
+
+def debug_image(frame: Frame, tracks: Tracks, state: str, stamp: Time) -> Image:
+    """ORB features in orange; inlying tracks in green, each with its motion since the last keyframe."""
+    canvas = cv2.cvtColor(frame.image, cv2.COLOR_GRAY2BGR)
+    for x, y in tracks.detected.astype(int).tolist():
+        cv2.circle(canvas, (x, y), 2, FEATURE_BGR, -1)
+    for before, now in frame.camera.to_pixels(np.stack([tracks.before, tracks.now], axis=1)).astype(int).tolist():
+        cv2.line(canvas, before, now, INLIER_BGR, 1)
+        cv2.circle(canvas, now, 4, INLIER_BGR, 1)
+    cv2.putText(canvas, f"{state}, {tracks.inliers} inliers", (8, 22), cv2.FONT_HERSHEY_SIMPLEX, 0.6, INLIER_BGR, 2)
+    height, width, _ = canvas.shape
+    header, data = Header(stamp=stamp, frame_id="camera_optical"), array.array("B", canvas.tobytes())
+    return Image(header=header, height=height, width=width, encoding="bgr8", step=3 * width, data=data)

@@ -1,0 +1,68 @@
+"""The node's publishers. They are reliable, which serves every kind of subscriber."""
+
+import math
+from collections.abc import Mapping
+
+from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Odometry, Path
+from rclpy.node import Node
+from sensor_msgs.msg import Image
+
+from vio_nav.errors import InputError
+from vio_nav.ros import messages
+from vio_nav.ros.runtime import message_class
+from vio_nav.samples import Estimate, Frame
+from vio_nav.settings import Settings
+from vio_nav.vision.tracker import Tracks
+
+DEPTH = 100
+MOST_PATH_POSES, FIRST_PATH_INTERVAL_S = 500, 0.2
+
+
+class Outputs:
+    def __init__(self, node: Node, settings: Settings) -> None:
+        self._frames = settings.odom_frame, settings.body_frame
+        self._pose = node.create_publisher(PoseStamped, "vio/pose", DEPTH)
+        self._odometry = node.create_publisher(Odometry, "vio/odometry", DEPTH)
+        self._path = node.create_publisher(Path, "vio/path", 1)
+        self._debug = node.create_publisher(Image, "vio/debug_image", 1)
+        status_type = message_class("vio_nav/msg/VioStatus")  # absent from a pip install
+        self._status = status_type and node.create_publisher(status_type, "vio/status", DEPTH)
+        self._tf = None
+        if settings.publish_tf:
+            tf_type = message_class("tf2_msgs/msg/TFMessage")
+            if tf_type is None:
+                raise InputError("frames.publish_tf needs the package tf2_msgs. Install it, or turn the setting off.")
+            self._tf = node.create_publisher(tf_type, "/tf", DEPTH)
+        self._trail: list[PoseStamped] = []  # thinned by half whenever it is full
+        self._trail_t, self._trail_interval_s, self._resets = -math.inf, FIRST_PATH_INTERVAL_S, 0
+
+    def publish_pose(self, estimate: Estimate) -> Odometry:
+        odometry = messages.odometry(estimate, *self._frames)
+        pose = messages.pose(odometry)
+        self._pose.publish(pose)
+        self._odometry.publish(odometry)
+        if self._tf:
+            self._tf.publish(self._tf.msg_type(transforms=[messages.transform(odometry)]))
+        if estimate.resets != self._resets:
+            self._trail, self._trail_t, self._trail_interval_s = [], -math.inf, FIRST_PATH_INTERVAL_S
+            self._resets = estimate.resets
+        if len(self._trail) >= MOST_PATH_POSES:
+            self._trail, self._trail_interval_s = self._trail[::2], 2 * self._trail_interval_s
+        if estimate.t - self._trail_t >= self._trail_interval_s:
+            self._trail.append(pose)
+            self._trail_t = estimate.t
+        return odometry
+
+    def publish_status(self, odometry: Odometry, status: Mapping[str, object]) -> None:
+        if self._status:
+            self._status.publish(self._status.msg_type(header=odometry.header, **status))
+
+    def publish_debug_image(self, odometry: Odometry, frame: Frame | None, tracks: Tracks, state: str) -> None:
+        if frame and self._debug.get_subscription_count():
+            self._debug.publish(messages.debug_image(frame, tracks, state, odometry.header.stamp))
+
+    def publish_path(self) -> None:
+        poses = list(self._trail)
+        if poses and self._path.get_subscription_count():
+            self._path.publish(Path(header=poses[-1].header, poses=poses))

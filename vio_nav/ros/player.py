@@ -1,0 +1,88 @@
+"""Publishes a bag's messages as they were recorded, with /clock."""
+
+import re
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from rclpy.duration import Duration
+from rclpy.exceptions import InvalidTopicNameException
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from rosgraph_msgs.msg import Clock
+
+from vio_nav.errors import InputError, Notices
+from vio_nav.recording.bag import Bag
+from vio_nav.recording.container import Record
+from vio_nav.recording.typestore import STORE
+from vio_nav.ros.runtime import message_class
+
+CLOCK_INTERVAL_S = 0.02
+LONGEST_WAIT_S, SETTLED_S = 6.0, 1.0  # for subscribers
+LONGEST_CATCH_UP_S = 0.1  # after a stall, playing goes on from there: a burst would overrun the subscribers
+# The clock and the node's own outputs would double up, and recorded commands must never reach a real vehicle.
+WITHHELD = re.compile(r"^/?(clock|rosout|parameter_events)$|(^|/)(vio|fmu/in)/|odometry/out$|setpoint|cmd_vel")
+
+
+class Player:
+    def __init__(self, bag: Bag, notices: Notices) -> None:
+        self._bag, self._node = bag, Node("vio_nav_player", start_parameter_services=False)
+        self._clock = self._node.create_publisher(Clock, "/clock", 10)
+        self._publishers: dict[str, Any] = {}
+        for topic, type_name in bag.types.items():
+            kind = message_class(type_name) if type_name in STORE.types else None
+            if kind and not WITHHELD.search(topic):
+                latched = type_name.endswith("/CameraInfo") or topic.endswith("tf_static")
+                qos = QoSProfile(depth=20 if "Image" in type_name else 1000)
+                qos = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL) if latched else qos
+                with suppress(InvalidTopicNameException):
+                    self._publishers[topic] = self._node.create_publisher(kind, topic, qos)
+        if left_out := sorted(bag.types.keys() - self._publishers.keys()):
+            notices.add("left_out", f"Not played, being outputs, commands or of unknown type: {', '.join(left_out)}.")
+        if not self._publishers:
+            raise InputError(f"The bag {bag.path} has no topic that can be played. Is it the right bag?")
+
+    @property
+    def message_count(self) -> int:
+        return sum(self._bag.counts[topic] for topic in self._publishers)
+
+    def wait_for_subscribers(self, stop: threading.Event) -> None:
+        """Until their number has settled, so that the first messages are not lost to discovery."""
+        started = changed = time.monotonic()
+        count = 0
+        while not stop.wait(0.05):
+            now, matched = time.monotonic(), sum(each.get_subscription_count() for each in self._publishers.values())
+            if matched != count:
+                count, changed = matched, now
+            if now - changed > SETTLED_S and (count or now - started > LONGEST_WAIT_S):
+                return
+
+    def play(self, rate: float, stop: threading.Event, on_record: Callable[[Record], object]) -> None:
+        """`on_record` is called just before each record is published."""
+        now_ns, due, clock_due = None, time.monotonic(), 0.0
+        for record in self._bag.records(self._publishers):
+            now_ns = record.time_ns if now_ns is None else min(now_ns, record.time_ns)
+            while True:
+                step_ns = min(record.time_ns - now_ns, round(1e9 * CLOCK_INTERVAL_S * rate))
+                now_ns += step_ns
+                due = max(due + step_ns / 1e9 / rate, time.monotonic() - LONGEST_CATCH_UP_S)
+                time.sleep(max(due - time.monotonic(), 0.0))
+                if stop.is_set():
+                    return
+                if due >= clock_due:
+                    clock_due, tick = due + CLOCK_INTERVAL_S, Clock()
+                    tick.clock.sec, tick.clock.nanosec = divmod(now_ns, 10**9)
+                    self._clock.publish(tick)
+                if now_ns == record.time_ns:
+                    break
+            on_record(record)
+            if record.data:
+                self._publishers[record.topic].publish(bytes(record.data))
+
+    def close(self) -> None:
+        time.sleep(0.2)  # best-effort readers acknowledge nothing
+        for publisher in self._publishers.values():
+            publisher.wait_for_all_acked(Duration(seconds=1))
+        self._node.destroy_node()

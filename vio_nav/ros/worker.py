@@ -1,0 +1,103 @@
+"""The estimator on its own thread. Callbacks only enqueue, so no inertial sample waits for an image."""
+
+import threading
+import time
+import traceback
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from vio_nav.errors import InputError
+from vio_nav.estimation.alignment import MOST_WAITING_FRAMES
+from vio_nav.estimation.estimator import Estimator
+from vio_nav.estimation.history import MOST_SAMPLES
+from vio_nav.recording import roles
+from vio_nav.recording.conversion import Converter, stamp_ns
+from vio_nav.samples import Estimate, Inertial
+
+MOST_IMAGES = 16
+LONGEST_QUEUE_S = 0.25  # an image that has waited longer is dropped, if there is a newer one
+
+
+class Worker:
+    def __init__(self, estimator: Estimator, converter: Converter, publish: Callable[[Estimate, float], None]) -> None:
+        """`publish` gets each estimate, on the worker's thread, with the time.monotonic() at which its image came."""
+        self.dropped = 0
+        self._estimator, self._converter, self._publish = estimator, converter, publish
+        self._samples: deque[Inertial] = deque(maxlen=MOST_SAMPLES)
+        self._images: deque[tuple[float, Any]] = deque()
+        self._arrivals: dict[int, float] = {}  # by stamp
+        self._queue_lock, self._wake = threading.Lock(), threading.Event()
+        self._reset_wanted = self._closed = False
+        self._thread = threading.Thread(target=self._run, name="estimator", daemon=True)
+        self._thread.start()
+
+    def add_sample(self, sample: Inertial) -> None:
+        self._samples.append(sample)
+        if self._estimator.waiting or self._images or len(self._samples) > 100:
+            self._wake.set()
+
+    def add_image(self, message: Any) -> None:
+        now = time.monotonic()
+        with self._queue_lock:
+            while self._images and (len(self._images) >= MOST_IMAGES or now - self._images[0][0] > LONGEST_QUEUE_S):
+                self._images.popleft()
+                if self._converter.camera:
+                    self._count_drop()
+            self._images.append((now, message))
+        self._wake.set()
+
+    def reset(self) -> None:
+        self._reset_wanted = True
+        self._wake.set()
+
+    def close(self) -> None:
+        self._closed = True
+        self._wake.set()
+        self._thread.join()
+
+    def _count_drop(self) -> None:
+        self.dropped += 1
+        self._estimator.notices.add(
+            "overload",
+            "Images arrive faster than they can be processed, so old ones are dropped.",
+            "Lower the camera's rate or camera.working_size_px.",
+        )
+
+    def _run(self) -> None:
+        while not self._closed:
+            self._wake.clear()
+            try:
+                if not self._work():
+                    self._wake.wait()
+            except Exception:  # a node that restarts its estimate and says so is more use than a dead thread
+                cause = f"The estimator failed and has started again.\n{traceback.format_exc()}"
+                self._estimator.notices.add("internal", cause, "This is a defect: please report it.")
+                self._estimator.reset()
+
+    def _work(self) -> bool:
+        """Returns whether there may be more to do."""
+        if self._reset_wanted:
+            self._reset_wanted = False
+            self._estimator.reset()
+        with self._queue_lock:
+            image = self._images.popleft() if self._images and self._converter.camera else None
+        while self._samples:
+            self._estimator.add(self._samples.popleft())
+        if image:
+            self._add_frame(*image)
+        for estimate in self._estimator.estimates():
+            self._publish(estimate, self._arrivals.pop(estimate.stamp_ns, time.monotonic()))
+        return bool(image or self._samples)
+
+    def _add_frame(self, arrival: float, message: Any) -> None:
+        try:
+            frame = self._converter.convert(roles.IMAGE, message)
+        except InputError as error:
+            self._estimator.notices.add("skipped:image", "Skipped an image.", str(error))
+            return
+        self._arrivals.setdefault(stamp_ns(message), arrival)
+        if len(self._arrivals) > MOST_WAITING_FRAMES:
+            del self._arrivals[next(iter(self._arrivals))]
+        if frame:
+            self._estimator.add(frame)
