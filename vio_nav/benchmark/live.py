@@ -44,7 +44,8 @@ def measure_latency(scratch: Path) -> Iterator[str]:
 def measure_node_growth(bags: list[Path]) -> Iterator[str]:
     for bag in bags:
         latencies_ms, _, usage = _replay(bag, LONG_RATE)
-        yield f"node on {len(latencies_ms)} frames: peak {usage.peak_mb:.0f} MB, latency median {np.median(latencies_ms):.1f} ms"
+        median = np.median(latencies_ms)
+        yield f"node on {len(latencies_ms)} frames: peak {usage.peak_mb:.0f} MB, latency median {median:.1f} ms"
 
 
 def _uncompressed(entry: Entry) -> Entry:

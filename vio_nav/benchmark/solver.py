@@ -70,4 +70,5 @@ def measure_solver(flight: Flight) -> Iterator[str]:
     for name in SOLVERS:
         apart = np.linalg.norm(np.subtract(solutions[name], solutions["continuation"]), axis=1)
         yield f"  {name:14}{1e6 * seconds[name]:8.0f} us, {np.mean(apart < SAME_OPTIMUM_M):.0%} within 1 mm of ours"
-    yield f"Faster than the quicker of SciPy's by: {min(seconds['SLSQP'], seconds['trust-constr']) / seconds['continuation']:.1f}"
+    ours = seconds.pop("continuation")
+    yield f"Faster than the quicker of SciPy's by: {min(seconds.values()) / ours:.1f}"

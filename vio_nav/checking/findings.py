@@ -61,9 +61,8 @@ def _streams(flight: Flight, findings: Findings, notices: Notices) -> None:
     findings.lines.append(f"{'input':12}{'topic':{width}}  messages     rate  longest gap  stamp offset from imu")
     for role, s in streams.items():
         offset_ms = 1e3 * (streams[roles.IMU].delay_s - s.delay_s)
-        findings.lines.append(
-            f"{role.name:12}{s.topic:{width}}{s.count:10d}{s.rate_hz:6.1f} Hz{s.longest_gap_s:11.2f} s{offset_ms:+11.0f} ms"
-        )
+        timing = f"{s.rate_hz:6.1f} Hz{s.longest_gap_s:11.2f} s{offset_ms:+11.0f} ms"
+        findings.lines.append(f"{role.name:12}{s.topic:{width}}{s.messages:10d}{timing}")
         if role in (roles.IMU, roles.VELOCITY, roles.PRESSURE):
             images = streams[roles.IMAGE]
             gap_s = max(s.longest_gap_s, images.last_s - s.last_s, s.first_s - images.first_s)

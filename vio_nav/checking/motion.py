@@ -78,7 +78,7 @@ def readings(legs: list[Leg], settings: Settings) -> list[Reading]:
             if quarter_turns:
                 changes["camera.mount_rpy_deg"] = mount_rpy_deg(mount)
             travels = [
-                _to_world(frame, sum(R) / 2) @ _as_sent(leg, given, R_bc)
+                _to_world(frame, (R[0] + R[1]) / 2) @ _as_sent(leg, given, R_bc)
                 for leg, R in zip(legs, attitudes, strict=True)
             ]
             found.append(Reading(changes, *_errors(legs, seen, travels)))

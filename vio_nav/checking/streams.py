@@ -14,7 +14,7 @@ from vio_nav.recording.roles import Role
 
 class Stream(NamedTuple):
     topic: str
-    count: int
+    messages: int
     rate_hz: float
     longest_gap_s: float
     delay_s: float  # the median, from a stamp to its recording
@@ -36,7 +36,7 @@ def measure_streams(flight: Flight) -> dict[Role, Stream]:
             onward = steps[steps > 0]
             streams[role] = Stream(
                 topic=topic,
-                count=len(stamps),
+                messages=len(stamps),
                 rate_hz=len(onward) / onward.sum() if len(onward) else 0.0,
                 longest_gap_s=onward.max(initial=0.0),
                 delay_s=float(np.median(recorded - stamps)),

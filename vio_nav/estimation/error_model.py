@@ -39,10 +39,8 @@ def _diagonal(rows: slice, columns: slice) -> np.ndarray:
     return np.arange(rows.start, rows.stop) * CORE + np.arange(columns.start, columns.stop)
 
 
-_COUPLINGS = np.concatenate(
-    [_diagonal(POSITION, DRIFT), _diagonal(POSITION, VELOCITY_NOISE), _diagonal(POSITION, ACCELERATION)]
-    + [_diagonal(DRIFT, ACCELERATION)]
-).reshape(4, 3)
+_COUPLED = (POSITION, DRIFT), (POSITION, VELOCITY_NOISE), (POSITION, ACCELERATION), (DRIFT, ACCELERATION)
+_COUPLINGS = np.concatenate([_diagonal(rows, columns) for rows, columns in _COUPLED])
 
 
 def attitude_sigma(motion: Motion) -> np.ndarray:

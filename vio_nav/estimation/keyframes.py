@@ -36,11 +36,11 @@ def sighting(
     `tracks` link the last keyframe to the newest frame. `older` is the keyframe before it, with the tracks that
     link it to the last. None if too few landmarks lie below the horizon.
     """
-    options = [((newest, last), (tracks.now, tracks.before), 0.0)]
+    options = [([newest, last], [tracks.now, tracks.before], 0.0)]
     if older:
         i, j = shared(tracks.ids, older[0].ids)
-        triples = (tracks.now[i], tracks.before[i], older[0].before[j])
-        options.insert(0, ((newest, last, older[1]), triples, keyframe_weight))  # type: ignore[arg-type]
+        triples = [tracks.now[i], tracks.before[i], older[0].before[j]]
+        options.insert(0, ([newest, last, older[1]], triples, keyframe_weight))
     for poses, points, weight in options:
         bearings = level(np.array(points), np.array([pose.R_wc for pose in poses]))
         usable = np.isfinite(bearings[:, :, 0].sum(axis=0))

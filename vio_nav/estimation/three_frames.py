@@ -10,7 +10,7 @@ unknowns are the other cameras' horizontal positions. Without an older keyframe 
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dsyev
@@ -72,7 +72,7 @@ class Problem:
         return self.legs.T.dot(pull) + (8 * self.weights * Sx.T).dot(Sx)
 
     def solve(self) -> OptimizeResult:
-        options = {"tol": TOLERANCE, "maxiter": MOST_ITERATIONS, "dt": FIRST_TIME_STEP}
+        options: dict[str, Any] = {"tol": TOLERANCE, "maxiter": MOST_ITERATIONS, "dt": FIRST_TIME_STEP}
         return minimize(self.fun, self.start, self.A, self.b, jac=self.jac, hess=self.hess, **options)
 
 

@@ -47,7 +47,7 @@ def plot(
     """`is_map` gives both axes one scale. `shaded` are ranges of x."""
     height = 460 if is_map else 280
     across, up = WIDTH - LEFT - RIGHT, height - TOP - BOTTOM
-    (x_mid, x_span), (y_mid, y_span) = (_extent([line[k] for line in lines]) for k in (1, 2))  # type: ignore[misc]
+    (x_mid, x_span), (y_mid, y_span) = _extent([line.x for line in lines]), _extent([line.y for line in lines])
     if is_map:
         metres_per_px = max(x_span / across, y_span / up)
         x_span, y_span = metres_per_px * across, metres_per_px * up

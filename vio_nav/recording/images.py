@@ -33,7 +33,7 @@ def _layouts() -> dict[str, Layout]:
         "bayer_gbrg": (1, cv2.COLOR_BayerGR2GRAY),
         "bayer_grbg": (1, cv2.COLOR_BayerGB2GRAY),
     }
-    layouts = {}
+    layouts: dict[str, Layout] = {}
     for bits in (8, 16):
         layouts |= {f"{name}{bits}": Layout(channels, bits // 8, grey) for name, (channels, grey) in kinds.items()}
         layouts |= {f"{bits}uc{kinds[name][0]}": layouts[f"{name}{bits}"] for name in ("mono", "bgr", "bgra")}
@@ -88,7 +88,7 @@ def decode(
         raise _corrupt("its size does not suit its encoding") from None
     if image.dtype != np.uint8:  # 10, 12 or 14 bits may be all that is used of 16
         bits = max((int(image.max()).bit_length() + 1) // 2 * 2, 8)
-        image = (image >> (bits - 8)).astype(np.uint8)
+        image = np.right_shift(image, bits - 8).astype(np.uint8)
     scale = working_size_px / max(image.shape)
     if scale >= 1:
         return image, camera

@@ -89,11 +89,11 @@ class Autopilots:
                 "autopilot:=px4 needs the package px4_msgs. Build the branch that matches your firmware in your "
                 "workspace and source it, or use autopilot:=mavlink."
             )
-        readings = (
+        readings: list[tuple[str, str, Callable[[Any], list[Inertial]], list[roles.Role]]] = [
             ("vehicle_attitude", "VehicleAttitude", inputs.attitude, [roles.IMU]),
             ("vehicle_local_position", "VehicleLocalPosition", inputs.local_position, [roles.VELOCITY, roles.PRESSURE]),
             ("estimator_status_flags", "EstimatorStatusFlags", inputs.status_flags, []),
-        )
+        ]
         for name, type_name, convert, served in readings:
             kind = message_class(f"px4_msgs/msg/{type_name}")
             topic = px4.topic_for(f"/fmu/out/{name}", kind)

@@ -37,7 +37,7 @@ class Inputs:
         self._on_sample, self._notices = on_sample, notices
         self._watched: dict[Role, Watched] = {}
         self._by_type: dict[str, Any] = {}
-        self._latched = None
+        self._latched: Any = None
         from_elsewhere = settings.mavlink_inertial or settings.autopilot == "px4"
         for role in roles.roles_for(settings):
             if from_elsewhere and role in (roles.IMU, roles.VELOCITY, roles.PRESSURE):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry, Path
@@ -27,8 +28,8 @@ class Outputs:
         self._path = node.create_publisher(Path, "vio/path", 1)
         self._debug = node.create_publisher(Image, "vio/debug_image", 1)
         status_type = message_class("vio_nav/msg/VioStatus")  # absent from a pip install
-        self._status = status_type and node.create_publisher(status_type, "vio/status", DEPTH)
-        self._tf = None
+        self._status: Any = status_type and node.create_publisher(status_type, "vio/status", DEPTH)
+        self._tf: Any = None
         if settings.publish_tf:
             tf_type = message_class("tf2_msgs/msg/TFMessage")
             if tf_type is None:

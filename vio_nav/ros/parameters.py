@@ -16,9 +16,9 @@ def declare_settings(node: Node, config: Path | None) -> Settings:
     values = read_settings_file(config) if config else {}
     if values.pop("use_sim_time", False) is True:
         node.set_parameters([Parameter("use_sim_time", value=True)])
-    for name, parameter in node.get_parameters_by_prefix("").items():
+    for name in node.get_parameters_by_prefix(""):
         if not name.startswith(ROS_OWN):
-            value = parameter.value
+            value = node.get_parameter(name).value
             values[name] = value.tolist() if hasattr(value, "tolist") else value
             node.undeclare_parameter(name)
     settings = settings_from(values)

@@ -42,7 +42,7 @@ def refine(
     warped = warp(homography, stencil)
     source, target = _affine(camera.to_pixels(np.stack([stencil, warped + (guesses - warped[:, 2])[:, None]])))
     if coarse:
-        halve = np.float32([1, 1, 0.5])
+        halve = np.array([1, 1, 0.5], np.float32)
         target[:, :, 2] = 2 * _align(before.half, now.half, source * halve, target * halve, 2)[0]
     pixels, good = _align(before.image, now.image, source, target, 3)
     good &= camera.contains(pixels, RADIUS_PX + 2)
