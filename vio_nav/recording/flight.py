@@ -33,6 +33,8 @@ class Flight:
         self.bag = Bag(path, notices)
         self.topics = choose_topics(self.bag.types, settings, self._is_usable, notices)
         chosen = {role.setting: "/" + topic.lstrip("/") for role, topic in self.topics.items()}
+        if chosen[roles.IMAGE.setting] == f"{settings.image_topic}/compressed":
+            del chosen[roles.IMAGE.setting]  # the setting covers it as it is
         self.settings, self.camera = with_calibration_file(settings_from(values_of(settings) | chosen))
         self._roles = {topic: role for role, topic in self.topics.items()}
         if self.camera is None:  # CameraInfo may come late: it then serves the images before it too

@@ -136,6 +136,8 @@ def _header(data: memoryview) -> tuple[bool, int, int]:
 
 
 def _check_size(width: int, height: int, camera: Camera) -> None:
+    if width * height == 0:
+        raise _corrupt("it is empty")
     if width * height > MOST_PIXELS:
         raise InputError(
             f"An image of {width}x{height} is too large: the limit is {MOST_PIXELS // 10**6} megapixels. "

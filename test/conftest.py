@@ -1,0 +1,28 @@
+import os
+
+# Before NumPy, OpenCV or ROS load. Tests run side by side, so each process keeps to one thread and its own domain.
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OPENCV_FOR_THREADS_NUM"] = "1"
+os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+os.environ["ROS_DOMAIN_ID"] = str(20 + os.getpid() % 40)
+if os.environ.get("ROS_DISTRO") == "humble":
+    os.environ["ROS_LOCALHOST_ONLY"] = "1"
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def small(tmp_path_factory):
+    """The folder of the small flight: bag/ and truth.tum."""
+    from small_flight import FLIGHT
+
+    folder = tmp_path_factory.mktemp("small")
+    FLIGHT.write(folder)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def clean(small):
+    """The result of `vio-nav run` on the small flight."""
+    from commands import run
+
+    return run(small / "bag", small / "out", "--truth", small / "truth.tum")

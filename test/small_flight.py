@@ -1,0 +1,102 @@
+"""One small flight, and the means to record it in other forms."""
+
+import copy
+from dataclasses import replace
+from functools import cache
+
+import cv2
+import numpy as np
+from commands import run
+from scipy.spatial.transform import Rotation
+
+from vio_nav.recording.bag_writer import write_bag
+from vio_nav.recording.conversion import stamp_ns
+from vio_nav.simulation import messages
+from vio_nav.simulation.flight import START_NS, SimulatedFlight
+from vio_nav.simulation.scenario import scenario_from
+
+IMAGE, RAW, INFO = "/camera/image_raw/compressed", "/camera/image_raw", "/camera/camera_info"
+IMU, VELOCITY, PRESSURE = "/imu/data", "/ins/velocity", "/baro/pressure"
+SCENARIO = {
+    "legs": [[4, 8, 20, 0], [5, 8, 100, 0.5]],
+    "height_m": 40,
+    "ground.relief_m": 3,
+    "camera.width_px": 384,
+    "camera.height_px": 288,
+    "ins.outage_s": 4,
+    "ins.rate_hz": 30,
+}
+FLIGHT = SimulatedFlight(scenario_from(SCENARIO))
+FRAMES = len(FLIGHT.frame_times)
+
+
+@cache
+def _entries():
+    return list(FLIGHT.entries())
+
+
+def entries():
+    return copy.deepcopy(_entries())
+
+
+def seconds(entry):
+    return (stamp_ns(entry.message) - START_NS) / 1e9
+
+
+def changed(topic, change, to=None, among=None):
+    """The entries, with `change` applied to each message of `topic`. It edits the message or returns another."""
+    return [
+        entry._replace(message=change(entry.message) or entry.message, topic=to or topic)
+        if entry.topic == topic
+        else entry
+        for entry in among or entries()
+    ]
+
+
+def renamed(names, among=None):
+    return [entry._replace(topic=names.get(entry.topic, entry.topic)) for entry in among or entries()]
+
+
+def restamped(entry, by_ns):
+    head = entry.message.header
+    moved = replace(entry.message, header=messages.header(stamp_ns(entry.message) + by_ns, head.frame_id))
+    return entry._replace(message=moved)
+
+
+def pixels(message):
+    return cv2.imdecode(message.data, cv2.IMREAD_GRAYSCALE)
+
+
+def xyz(vector):
+    return np.array([vector.x, vector.y, vector.z])
+
+
+def ins_attitude(message):
+    """The INS's, at the stamp of an inertial message."""
+    sample = round((stamp_ns(message) - START_NS) / 1e9 * FLIGHT.scenario.ins_rate_hz)
+    return Rotation.from_quat(FLIGHT.readings.quat_xyzw[sample])
+
+
+def ned_velocity(message):
+    v = message.twist.twist.linear
+    v.x, v.y, v.z = v.y, v.x, -v.z
+
+
+def ned_attitude(message):
+    ned, frd = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]]), np.diag([1, -1, -1])
+    q = message.orientation
+    q.x, q.y, q.z, q.w = Rotation.from_matrix(ned @ ins_attitude(message).as_matrix() @ frd).as_quat()
+
+
+def bag_of(folder, recorded):
+    write_bag(folder / "bag", sorted(recorded, key=lambda entry: entry.time_ns))
+    return folder / "bag"
+
+
+def run_on(folder, recorded, settings=None):
+    return run(bag_of(folder, recorded), folder / "out", settings=settings)
+
+
+def assert_matches(result, clean, within_m=0.005, frames=FRAMES):
+    assert len(result.poses) == frames
+    assert result.distance_from(clean) < within_m
