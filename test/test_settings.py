@@ -8,7 +8,14 @@ from hypothesis import strategies as st
 from vio_nav.errors import InputError
 from vio_nav.settings import DECLARATIONS, Settings, load_settings, settings_from, values_of
 
-SAVED = "vio_nav:\n  ros__parameters:\n    # caméra\n    camera:\n      time_offset_s: 0.02\n      mount_rpy_deg: [0, 1.5, 90]\n"
+SAVED = """\
+vio_nav:
+  ros__parameters:
+    # caméra
+    camera:
+      time_offset_s: 0.02
+      mount_rpy_deg: [0, 1.5, 90]
+"""
 FORMS = {
     "plain": SAVED.encode(),
     "byte-order mark": SAVED.encode("utf-8-sig"),

@@ -69,7 +69,7 @@ def read_yaml(path: Path) -> dict[Any, Any]:
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line} is not valid YAML: {error.problem}. Correct it there.") from None
-    except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:  # the last three from tagged scalars
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:  # the last three from tagged scalars
         raise InputError(f"{path} is not a YAML text file: {str(error).splitlines()[0][:200]}.") from None
     if content is not None and not isinstance(content, dict):
         raise InputError(f"{path} must hold `name: value` lines. Is it the right file?")

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from vio_nav.estimation.alignment import Motion
 
 ACCELERATION_TIME_S = 60.0  # for which an acceleration error persists
@@ -13,6 +15,8 @@ LARGEST_ACCELERATION_MPS2 = 1.0
 UNMODELLED_WALK = 0.003**2  # (m/s)^2 a second, beside the acceleration error
 ECHO_WALK = 0.3**2  # the same for a velocity that follows our own output: it tells of a second or so, no more
 HELD_WALK = 1.0**2  # and for one that is held over a gap
+WATCH_TIME_S, WATCH_SIGMAS = 10.0, 0.7  # "noise" that keeps this mean for this long is drift
+UNSEEN_DRIFT_MPS = 0.3  # by the time that shows
 
 
 class Drift(NamedTuple):
@@ -32,6 +36,16 @@ class DriftModel:
         self._noise = math.inf
         self._base = self._peak = math.inf  # of the reported variance, since it last began to grow
         self._growing_s = 0.0
+        self._lasting_noise, self._unseen = np.zeros(3), 0.0
+
+    def watch(self, estimated_noise: np.ndarray, motion: Motion) -> None:
+        """Doubt a variance that stays put while vision finds a lasting error."""
+        if self._growing_s or motion.aided or motion.velocity_variance is None:
+            self.doubted, self._lasting_noise = False, np.zeros(3)
+        elif not self.doubted:
+            self._lasting_noise -= (estimated_noise - self._lasting_noise) * math.expm1(-motion.dt / WATCH_TIME_S)
+            self.doubted = self._lasting_noise.dot(self._lasting_noise) > WATCH_SIGMAS**2 * self._noise
+            self._unseen = UNSEEN_DRIFT_MPS**2 * self.doubted
 
     def advance(self, motion: Motion) -> Drift:
         reported, dt = motion.velocity_variance, motion.dt
@@ -51,7 +65,8 @@ class DriftModel:
         if dt == 0:
             return Drift(0.0, excess, acceleration, noise)
         if acceleration:
-            return Drift(keep, excess * (1 - keep) + UNMODELLED_WALK * dt, acceleration, noise)
+            unseen, self._unseen = self._unseen, 0.0
+            return Drift(keep, excess * (1 - keep) + UNMODELLED_WALK * dt + unseen, acceleration, noise)
         keep *= math.exp(-dt / AIDED_TIME_S)
         return Drift(keep, excess * (1 - keep * keep), 0.0, noise)
 

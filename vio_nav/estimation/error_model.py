@@ -12,6 +12,7 @@ from vio_nav.estimation.gaussian import Gaussian
 POSITION = slice(0, 3)
 DRIFT, ACCELERATION, VELOCITY_NOISE = slice(3, 6), slice(6, 9), slice(9, 12)  # INS minus truth
 SLOW_TURN, FAST_TURN, HEADING = slice(12, 15), slice(15, 18), 18  # world rotations from the INS attitude to the truth
+STEP_TURN = [SLOW_TURN.start, SLOW_TURN.start + 1, HEADING]  # the states that take up a step in the INS attitude
 MOUNT = slice(19, 22)  # body rotation from the configured camera to the true one
 TIME_OFFSET, BARO_BIAS, BARO_SCALE, GROUND = 22, 23, 24, 25
 LENS = slice(26, 28)  # image-plane points are corrected by the factor 1 + LENS[0] + LENS[1] r^2
@@ -27,6 +28,7 @@ BARO_NOISE_M, BARO_NOISE_TIME_S, BARO_WALK_M2PS, BARO_SCALE_SIGMA = 0.3, 0.1, 0.
 BARO_GATE = 3.0  # sigmas; a sample further out counts for less, and moves the bias
 STALE_ATTITUDE_WALK = math.radians(20) ** 2  # a second
 POSITION_WALK_M2PS = 0.01**2
+TIME_OFFSET_WALK = 0.0003**2  # a second: clocks are steered
 
 TURN = np.zeros((3, CORE))  # the whole attitude error of the INS
 TURN[:, SLOW_TURN] = TURN[:, FAST_TURN] = np.eye(3)
@@ -89,6 +91,7 @@ class ErrorModel:
             belief.measure(h, climb, variance + unexplained)
 
     def _transition(self, motion: Motion, best: Gaussian) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        self.drift.watch(best.mean[VELOCITY_NOISE], motion)
         dt, drift, sigma = motion.dt, self.drift.advance(motion), attitude_sigma(motion)
         lasting, slow, fast, brief = (
             math.exp(-dt / time_s) for time_s in (ACCELERATION_TIME_S, SLOW_TIME_S, FAST_TIME_S, NOISE_TIME_S)
@@ -107,7 +110,7 @@ class ErrorModel:
         keep[FAST_TURN], noise[FAST_TURN] = fast, (FAST_SHARE * sigma) ** 2 * (1 - fast**2)
         if "attitude" in motion.stale:
             noise[FAST_TURN] += STALE_ATTITUDE_WALK * dt
-        noise[BARO_BIAS] = BARO_WALK_M2PS * dt
+        noise[BARO_BIAS], noise[TIME_OFFSET] = BARO_WALK_M2PS * dt, TIME_OFFSET_WALK * dt
         east, north, _ = (motion.travel - dt * best.mean[DRIFT]).tolist()
         noise[GROUND] = self.ground_walk_m2pm * math.hypot(east, north)
         F = np.diag(keep)

@@ -1,5 +1,6 @@
 """The estimator: samples in, one estimate for each frame out. It knows nothing of ROS, files or the wall clock."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 
@@ -35,6 +36,8 @@ class Estimator:
         self._method: Method | None = None
         self._ins_position = np.zeros(3)
         self._first_height = 0.0
+        self._last: Estimate | None = None
+        self._base: Estimate | None = None  # the last before a divergence: the method counts from there
 
     def add(self, sample: Sample) -> None:
         if self._aligner.add(sample):
@@ -66,7 +69,7 @@ class Estimator:
     def reset(self) -> None:
         """Forget all that was learnt. The next frame is the new origin."""
         self.resets += 1
-        self._method = None
+        self._method = self._last = self._base = None
         self._aligner.restart()
 
     def calibration(self) -> dict[str, Uncertain]:
@@ -89,9 +92,12 @@ class Estimator:
     def _time_offset_s(self) -> float:
         return self._method.time_offset_s if self._method else self.settings.time_offset_s
 
+    def _new_method(self, first: Motion) -> Method:
+        return METHODS[self.settings.method](first._replace(dt=0.0), self.settings, self.notices, self.stopwatch)
+
     def _advanced(self, motion: Motion) -> Method:
         if self._method is None:
-            self._method = METHODS[self.settings.method](motion, self.settings, self.notices, self.stopwatch)
+            self._method = self._new_method(motion)
             self._ins_position, self._first_height = np.zeros(3), motion.height
         else:
             self._method.advance(motion)
@@ -101,7 +107,20 @@ class Estimator:
 
     def _estimate(self, method: Method, motion: Motion, shot: Shot) -> Estimate:
         self.last_frame = shot.frame
-        estimate = method.estimate(motion, shot)
+        estimate = _finite_estimate(method, motion, shot)
+        if estimate is None:
+            self.notices.add(
+                "diverged",
+                "The estimator diverged. It forgot what it had learnt and went on from its last position.",
+                "The inputs contradict each other or their variances: run `vio-nav check`.",
+            )
+            method = self._method = self._new_method(motion)
+            self._base, estimate = self._last, method.estimate(motion, shot)
+            estimate.state = State.CONTRADICTED
+        if self._base:
+            estimate.position = estimate.position + self._base.position
+            estimate.position_covariance += self._base.position_covariance
+        self._last = estimate
         estimate.ins_position, estimate.ins_velocity = self._ins_position, motion.velocity
         estimate.features, estimate.inliers = len(method.tracks.detected), method.tracks.inliers
         estimate.resets = self.resets
@@ -115,3 +134,14 @@ class Estimator:
                 "Check that input's rate and gaps.",
             )
         return estimate
+
+
+def _finite_estimate(method: Method, motion: Motion, shot: Shot) -> Estimate | None:
+    try:
+        with np.errstate(all="ignore"):
+            estimate = method.estimate(motion, shot)
+    except (ArithmeticError, ValueError):  # a singular matrix, or the root of a negative variance
+        return None
+    variances = estimate.position_covariance.diagonal().tolist()
+    is_sound = math.isfinite(sum(variances) + estimate.position.sum() + estimate.R_wb.sum()) and min(variances) >= 0
+    return estimate if is_sound else None

@@ -11,6 +11,7 @@ from vio_nav.estimation import agreement, three_frames
 from vio_nav.estimation import error_model as em
 from vio_nav.estimation.alignment import Motion, Shot
 from vio_nav.estimation.blend import Blend
+from vio_nav.estimation.disputes import Disputes
 from vio_nav.estimation.keyframes import CameraPose, sighting
 from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.reprojection import KEYFRAME_STATES, undistorted
@@ -27,6 +28,7 @@ VIDEO_JITTER_S, PHOTO_JITTER_S = 0.002, 0.2  # of an exposure about its stamp
 PHOTO_JITTER_M = 0.5
 KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the INS's latest travel
 LEARNING_S = 3.0  # of tracking, before a velocity that is not independent is given up
+HEADING_STEP_SIGMA = math.radians(10)
 LARGEST_TIME_OFFSET_S = 0.3  # beyond the configured one
 
 
@@ -41,8 +43,8 @@ class FusedMethod:
         self.tracks = Tracks()
         self._last_link = Tracks()  # between the smoother's two newest keyframes
         self._last_shift = math.inf  # of that link
-        self._ground_seen = self._contradicted = False
-        self._disputed_m = 0.0  # travelled while contradicted
+        self._disputes = Disputes(notices)
+        self._keyframe_t, self._ground_seen = first.t, False
         self._tracked_s = 0.0
 
     @property
@@ -56,9 +58,14 @@ class FusedMethod:
             x = self._smoother.belief.mean
             travel = motion.travel - motion.dt * (x[em.DRIFT] + x[em.VELOCITY_NOISE])
             self._blend.advance(travel, motion.dt)
-            if self._contradicted:
-                self._disputed_m += math.hypot(*travel[:2])
+            self._disputes.advance(math.hypot(*travel[:2]))
             self._smoother.advance(motion)
+        if self._model.drift.doubted and not self._notices.count("velocity_variance"):
+            self._notices.add(
+                "velocity_variance",
+                "The INS velocity drifts by more than its reported variance allows.",
+                "Publish a variance that grows, or none, or set topics.gnss, so that the drift is expected in time.",
+            )
 
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
         camera = self._camera(shot)
@@ -71,7 +78,7 @@ class FusedMethod:
             if self._last_link.linked:
                 older = Tracks() if bridged else older_link
                 deviation, iterations = self._solve(self._last_link, self._smoother.pose(-1), -2, older)
-        elif tracks.linked and not self._contradicted:
+        elif tracks.linked and not self._disputes.vision_refused:
             deviation, iterations = self._solve(tracks, camera, -1, self._last_link)
 
         state = State.DEAD_RECKONING if deviation is None else State.TRACKING
@@ -82,13 +89,12 @@ class FusedMethod:
         lag = position - x[em.POSITION]
         return Estimate(
             stamp_ns=shot.frame.stamp_ns,
-            state=State.CONTRADICTED if self._contradicted else state,
+            state=State.CONTRADICTED if self._disputes.open else state,
             position=position,
-            R_wb=rotations.exp(em.TURN.dot(x)).dot(motion.R_wb),
+            R_wb=rotations.exp(em.TURN.dot(x)).dot(self._steady(motion.R_wb)),
             velocity=motion.velocity - em.VELOCITY_ERROR.dot(x),
             angular_velocity=motion.angular_velocity,
-            position_covariance=P[em.POSITION, em.POSITION]
-            + np.diag(lag**2 + np.array([1, 1, 0]) * self._disputed_m**2),
+            position_covariance=self._disputes.widened(P[em.POSITION, em.POSITION]) + np.diag(lag**2),
             attitude_covariance=em.TURN.dot(P).dot(em.TURN.T),
             velocity_covariance=em.VELOCITY_ERROR.dot(P).dot(em.VELOCITY_ERROR.T),
             solver_iterations=iterations,
@@ -105,10 +111,15 @@ class FusedMethod:
             "heading_bias_deg": Uncertain(-math.degrees(x[em.HEADING]), math.degrees(sigma[em.HEADING])),
         }
 
+    def _steady(self, R_wb: np.ndarray) -> np.ndarray:
+        """The INS attitude without the heading's jumps."""
+        step = self._disputes.heading_step
+        return rotations.exp(np.array([0, 0, step])).dot(R_wb) if step else R_wb
+
     def _camera(self, shot: Shot) -> CameraPose:
         """Where the corrected sensors put the camera at the exposure."""
         x = self._smoother.belief.mean[: em.CORE]
-        R_wb = rotations.exp(em.TURN.dot(x)).dot(shot.R_wb)
+        R_wb = rotations.exp(em.TURN.dot(x)).dot(self._steady(shot.R_wb))
         travel = shot.travel - shot.offset_s * em.VELOCITY_ERROR.dot(x)
         position = x[em.POSITION] + travel + R_wb.dot(self._mount.position)
         return CameraPose(position, R_wb.dot(rotations.exp(x[em.MOUNT])).dot(self._mount.R_bc))
@@ -118,8 +129,8 @@ class FusedMethod:
         rates = np.concatenate([motion.velocity - em.VELOCITY_ERROR.dot(x), shot.angular_velocity, [0]])
         J = np.zeros((KEYFRAME_STATES, em.CORE))
         J[:3, em.POSITION], J[3:6], J[6, em.GROUND] = np.eye(3), em.TURN, 1
-        J[3:6, em.MOUNT], J[:, em.TIME_OFFSET] = shot.R_wb, rates
-        nominal = shot.R_wb @ self._mount.R_bc
+        R_wb = self._steady(shot.R_wb)
+        J[3:6, em.MOUNT], J[:, em.TIME_OFFSET], nominal = R_wb, rates, R_wb @ self._mount.R_bc
         mean = np.concatenate([camera.position, rotations.log(camera.R_wc @ nominal.T), [x[em.GROUND]]])
         jitter_s, jitter_m = (PHOTO_JITTER_S, PHOTO_JITTER_M) if self.tracks.is_photo else (VIDEO_JITTER_S, 0.0)
         noise = np.outer(rates, rates) * jitter_s**2 + np.diag([jitter_m**2] * 3 + [SHAKE**2] * 3 + [0])
@@ -128,8 +139,12 @@ class FusedMethod:
     def _add_keyframe(self, motion: Motion, shot: Shot, camera: CameraPose) -> bool:
         """Returns whether the new keyframe took the place of the last."""
         smoother, tracks = self._smoother, self.tracks
+        seen = agreement.seen_motion(tracks, smoother.pose(-1).R_wc, camera.R_wc) if tracks.linked else None
+        if seen and self._disputes.take_turn(seen.turn):
+            smoother.loosen_heading(HEADING_STEP_SIGMA)
+            camera = self._camera(shot)
+            seen = agreement.seen_motion(tracks, smoother.pose(-1).R_wc, camera.R_wc)
         smoother.add_keyframe(self._clone(motion, shot, camera))
-        seen = agreement.seen_motion(tracks, smoother.pose(-2).R_wc, camera.R_wc) if tracks.linked else None
         bridged, shift = None, math.inf
         if seen is None or not self._accepts(seen, motion):
             tracks = Tracks()
@@ -138,27 +153,20 @@ class FusedMethod:
             if self._last_shift < STILL_SHIFT and (bridged := smoother.skip_previous(tracks)):
                 tracks = bridged
                 shift = float(np.linalg.norm(smoother.last_baseline()[0])) / smoother.depth
-        smoother.link(tracks, shot.frame.camera.focal)
-        self._last_link, self._last_shift = tracks, shift
+        surprise = smoother.link(tracks, shot.frame.camera.focal, self._disputes.gate, motion.t - self._keyframe_t)
+        self._disputes.take_surprise(surprise)
+        self._last_link, self._last_shift, self._keyframe_t = tracks, shift, motion.t
         return bridged is not None
 
     def _accepts(self, seen: agreement.SeenMotion, motion: Motion) -> bool:
         baseline, covariance = self._smoother.last_baseline()
         tilt_sigma = float(em.attitude_sigma(motion)[0]) * (1.0 if self.tracks.is_photo else 0.3)
         verdict = agreement.judge(seen, baseline, covariance, tilt_sigma)
-        if verdict.agrees is False:
-            self._notices.add(
-                "contradiction",
-                verdict.complaint,
-                "The likely cause is a wrong heading (compass or gimbal), a turned camera mount, or NED data read as "
-                "ENU. Vision is left out until they agree; `vio-nav check` tests the settings.",
-            )
-        if verdict.agrees is not None:
-            self._contradicted = not verdict.agrees
+        self._disputes.take_verdict(verdict)
         if verdict.agrees and not self._ground_seen:
             self._ground_seen = True
             self._smoother.centre_ground(math.hypot(*baseline[:2]) / math.hypot(*seen.travel))
-        return not self._contradicted
+        return not self._disputes.vision_refused
 
     def _solve(self, tracks: Tracks, newest: CameraPose, last: int, older: Tracks) -> tuple[np.ndarray | None, int]:
         """How far the three-frame solution lies from `newest`, and the solver's iterations."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg.lapack import dgetrf, dgetrs
 
 
 @dataclass
@@ -56,11 +56,13 @@ class Update:
     def __init__(self, prior: Gaussian, first: int, information: np.ndarray, pull: np.ndarray, at: np.ndarray) -> None:
         self._prior, self._information = prior, information
         self._rows = prior.covariance[first:]
-        self._factors = lu_factor(np.eye(len(at)) + information.dot(self._rows[:, first:]), check_finite=False)
+        *self._factors, singular = dgetrf(np.eye(len(at)) + information.dot(self._rows[:, first:]))
+        if singular:
+            raise np.linalg.LinAlgError("the update is singular")
         pull_at_prior = pull + information.dot(at - prior.mean[first:])
-        self.mean = prior.mean + lu_solve(self._factors, pull_at_prior, check_finite=False).dot(self._rows)
+        self.mean = prior.mean + dgetrs(*self._factors, pull_at_prior)[0].dot(self._rows)
 
     def gaussian(self) -> Gaussian:
-        gain = lu_solve(self._factors, self._information, check_finite=False)
+        gain = dgetrs(*self._factors, self._information)[0]
         covariance = self._prior.covariance - self._rows.T.dot(gain.dot(self._rows))
         return Gaussian(self.mean, (covariance + covariance.T) / 2)

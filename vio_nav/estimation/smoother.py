@@ -12,8 +12,8 @@ import numpy as np
 from vio_nav import rotations
 from vio_nav.estimation import reprojection
 from vio_nav.estimation.alignment import Motion
-from vio_nav.estimation.error_model import CORE, GROUND, LENS, ErrorModel
-from vio_nav.estimation.gaussian import Update
+from vio_nav.estimation.error_model import CORE, DRIFT, GROUND, HEADING, LENS, POSITION, STEP_TURN, ErrorModel
+from vio_nav.estimation.gaussian import Gaussian, Update
 from vio_nav.estimation.keyframes import CameraPose
 from vio_nav.estimation.reprojection import KEYFRAME_STATES, Linearised, keyframes_of
 from vio_nav.estimation.window import Window
@@ -30,6 +30,7 @@ DEGREES_OF_FREEDOM = 4.0  # of the Student-t loss
 RELIEF = 0.3
 GROUND_WALK = 0.1  # sigma of the ground level after flying as far as the height above it, as a share of that height
 FIRST_DEPTH_M, FIRST_DEPTH_SIGMA_M, LEAST_DEPTH_M = 100.0, 300.0, 0.3
+LAST_MOVE = np.kron([-1, 1], np.eye(KEYFRAME_STATES)[:6])  # from the states of two keyframes
 
 
 class Clone(NamedTuple):
@@ -39,6 +40,14 @@ class Clone(NamedTuple):
     shift: np.ndarray
     noise: np.ndarray  # covariance
     nominal: np.ndarray  # R_wc, from which its rotation state counts
+
+
+class Surprise(NamedTuple):
+    """How far new tracks have moved the newest keyframe against the one before."""
+
+    change: np.ndarray  # position (3) and rotation (3)
+    chi_square: float
+    freedom: float  # what chi_square should be on average
 
 
 class _Fit(NamedTuple):
@@ -71,10 +80,12 @@ class Smoother:
 
     def last_baseline(self) -> tuple[np.ndarray, np.ndarray]:
         """The travel between the two newest keyframes, and its covariance."""
-        h = np.zeros((3, 2 * KEYFRAME_STATES))
-        h[:, :3], h[:, KEYFRAME_STATES : KEYFRAME_STATES + 3] = -np.eye(3), np.eye(3)
-        last = slice(-2 * KEYFRAME_STATES, None)
-        return h @ self.belief.mean[last], h @ self.belief.covariance[last, last] @ h.T
+        move = _last_move(self.belief)
+        return move.mean[:3], move.covariance[:3, :3]
+
+    def loosen_heading(self, sigma: float) -> None:
+        for gaussian in (self.prior, self.belief):
+            gaussian.covariance[HEADING, HEADING] += sigma**2
 
     def centre_ground(self, depth: float) -> None:
         """Move the vague first guess of the ground level, so that the iteration starts near the answer."""
@@ -102,14 +113,24 @@ class Smoother:
         self._remove_keyframe(previous)
         return bridged
 
-    def link(self, tracks: Tracks, focal_px: float) -> None:
-        """Take in the tracks between the two newest keyframes, if any, and keep the window within its size."""
+    def link(self, tracks: Tracks, focal_px: float, gate: float, interval_s: float) -> Surprise | None:
+        """Take in the tracks between the two newest keyframes, if any, and keep the window within its size.
+
+        A surprise beyond `gate` is put down to a step in the INS, so that it cannot bend the calibration or the scale.
+        """
         window, links = self._window, len(self._nominal) - 1
+        fit = surprise = None
         if tracks.linked:
             keyframes = keyframes_of(self.belief.mean[VISUAL:])
             keyframes[:, 6] = np.minimum(keyframes[:, 6], keyframes[:, 2] - LEAST_DEPTH_M)
             window.link(links - 1, tracks, keyframes[:, 2].max(), keyframes[-2:, 6].min())
-        fit = self._optimise(focal_px) if tracks.linked else None
+            before, rho = self.belief, window.rho
+            fit = self._optimise(focal_px)
+            surprise = _surprise(_last_move(before), _last_move(self.belief))
+            if surprise.chi_square > gate:
+                self.belief, window.rho = before, rho
+                self._allow_step(surprise.change, interval_s)
+                fit = self._optimise(focal_px)
         if links >= self._most_keyframes:
             leaving = window.leaving(links)
             if leaving.any():
@@ -117,6 +138,17 @@ class Smoother:
             window.release(leaving)
             self._remove_keyframe(0)
         self._model.ground_walk_m2pm = GROUND_WALK**2 * self.depth
+        return surprise
+
+    def _allow_step(self, change: np.ndarray, interval_s: float) -> None:
+        """Widen the prior by a step in the INS's travel, velocity and attitude before the newest keyframe."""
+        newest = len(self.prior.mean) - KEYFRAME_STATES
+        metres, angle = np.linalg.norm(change[:3]) * np.eye(3), np.diag(np.abs(change[3:]))
+        steps = np.zeros((9, len(self.prior.mean)))
+        steps[:3, POSITION] = steps[:3, newest : newest + 3] = 2 * metres
+        steps[3:6, STEP_TURN] = steps[3:6, newest + 3 : newest + 6] = 2 * angle
+        steps[6:, DRIFT] = 2 * metres / interval_s
+        self.prior.covariance += steps.T.dot(steps)
 
     def _optimise(self, focal_px: float) -> _Fit:
         window, mean = self._window, self.belief.mean
@@ -164,6 +196,16 @@ class Smoother:
         for gaussian in (self.prior, self.belief):
             gaussian.remove(slice(first, first + KEYFRAME_STATES))
         del self._nominal[keyframe]
+
+
+def _last_move(belief: Gaussian) -> Gaussian:
+    last = slice(-2 * KEYFRAME_STATES, None)
+    return Gaussian(LAST_MOVE.dot(belief.mean[last]), LAST_MOVE.dot(belief.covariance[last, last]).dot(LAST_MOVE.T))
+
+
+def _surprise(before: Gaussian, after: Gaussian) -> Surprise:
+    change, information = after.mean - before.mean, np.linalg.inv(before.covariance)
+    return Surprise(change, change.dot(information).dot(change), 6 - float(np.vdot(information, after.covariance)))
 
 
 def _trusted_share(state: np.ndarray, step: np.ndarray) -> float:

@@ -1,0 +1,83 @@
+"""What is made of it when the camera and the INS disagree: the state, the warning, and the wider covariance."""
+
+import math
+
+import numpy as np
+
+from vio_nav.errors import Notices
+from vio_nav.estimation.agreement import LARGEST_TURN, Verdict
+from vio_nav.estimation.smoother import Surprise
+
+GATE = 60.0  # of a surprise's chi-square, which has about five degrees of freedom
+FIRST_FREEDOM, MEMORY = 25.0, 0.99  # the running misfit starts as if from five keyframes, and recalls about a hundred
+BRIDGED_DOUBT = 0.1  # of the distance flown on a heading that only vision vouches for
+
+
+class Disputes:
+    def __init__(self, notices: Notices) -> None:
+        self._notices = notices
+        self.heading_step = 0.0  # added to the INS heading, to undo a jump that the camera did not see
+        self.vision_refused = False
+        self._gated = False  # at the last keyframe
+        self._disputed_m = 0.0
+        self._chi_square = self._freedom = FIRST_FREEDOM
+
+    @property
+    def open(self) -> bool:
+        return self.vision_refused or self._gated or self.heading_step != 0
+
+    @property
+    def gate(self) -> float:
+        return GATE * self.misfit
+
+    @property
+    def misfit(self) -> float:
+        """By what factor in variance the sensors are worse than they are modelled to be; at least one."""
+        return max(self._chi_square / self._freedom, 1.0)
+
+    def advance(self, travel_m: float) -> None:
+        self._disputed_m += travel_m * (1.0 if self.vision_refused else BRIDGED_DOUBT if self.open else 0.0)
+
+    def widened(self, position_covariance: np.ndarray) -> np.ndarray:
+        """Sigma, not variance, grows by the misfit: errors that the model lacks persist, so surprises understate them."""
+        return self.misfit**2 * position_covariance + np.diag([self._disputed_m**2] * 2 + [0.0])
+
+    def take_turn(self, turn: float) -> bool:
+        """`turn` is that of the ground between two levelled images. Returns whether the heading has jumped."""
+        if abs(turn) < LARGEST_TURN:
+            return False
+        self._warn(f"The INS heading and the camera disagree by {abs(math.degrees(turn)):.0f} degrees about a turn.")
+        step = math.remainder(self.heading_step - turn, math.tau)
+        self.heading_step = 0.0 if self.vision_refused or abs(step) < LARGEST_TURN else step
+        return True
+
+    def take_verdict(self, verdict: Verdict) -> None:
+        if verdict.agrees is False:
+            self._warn(verdict.complaint)
+        if verdict.agrees is not None:
+            self.vision_refused = not verdict.agrees
+
+    def take_surprise(self, surprise: Surprise | None) -> None:
+        gate = self.gate
+        self._gated = surprise is not None and surprise.chi_square > gate
+        if surprise:
+            self._chi_square = MEMORY * self._chi_square + min(surprise.chi_square, gate)
+            self._freedom = MEMORY * self._freedom + surprise.freedom
+        if surprise and self._gated:
+            metres, degrees = np.linalg.norm(surprise.change[:3]), np.degrees(np.linalg.norm(surprise.change[3:]))
+            self._disputed_m = math.hypot(self._disputed_m, metres)
+            self._notices.add(
+                "surprise",
+                f"Between two images the camera and the INS differ by {metres:.1f} m and {degrees:.1f} degrees, far "
+                "beyond their uncertainty. The camera was believed.",
+                "The likely cause is a reset of the INS's heading or velocity, a wrong camera mount or time offset, or "
+                "a moving scene.",
+            )
+
+    def _warn(self, cause: str) -> None:
+        self._notices.add(
+            "contradiction",
+            cause,
+            "The likely cause is a wrong heading (compass or gimbal), a turned camera mount, or NED data read as ENU. "
+            "`vio-nav check` tests the settings.",
+        )
