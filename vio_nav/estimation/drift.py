@@ -15,7 +15,7 @@ LARGEST_ACCELERATION_MPS2 = 1.0
 UNMODELLED_WALK = 0.003**2  # (m/s)^2 a second, beside the acceleration error
 ECHO_WALK = 0.3**2  # the same for a velocity that follows our own output: it tells of a second or so, no more
 HELD_WALK = 1.0**2  # and for one that is held over a gap
-WATCH_TIME_S, WATCH_SIGMAS = 10.0, 0.7  # "noise" that keeps this mean for this long is drift
+WATCH_TIME_S, WATCH_SIGMAS = 10.0, 0.8  # "noise" that keeps this mean for this long is drift
 UNSEEN_DRIFT_MPS = 0.3  # by the time that shows
 
 

@@ -12,6 +12,7 @@ from vio_nav.estimation import error_model as em
 from vio_nav.estimation.alignment import Motion, Shot
 from vio_nav.estimation.blend import Blend
 from vio_nav.estimation.disputes import Disputes
+from vio_nav.estimation.drift import UNSEEN_DRIFT_MPS
 from vio_nav.estimation.keyframes import CameraPose, sighting
 from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.reprojection import KEYFRAME_STATES, undistorted
@@ -60,7 +61,7 @@ class FusedMethod:
             self._blend.advance(travel, motion.dt)
             self._disputes.advance(math.hypot(*travel[:2]))
             self._smoother.advance(motion)
-        if self._model.drift.doubted and not self._notices.count("velocity_variance"):
+        if self._model.drift.doubted and math.hypot(*x[em.DRIFT]) > UNSEEN_DRIFT_MPS:
             self._notices.add(
                 "velocity_variance",
                 "The INS velocity drifts by more than its reported variance allows.",

@@ -23,7 +23,7 @@ from vio_nav.vision.tracker import Tracks
 VISUAL = LENS.start  # where the visual state begins
 KEYFRAMES = 12
 MOST_ITERATIONS = 15
-SETTLED = 0.3  # mean squared change of the newest residuals, in sigmas
+SETTLED = 3.0  # mean squared change of the newest residuals, in sigmas
 LEAST_NOISE_PX = 0.05
 NOISE_MARGIN = 1.5  # the fitted residuals understate the noise
 DEGREES_OF_FREEDOM = 4.0  # of the Student-t loss

@@ -10,7 +10,7 @@ unknowns are the other cameras' horizontal positions. Without an older keyframe 
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dsyev
@@ -21,8 +21,8 @@ from vio_nav.solver import minimize
 FEWEST_LANDMARKS = 5
 LEAST_PARALLAX = 0.01  # below this the bearings give no direction of travel
 SHORTEST_LENGTH_M = 0.01
-TOLERANCE = 1e-6  # of the scaled gradient: about a millionth of the baseline
-FIRST_TIME_STEP = 100.0  # the start is close to the optimum, where long steps are Newton's
+TOLERANCE = 1e-4  # of the scaled gradient: it leaves an error near 1e-5 of the baseline
+FIRST_TIME_STEP = 1e4  # the start is close to the optimum, where long steps are Newton's
 MOST_ITERATIONS = 60
 
 # Orthonormal differences between the cameras. They cancel l, which is the same for all.
@@ -33,11 +33,7 @@ DIFFERENCES = {
 # The same differences of the unknowns.
 UNKNOWN_DIFFERENCES = {count: np.kron(rows[:, ::2], np.eye(2)) for count, rows in DIFFERENCES.items()}
 INVERSE_DIFFERENCES = {count: np.linalg.inv(matrix) for count, matrix in UNKNOWN_DIFFERENCES.items()}
-# |x_a - x_b|^2 as x^T S x, for the legs newest-last, newest-older and last-older.
-LEGS = {
-    2: np.eye(2)[None],
-    3: np.array([np.kron(np.outer(ends, ends), np.eye(2)) for ends in ([1, 0], [1, -1], [0, 1])], dtype=float),
-}
+HOLD_OLDER = np.eye(4)[2:]  # without an older keyframe, its two unknowns are held at zero
 
 
 class Sighting(NamedTuple):
@@ -48,32 +44,59 @@ class Sighting(NamedTuple):
 
 @dataclass
 class Problem:
-    """Minimise the sum over the legs of weight * (x^T S x - length^2)^2 subject to A x = b. x is in `unit_m`."""
+    """Minimise the sum over three legs of weight * (|leg|^2 - length^2)^2 subject to A x = b.
 
-    legs: np.ndarray  # (legs, n, n) S
-    squared_lengths: np.ndarray
-    weights: np.ndarray
+    x = (a, b, c, d) holds the newest camera and the older keyframe, in `unit_m`. The legs are newest-last (a, b),
+    newest-older (a - c, b - d) and last-older (c, d). With four unknowns, plain floats are quicker than arrays.
+    """
+
+    squared_lengths: tuple[float, float, float]
+    weights: tuple[float, float, float]
     A: np.ndarray
     b: np.ndarray
     start: np.ndarray
     unit_m: float
 
     def fun(self, x: np.ndarray) -> float:
-        excess = self.legs.dot(x).dot(x) - self.squared_lengths
-        return float(self.weights.dot(excess * excess))
+        a, b, c, d = x.tolist()
+        (l0, l1, l2), (w0, w1, w2), e, f = self.squared_lengths, self.weights, a - c, b - d
+        return w0 * (a * a + b * b - l0) ** 2 + w1 * (e * e + f * f - l1) ** 2 + w2 * (c * c + d * d - l2) ** 2
 
     def jac(self, x: np.ndarray) -> np.ndarray:
-        Sx = self.legs.dot(x)
-        return (4 * self.weights * (Sx.dot(x) - self.squared_lengths)).dot(Sx)
+        a, b, c, d = x.tolist()
+        p, q, r = self._pulls(a, b, c, d)
+        e, f = q * (a - c), q * (b - d)
+        return np.array((p * a + e, p * b + f, r * c - e, r * d - f))
 
     def hess(self, x: np.ndarray) -> np.ndarray:
-        Sx = self.legs.dot(x)
-        pull = 4 * self.weights * (Sx.dot(x) - self.squared_lengths)
-        return self.legs.T.dot(pull) + (8 * self.weights * Sx.T).dot(Sx)
+        a, b, c, d = x.tolist()
+        (p, q, r), (w0, w1, w2), e, f = self._pulls(a, b, c, d), self.weights, a - c, b - d
+        xx, xy, yy = q + 8 * w1 * e * e, 8 * w1 * e * f, q + 8 * w1 * f * f  # of the middle leg
+        ab, cd = xy + 8 * w0 * a * b, xy + 8 * w2 * c * d
+        aa, bb, cc, dd = (
+            xx + p + 8 * w0 * a * a,
+            yy + p + 8 * w0 * b * b,
+            xx + r + 8 * w2 * c * c,
+            yy + r + 8 * w2 * d * d,
+        )
+        return np.array((aa, ab, -xx, -xy, ab, bb, -xy, -yy, -xx, -xy, cc, cd, -xy, -yy, cd, dd)).reshape(4, 4)
+
+    def _pulls(self, a: float, b: float, c: float, d: float) -> tuple[float, float, float]:
+        (l0, l1, l2), (w0, w1, w2), e, f = self.squared_lengths, self.weights, a - c, b - d
+        return 4 * w0 * (a * a + b * b - l0), 4 * w1 * (e * e + f * f - l1), 4 * w2 * (c * c + d * d - l2)
 
     def solve(self) -> OptimizeResult:
-        options: dict[str, Any] = {"tol": TOLERANCE, "maxiter": MOST_ITERATIONS, "dt": FIRST_TIME_STEP}
-        return minimize(self.fun, self.start, self.A, self.b, jac=self.jac, hess=self.hess, **options)
+        return minimize(
+            self.fun,
+            self.start,
+            self.A,
+            self.b,
+            jac=self.jac,
+            hess=self.hess,
+            tol=TOLERANCE,
+            maxiter=MOST_ITERATIONS,
+            dt=FIRST_TIME_STEP,
+        )
 
 
 class Fix(NamedTuple):
@@ -90,21 +113,33 @@ def solve(sighting: Sighting) -> Fix:
 
 def build(sighting: Sighting) -> Problem:
     bearings, positions, keyframe_weight = sighting
-    cameras, landmarks, _ = bearings.shape
-    differences, M, legs = DIFFERENCES[cameras], UNKNOWN_DIFFERENCES[cameras], LEGS[cameras]
     predicted = positions[::2, :2].ravel()
     unit_m = max(math.sqrt(predicted.dot(predicted)), SHORTEST_LENGTH_M)
     predicted = predicted / unit_m
-    squared_lengths = legs.dot(predicted).dot(predicted)
-    weights = np.array([1.0, 1.0, keyframe_weight][: len(legs)]) / (1 + keyframe_weight)
+    A, b, start = _constraints(bearings, positions[:, 2] / unit_m, predicted)
+    x, y, u, v = [*predicted.tolist(), 0.0, 0.0][:4]
+    squared_lengths = x * x + y * y, (x - u) ** 2 + (y - v) ** 2, u * u + v * v
+    if len(bearings) == 3:
+        share = 1 / (1 + keyframe_weight)
+        return Problem(squared_lengths, (share, share, 1 - share), A, b, start, unit_m)
+    A, b, start = np.vstack([A.dot(np.eye(2, 4)), HOLD_OLDER]), np.append(b, [0, 0]), np.append(start, [0, 0])
+    return Problem(squared_lengths, (1.0, 0.0, 0.0), A, b, start, unit_m)
+
+
+def _constraints(
+    bearings: np.ndarray, heights: np.ndarray, predicted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A, b and a feasible start. Without parallax there are no constraints."""
+    cameras, landmarks, _ = bearings.shape
+    differences, M = DIFFERENCES[cameras], UNKNOWN_DIFFERENCES[cameras]
 
     # Each landmark gives M x + climb + h parallax = 0. Projecting off its parallax removes h.
     by_landmark = bearings.transpose(1, 0, 2)
     parallax = (differences @ by_landmark).reshape(landmarks, -1)
-    climb = (differences * (positions[:, 2] / unit_m) @ by_landmark).reshape(landmarks, -1)
+    climb = (differences * heights @ by_landmark).reshape(landmarks, -1)
     size = np.sqrt(np.einsum("ni,ni->n", parallax, parallax))
     if size.sum() < LEAST_PARALLAX * landmarks:
-        return Problem(legs, squared_lengths, weights, np.zeros((0, len(M))), np.zeros(0), predicted, unit_m)
+        return np.zeros((0, len(M))), np.zeros(0), predicted
     along = parallax / (size[:, None] + 1e-12)
     normal = landmarks * np.eye(len(M)) - along.T.dot(along)
     right = np.einsum("ni,ni->n", along, climb).dot(along) - climb.sum(axis=0)
@@ -120,4 +155,4 @@ def build(sighting: Sighting) -> Problem:
     base, wanted = b.dot(kept), M.dot(predicted)
     length = math.sqrt(max(wanted.dot(wanted) - base.dot(base), 0.0))
     start = INVERSE_DIFFERENCES[cameras].dot(base + math.copysign(length, side) * scale_direction)
-    return Problem(legs, squared_lengths, weights, kept.dot(M), b, start, unit_m)
+    return kept.dot(M), b, start

@@ -3,38 +3,43 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgesdd
+from scipy.linalg.lapack import dgesvd
 
 EPSILON = float(np.finfo(float).eps)
 CONSISTENCY_TOLERANCE = 1e-9  # relative to |b|
 
 
 class Constraints(NamedTuple):
-    projector: np.ndarray  # (n, n) P, onto the null space of A
-    shortest: np.ndarray  # (n,) the shortest x that minimises |A x - b|
-    pseudo_inverse: np.ndarray  # (n, m)
-    rank: int
+    """A = left @ diag(singular) @ right, without the singular values that are rounding errors."""
+
+    left: np.ndarray  # (m, rank)
+    singular: np.ndarray
+    right: np.ndarray  # (rank, n)
+    null: np.ndarray  # (n - rank, n) orthonormal rows Z. The projector P is Z^T Z
     residual: float  # the least |A x - b| that any x reaches
     consistent: bool
+
+    def least_change(self, miss: np.ndarray) -> np.ndarray:
+        """The shortest d that minimises |A d - miss|."""
+        return (miss.dot(self.left) / self.singular).dot(self.right)
+
+    def multipliers(self, gradient: np.ndarray) -> np.ndarray:
+        return self.left.dot(self.right.dot(gradient) / -self.singular)
 
 
 def factor(A: np.ndarray, b: np.ndarray) -> Constraints:
     """Factor A (m, n) by its SVD. Rows may repeat or contradict each other, and there may be none."""
     m, n = A.shape
     if m == 0:
-        return Constraints(np.eye(n), np.zeros(n), np.zeros((n, 0)), 0, 0.0, True)
-    u, singular, vt, info = dgesdd(A, full_matrices=m < n)
+        return Constraints(np.zeros((0, 0)), np.zeros(0), A, np.eye(n), 0.0, True)
+    u, singular, vt, info = dgesvd(A, 1, m < n)
     if info:
         raise np.linalg.LinAlgError("the SVD of A did not converge")
-    values = singular.tolist()
-    floor = values[0] * max(m, n) * EPSILON
-    rank = sum(value > floor for value in values)
-    null = vt[rank:]
-    pseudo_inverse = (vt[:rank].T / singular[:rank]).dot(u[:, :rank].T)
-    shortest = pseudo_inverse.dot(b)
-    residual, consistent = 0.0, True
-    if rank < m:
-        basis = u[:, :rank]
-        residual = float(np.linalg.norm(b - basis.dot(b.dot(basis))))
-        consistent = bool(residual <= CONSISTENCY_TOLERANCE * np.linalg.norm(b))
-    return Constraints(null.T.dot(null), shortest, pseudo_inverse, rank, residual, consistent)
+    floor = singular.item(0) * max(m, n) * EPSILON
+    if m <= n and singular.item(-1) > floor:
+        return Constraints(u, singular, vt[:m], vt[m:], 0.0, True)
+    rank = np.count_nonzero(singular > floor)
+    left = u[:, :rank]
+    residual = float(np.linalg.norm(b - left.dot(b.dot(left))))
+    consistent = bool(residual <= CONSISTENCY_TOLERANCE * np.linalg.norm(b))
+    return Constraints(left, singular[:rank], vt[:rank], vt[rank:], residual, consistent)

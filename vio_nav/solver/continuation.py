@@ -6,10 +6,10 @@ from enum import IntEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg.lapack import dposv, dpotrf
 from scipy.optimize import OptimizeResult
 
 from vio_nav.solver.constraints import EPSILON, factor
+from vio_nav.solver.steps import LineModel, SpaceModel
 
 ACCEPT_ABOVE = 1e-6  # rho
 GROW_WITHIN, SHRINK_BEYOND = 0.25, 0.75  # |1 - rho|
@@ -72,22 +72,23 @@ def minimize(
     if dt is not None and not dt > 0:
         raise ValueError(f"dt must be positive, not {dt}")
     constraints = factor(A, b)
-    P = constraints.projector
-    x = constraints.shortest + P.dot(x)
+    Z = constraints.null
+    x = x + constraints.least_change(b - A.dot(x))
     f, nit = float(fun(x)), 0
     while True:
         if callback:
             callback(x.copy())
-        g = np.asarray(jac(x), dtype=float)
-        Pg = P.dot(g)
-        slope = math.sqrt(Pg.dot(Pg))
+        g = np.asarray(jac(x), float)
+        r = Z.dot(g)
+        slope = math.hypot(*r.tolist())  # |P g|
         if not math.isfinite(f + slope):
             status = Status.NOT_FINITE
             break
         if slope <= tol:
             status = Status.CONVERGED
             break
-        stopped, x, f, dt, tries = _advance(fun, x, f, Pg, np.asarray(hess(x), dtype=float), P, dt, maxiter - nit)
+        model = (LineModel if len(Z) == 1 else SpaceModel)(Z, r, np.asarray(hess(x), float))
+        stopped, x, f, dt, tries = _advance(fun, x, f, slope, model, dt, maxiter - nit)
         nit += tries
         if stopped is not None:
             status = stopped
@@ -104,8 +105,8 @@ def minimize(
         success=status == Status.CONVERGED,
         status=int(status),
         message=message,
-        multipliers=-g.dot(constraints.pseudo_inverse) if usable else np.zeros(len(b)),
-        rank=constraints.rank,
+        multipliers=constraints.multipliers(g) if usable else np.zeros(len(b)),
+        rank=len(constraints.singular),
         consistent=constraints.consistent,
         constraint_residual=constraints.residual,
     )
@@ -115,30 +116,26 @@ def _advance(
     fun: Callable[[np.ndarray], float],
     x: np.ndarray,
     f: float,
-    Pg: np.ndarray,
-    G: np.ndarray,
-    P: np.ndarray,
+    slope: float,
+    model: LineModel | SpaceModel,
     dt: float | None,
     allowed: int,
 ) -> tuple[Status | None, np.ndarray, float, float | None, int]:
     """Try time steps from x until one is accepted. Returns (why to stop, x, f, next dt, steps tried)."""
-    curvature = math.sqrt(np.vdot(G, G))
+    curvature = model.curvature
     if not math.isfinite(curvature):
         return Status.NOT_FINITE, x, f, dt, 0
     if dt is None:
         dt = FIRST_STEP_GAIN / curvature if curvature else 1.0
-    PGP = P.dot(G).dot(P)
     for tries in range(1, allowed + 1):
         rho, trial, f_trial = -1.0, x, f
-        d = _implicit_step(G, PGP, Pg, dt)
-        if d is not None:
-            step = P.dot(d)
-            predicted = Pg.dot(step) - 0.5 * step.dot(G.dot(step))
+        if proposal := model.step(dt):
+            step, predicted = proposal
             trial = x - step
             f_trial = float(fun(trial))
             if predicted > 0 and math.isfinite(f_trial):
                 rho = (f - f_trial) / predicted
-            if rho <= ACCEPT_ABOVE and Pg.dot(Pg) <= 1e3 * EPSILON * abs(f) * curvature:
+            if rho <= ACCEPT_ABOVE and slope * slope <= 1e3 * EPSILON * abs(f) * curvature:
                 return Status.CONVERGED, x, f, dt, tries  # what is left to gain is below the rounding of f
         if abs(1 - rho) <= GROW_WITHIN:
             dt = min(2 * dt, LONGEST_STEP)
@@ -151,31 +148,14 @@ def _advance(
     return Status.ITERATION_LIMIT, x, f, dt, max(allowed, 0)
 
 
-def _implicit_step(G: np.ndarray, PGP: np.ndarray, Pg: np.ndarray, dt: float) -> np.ndarray | None:
-    """Solve (I/dt + G) d = P g, where I/dt + G and I/dt + G - P G P are positive definite.
-
-    Curvature across the constraints can fail that test for every long dt, and then the method crawls: tens of
-    thousands of steps on a flat optimum. So the step is then taken for f(P x), which is the same function on
-    the feasible set and has the Hessian P G P.
-    """
-    shift = np.eye(len(Pg)) / dt
-    shifted = shift + G
-    if not dpotrf(shifted - PGP)[1]:
-        _, d, indefinite = dposv(shifted, Pg)
-        if not indefinite:
-            return d
-    _, d, indefinite = dposv(shift + PGP, Pg)
-    return None if indefinite else d
-
-
 def _checked(x0: ArrayLike, A: ArrayLike, b: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    x, matrix, rhs = np.asarray(x0, dtype=float), np.asarray(A, dtype=float), np.asarray(b, dtype=float)
+    x, matrix, rhs = np.asarray(x0, float), np.asarray(A, float), np.asarray(b, float)
     if matrix.ndim != 2:
         matrix = matrix.reshape(0, x.size) if matrix.size == 0 else np.atleast_2d(matrix)
     if rhs.ndim == 0:
         rhs = rhs[None]
     if x.ndim != 1 or rhs.ndim != 1 or matrix.shape != (len(rhs), len(x)):
         raise ValueError(f"x0, A and b must be (n,), (m, n) and (m,), not {x.shape}, {matrix.shape} and {rhs.shape}")
-    if not math.isfinite(x.dot(x) + np.vdot(matrix, matrix) + rhs.dot(rhs)):
+    if not math.isfinite(sum(x.tolist() + matrix.ravel().tolist() + rhs.tolist())):
         raise ValueError("x0, A and b must be finite")
     return x, matrix, rhs

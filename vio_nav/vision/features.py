@@ -22,7 +22,7 @@ class Effort:
     tolerance_px: float  # of a match from the fitted geometry
 
 
-QUICK = Effort(count=250, levels=1, halved=True, ratio=0.85, tolerance_px=4.0)  # video
+QUICK = Effort(count=160, levels=1, halved=True, ratio=0.85, tolerance_px=4.0)  # video
 THOROUGH = Effort(count=3000, levels=4, halved=False, ratio=0.85, tolerance_px=5.0)  # photos, and after a loss
 
 
@@ -101,5 +101,7 @@ def nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """For each of `points` (n, 2): the distance to the nearest of `among` (m, 2), and its index."""
     if not len(points) or not len(among):
         return np.full(len(points), np.inf), np.zeros(len(points), int)
-    distance, index = cv2.batchDistance(points.astype(np.float32), among.astype(np.float32), cv2.CV_32F, K=1)
-    return distance[:, 0], index[:, 0]
+    excess = points.dot(-2 * among.T)
+    excess += among[:, 0] ** 2 + among[:, 1] ** 2
+    index = excess.argmin(axis=1)
+    return np.hypot(*(points - among[index]).T), index

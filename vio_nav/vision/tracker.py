@@ -11,12 +11,12 @@ from vio_nav.vision.features import GRID_CELLS, QUICK, THOROUGH, Effort, View, m
 from vio_nav.vision.geometry import FEWEST_MATCHES, Link
 from vio_nav.vision.refinement import RADIUS_PX, refine
 
-KEYFRAME_PARALLAX = 0.1  # of the image's shorter side
-KEYFRAME_MATCHES = 35  # below this the link is renewed before it breaks
+KEYFRAME_PARALLAX = 0.15  # of the image's shorter side
+KEYFRAME_MATCHES = 25  # below this the link is renewed before it breaks
 PHOTO_INTERVAL_S = 0.75  # frames further apart than this are photos, not video
 RETRY_INTERVAL_S = 0.45  # between thorough searches on video, which cost several frames' time
 PATIENCE_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
-VIDEO_TRACKS, PHOTO_TRACKS, FRAME_TRACKS = 200, 400, 30
+VIDEO_TRACKS, PHOTO_TRACKS, FRAME_TRACKS = 150, 400, 20
 SPACING_PX = 8.0
 SAME_FEATURE_PX = 4.0
 EPIPOLAR_PX = 1.0
