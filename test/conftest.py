@@ -1,4 +1,5 @@
 import os
+from contextlib import closing
 
 # Before NumPy, OpenCV or ROS load. Tests run side by side, so each process keeps to one thread and its own domain.
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["OPENCV_FOR_THREADS_NUM"] = "1"
@@ -26,3 +27,11 @@ def clean(small):
     from commands import run
 
     return run(small / "bag", small / "out", "--truth", small / "truth.tum")
+
+
+@pytest.fixture
+def peer():
+    from live import Peer
+
+    with closing(Peer()) as peer:
+        yield peer

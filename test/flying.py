@@ -1,0 +1,74 @@
+"""Simulated flights straight into the estimator, with no bag between."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav.errors import Notices
+from vio_nav.estimation.estimator import Estimator
+from vio_nav.recording import roles
+from vio_nav.recording.conversion import Converter
+from vio_nav.settings import Settings
+from vio_nav.simulation.flight import START_NS, SimulatedFlight
+from vio_nav.simulation.scenario import scenario_from
+
+START_S = START_NS / 1e9
+BASE = {
+    "legs": [[14, 9, 0, 0], [12, 9, 90, 0.5], [14, 9, 180, 0]],
+    "height_m": 50,
+    "ground.relief_m": 5,
+    "camera.width_px": 384,
+    "camera.height_px": 288,
+    "camera.rate_hz": 5,
+    "ins.rate_hz": 25,
+    "ins.outage_s": 10,
+    "ins.acceleration_error_mps2": 0.04,
+}
+
+
+def flight_of(changes=None):
+    return SimulatedFlight(scenario_from(BASE | (changes or {})))
+
+
+def samples_of(flight):
+    converter = Converter(Settings(), Notices(), flight.camera)
+    by_type = {kind: role for role in roles.roles_for(Settings()) for kind in role.types}
+    converted = (converter.convert(by_type[entry.message.__msgtype__], entry.message) for entry in flight.entries())
+    return [sample for sample in converted if sample]
+
+
+class Flown(NamedTuple):
+    estimator: Estimator
+    estimates: list
+    t: np.ndarray  # from the start of the flight
+    errors: np.ndarray  # (n, 3)
+    sigmas: np.ndarray
+    drift: float  # in percent
+    ins_drift: float
+
+    def states(self, start=0.0, end=np.inf):
+        return {estimate.state.value for t, estimate in zip(self.t, self.estimates, strict=True) if start < t < end}
+
+    @property
+    def is_within_three_sigma(self):
+        return (np.abs(self.errors[:, :2]) <= 3 * self.sigmas[:, :2] + 0.1).all()
+
+
+def scored(flight, estimator, estimates):
+    t = np.array([estimate.t - START_S for estimate in estimates])
+    true = flight.path.position(t) - flight.path.position(t[:1])
+    errors, ins_errors = (
+        np.array([getattr(e, name) for e in estimates]) - true for name in ("position", "ins_position")
+    )
+    distance = np.linalg.norm(np.diff(true[:, :2], axis=0), axis=1).sum()
+    drifts = (100 * np.linalg.norm(each[:, :2], axis=1).max() / distance for each in (errors, ins_errors))
+    return Flown(
+        estimator, estimates, t, errors, np.sqrt([e.position_covariance.diagonal() for e in estimates]), *drifts
+    )
+
+
+def fly(flight, change=lambda t, sample: sample, **settings):
+    """`change` may replace a sample, or drop it by returning None."""
+    estimator = Estimator(Settings(**settings))
+    samples = (change(sample.t - START_S, sample) for sample in samples_of(flight))
+    return scored(flight, estimator, list(estimator.process(sample for sample in samples if sample)))

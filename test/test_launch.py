@@ -1,0 +1,49 @@
+"""The launch file under launch_testing. It needs a sourced colcon install, and makes its own bag."""
+
+import tempfile
+import unittest
+from pathlib import Path
+
+import pytest
+
+launch_testing = pytest.importorskip("launch_testing", reason="the ROS launch tools are not installed")
+
+import live  # noqa: E402
+from launch.actions import IncludeLaunchDescription  # noqa: E402
+from launch_ros.substitutions import FindPackageShare  # noqa: E402
+from launch_testing.actions import ReadyToTest  # noqa: E402
+from launch_testing.asserts import assertExitCodes  # noqa: E402
+from small_flight import FLIGHT, FRAMES  # noqa: E402
+
+from launch import LaunchDescription  # noqa: E402
+
+
+@pytest.mark.launch_test
+@launch_testing.parametrize("with_bag", [False, True])
+def generate_test_description(with_bag):
+    folder = tempfile.TemporaryDirectory()
+    FLIGHT.write(Path(folder.name))
+    settings = Path(folder.name, "settings.yaml")
+    settings.write_text("frames.odom: world\ncamera.mount_rpy_deg: [0.5, 0, 0]\n", encoding="utf-8-sig")
+    arguments = {"config": str(settings), "bag": f"{folder.name}/bag"} if with_bag else {}
+    file = Path(FindPackageShare().find("vio_nav"), "launch/vio.launch.py")
+    included = IncludeLaunchDescription(str(file), launch_arguments=arguments.items())
+    return LaunchDescription([included, ReadyToTest()]), {"folder": folder}
+
+
+class TestWhileRunning(unittest.TestCase):
+    def test_the_node_publishes(self, with_bag):
+        peer = live.Peer()
+        self.addCleanup(peer.close)
+        if with_bag:
+            statuses = peer.listen("/vio/status", "vio_nav/msg/VioStatus")
+            live.wait_until(lambda: len(statuses) > 0.9 * FRAMES, 60)
+            assert statuses[-1].state == "tracking" and statuses[-1].header.frame_id == "world"
+        else:
+            assert live.wait_until(lambda: "/camera/image_raw" in peer.complaints())
+
+
+@launch_testing.post_shutdown_test()
+class TestAfterShutdown(unittest.TestCase):
+    def test_every_process_exits_cleanly(self, proc_info):
+        assertExitCodes(proc_info)
