@@ -115,4 +115,4 @@ def test_with_its_own_echo_for_a_velocity_the_error_stays_within_three_sigma(see
             estimates.append(estimate)
     flown = scored(flight, estimator, estimates)
     assert fused > 1000
-    assert flown.is_within_three_sigma and flown.drift < 3 and flown.sigmas[-1].max() < 20
+    assert flown.is_within_three_sigma and flown.drift < 1.5 and flown.sigmas[-1].max() < 6

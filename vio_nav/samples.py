@@ -79,6 +79,7 @@ class Estimate:
     processing_s: float = 0.0
     resets: int = 0
     learning_scale: bool = False  # from a velocity that will stop being independent once this estimate is fused
+    loop_closed: bool = False  # the velocity input is taken for an echo of this estimate, and not used
 
     @property
     def t(self) -> float:

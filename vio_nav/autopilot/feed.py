@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav import rotations
+from vio_nav.estimation.drift import HELD_WALK
 from vio_nav.estimation.history import History
 from vio_nav.samples import Attitude, Estimate, Inertial, State, Velocity
 
@@ -77,8 +78,11 @@ class Feed:
             if objection or self._visual is None:
                 self.reason, self._good_since = objection, None
                 return None
+            self._good_since = now if self._good_since is None else self._good_since
+            if self._visual.learning_scale:
+                self.reason = "learning the scale before the loop closes: the aircraft must move or climb"
+                return None
             if self.reason:
-                self._good_since = now if self._good_since is None else self._good_since
                 if min(now, self._visual_at) - self._good_since < RESUME_AFTER_S:
                     self.reason = "waiting for vision to hold for a second"
                     return None
@@ -105,7 +109,7 @@ class Feed:
             return "stale input: no fresh estimate, for want of images, pressure or processor time"
         if not latest.horizontal_sigma <= self._max_sigma_m * (RESUME_SIGMA_SHARE if self.reason else 1):
             return f"sigma is {latest.horizontal_sigma:.1f} m, and feed.max_sigma_m is {self._max_sigma_m:g}"
-        return "learning the scale before the loop closes" if latest.learning_scale else ""
+        return ""
 
     def _carried(self, visual: Estimate, t: float) -> Estimate:
         history, age = self._history, t - visual.t
@@ -113,14 +117,20 @@ class Feed:
         R_ins = history.attitude(measured_t)
         rate = history.angular_velocity(measured_t, R_ins)
         turn = visual.R_wb @ history.attitude(visual.t).T
-        correction = visual.velocity - visual.ins_velocity
-        growth = age**2 * (visual.velocity_covariance + CARRY_SIGMA_MPS**2 * np.eye(3))
+        if visual.loop_closed:
+            travel, velocity, walk = age * visual.velocity, visual.velocity, HELD_WALK * abs(age)
+        else:
+            correction = visual.velocity - visual.ins_velocity
+            travel, velocity = history.travel(visual.t, t) + age * correction, history.velocity(t) + correction
+            walk = CARRY_SIGMA_MPS**2
+        velocity_covariance = visual.velocity_covariance + walk * np.eye(3)
         return replace(
             visual,
             stamp_ns=visual.stamp_ns + round(age * 1e9),
-            position=visual.position + history.travel(visual.t, t) + age * correction,
+            position=visual.position + travel,
             R_wb=turn @ rotations.exp(rate * (t - measured_t)) @ R_ins,
-            velocity=history.velocity(t) + correction,
+            velocity=velocity,
             angular_velocity=turn @ rate,
-            position_covariance=visual.position_covariance + growth,
+            position_covariance=visual.position_covariance + age**2 * velocity_covariance,
+            velocity_covariance=velocity_covariance,
         )

@@ -34,6 +34,7 @@ class Motion(NamedTuple):
     velocity_variance: float | None = None
     aided: bool | None = None
     stale: tuple[str, ...] = ()  # the inputs that have no sample near t
+    held: bool = False  # the velocity is an old one, kept on purpose
 
 
 class Shot(NamedTuple):

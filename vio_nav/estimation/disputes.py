@@ -39,7 +39,7 @@ class Disputes:
         self._disputed_m += travel_m * (1.0 if self.vision_refused else BRIDGED_DOUBT if self.open else 0.0)
 
     def widened(self, position_covariance: np.ndarray) -> np.ndarray:
-        """Sigma, not variance, grows by the misfit: errors that the model lacks persist, so surprises understate them."""
+        """Sigma, not variance, grows by the misfit: unmodelled errors persist, so surprises understate them."""
         return self.misfit**2 * position_covariance + np.diag([self._disputed_m**2] * 2 + [0.0])
 
     def take_turn(self, turn: float) -> bool:
@@ -58,12 +58,11 @@ class Disputes:
             self.vision_refused = not verdict.agrees
 
     def take_surprise(self, surprise: Surprise | None) -> None:
-        gate = self.gate
-        self._gated = surprise is not None and surprise.chi_square > gate
-        if surprise:
-            self._chi_square = MEMORY * self._chi_square + min(surprise.chi_square, gate)
-            self._freedom = MEMORY * self._freedom + surprise.freedom
-        if surprise and self._gated:
+        self._gated = surprise is not None and surprise.chi_square > self.gate
+        if surprise and not self._gated:
+            self._chi_square = MEMORY * self._chi_square + surprise.chi_square
+            self._freedom = MEMORY * self._freedom + max(surprise.freedom, 1.0)
+        elif surprise:
             metres, degrees = np.linalg.norm(surprise.change[:3]), np.degrees(np.linalg.norm(surprise.change[3:]))
             self._disputed_m = math.hypot(self._disputed_m, metres)
             self._notices.add(

@@ -13,8 +13,7 @@ DEFAULT_NOISE_MPS = 0.07
 LEAST_NOISE_MPS, MOST_NOISE_MPS = 0.02, 0.2  # a reported error beyond this is not noise but drift
 LARGEST_ACCELERATION_MPS2 = 1.0
 UNMODELLED_WALK = 0.003**2  # (m/s)^2 a second, beside the acceleration error
-ECHO_WALK = 0.3**2  # the same for a velocity that follows our own output: it tells of a second or so, no more
-HELD_WALK = 1.0**2  # and for one that is held over a gap
+HELD_WALK = 1.5**2  # the same for a velocity that is held: the aircraft manoeuvres
 WATCH_TIME_S, WATCH_SIGMAS = 10.0, 0.8  # "noise" that keeps this mean for this long is drift
 UNSEEN_DRIFT_MPS = 0.3  # by the time that shows
 
@@ -31,7 +30,6 @@ class Drift(NamedTuple):
 class DriftModel:
     def __init__(self, default_acceleration_mps2: float) -> None:
         self._default = default_acceleration_mps2**2
-        self.echoed = False  # the velocity is no longer independent of our output
         self.doubted = False  # the velocity has been seen to err by more than its variance allows
         self._noise = math.inf
         self._base = self._peak = math.inf  # of the reported variance, since it last began to grow
@@ -58,10 +56,8 @@ class DriftModel:
         unaided = motion.aided is False or (reported is None and not motion.aided)
         if self.doubted or (unaided and not acceleration):
             acceleration = max(acceleration, self._default)
-        if "velocity" in motion.stale:
+        if motion.held or "velocity" in motion.stale:
             return Drift(1.0, HELD_WALK * dt, acceleration, noise)
-        if self.echoed and not motion.aided:
-            return Drift(1.0, ECHO_WALK * dt, acceleration, noise)
         if dt == 0:
             return Drift(0.0, excess, acceleration, noise)
         if acceleration:

@@ -113,6 +113,7 @@ class ErrorModel:
         noise[BARO_BIAS], noise[TIME_OFFSET] = BARO_WALK_M2PS * dt, TIME_OFFSET_WALK * dt
         east, north, _ = (motion.travel - dt * best.mean[DRIFT]).tolist()
         noise[GROUND] = self.ground_walk_m2pm * math.hypot(east, north)
-        F = np.diag(keep)
+        F, Q = np.diag(keep), np.diag(noise)
+        Q.flat[_COUPLINGS[0]] = Q.T.flat[_COUPLINGS[0]] = -drift.step_variance * dt / 2
         F.flat[_COUPLINGS] = np.array([-dt * drift.keep, -NOISE_TIME_S * (1 - brief), -dt * dt / 2, dt]).repeat(3)
-        return F, shift, noise
+        return F, shift, Q

@@ -17,6 +17,7 @@ from vio_nav.estimation.keyframes import CameraPose, sighting
 from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.reprojection import KEYFRAME_STATES, undistorted
 from vio_nav.estimation.smoother import Clone, Smoother
+from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.samples import Estimate, State
 from vio_nav.settings import Settings
 from vio_nav.stopwatch import Stopwatch
@@ -24,11 +25,12 @@ from vio_nav.vision.tracker import Tracker, Tracks
 
 KEYFRAME_INTERVAL_S = 0.8  # at most: a contradiction must show within a second
 STILL_SHIFT = 0.02  # in heights above the ground: keyframes closer than this add no parallax
+# Without a velocity only keyframes tell the distance flown. They come often, each replacing the last until it is far.
+CLOSED_LOOP_INTERVAL_S, CLOSED_LOOP_SHIFT = 0.18, 0.1
 SHAKE = math.radians(0.02)  # of the camera against the INS, from one image to the next
 VIDEO_JITTER_S, PHOTO_JITTER_S = 0.002, 0.2  # of an exposure about its stamp
 PHOTO_JITTER_M = 0.5
 KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the INS's latest travel
-LEARNING_S = 3.0  # of tracking, before a velocity that is not independent is given up
 HEADING_STEP_SIGMA = math.radians(10)
 LARGEST_TIME_OFFSET_S = 0.3  # beyond the configured one
 
@@ -42,11 +44,11 @@ class FusedMethod:
         self._tracker = Tracker(KEYFRAME_INTERVAL_S, stopwatch)
         self._blend = Blend()
         self.tracks = Tracks()
-        self._last_link = Tracks()  # between the smoother's two newest keyframes
-        self._last_shift = math.inf  # of that link
+        self._older_link = self._last_link = Tracks()  # between the smoother's three newest keyframes
+        self._last_shift = math.inf
         self._disputes = Disputes(notices)
         self._keyframe_t, self._ground_seen = first.t, False
-        self._tracked_s = 0.0
+        self._loop = VelocityLoop(first, settings.velocity_independent)
 
     @property
     def time_offset_s(self) -> float:
@@ -56,9 +58,10 @@ class FusedMethod:
 
     def advance(self, motion: Motion) -> None:
         with self._stopwatch.stage("filter"):
-            x = self._smoother.belief.mean
+            x, motion = self._smoother.belief.mean, self._loop.motion(motion)
             travel = motion.travel - motion.dt * (x[em.DRIFT] + x[em.VELOCITY_NOISE])
             self._blend.advance(travel, motion.dt)
+            self._loop.travelled(travel, motion.dt)
             self._disputes.advance(math.hypot(*travel[:2]))
             self._smoother.advance(motion)
         if self._model.drift.doubted and math.hypot(*x[em.DRIFT]) > UNSEEN_DRIFT_MPS:
@@ -69,37 +72,38 @@ class FusedMethod:
             )
 
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
+        motion, shot = self._loop.at_frame(motion, shot)
         camera = self._camera(shot)
+        self._tracker.keyframe_interval_s = CLOSED_LOOP_INTERVAL_S if self._loop.closed else KEYFRAME_INTERVAL_S
         tracks = self.tracks = self._tracker.track(shot.frame, camera.R_wc)
         deviation, iterations = None, 0
         if tracks.is_keyframe:
-            older_link = self._last_link
             with self._stopwatch.stage("smoother"):
-                bridged = self._add_keyframe(motion, shot, camera)
+                self._add_keyframe(motion, shot, camera)
             if self._last_link.linked:
-                older = Tracks() if bridged else older_link
-                deviation, iterations = self._solve(self._last_link, self._smoother.pose(-1), -2, older)
+                deviation, iterations = self._solve(self._last_link, self._smoother.pose(-1), -2, self._older_link)
         elif tracks.linked and not self._disputes.vision_refused:
             deviation, iterations = self._solve(tracks, camera, -1, self._last_link)
 
         state = State.DEAD_RECKONING if deviation is None else State.TRACKING
-        self._tracked_s += motion.dt if state is State.TRACKING else 0.0
-        self._model.drift.echoed = not self._settings.velocity_independent and self._tracked_s > LEARNING_S
+        state = State.CONTRADICTED if self._disputes.open else state
+        self._loop.update(motion.t, state is State.TRACKING, self._smoother)
         x, P = self._smoother.belief.mean[: em.CORE], self._smoother.belief.covariance[: em.CORE, : em.CORE]
         position = self._blend.towards(x[em.POSITION] if deviation is None else x[em.POSITION] + deviation)
-        lag = position - x[em.POSITION]
+        beyond_the_model = np.diag((position - x[em.POSITION]) ** 2) + self._loop.position_covariance
         return Estimate(
             stamp_ns=shot.frame.stamp_ns,
-            state=State.CONTRADICTED if self._disputes.open else state,
+            state=state,
             position=position,
             R_wb=rotations.exp(em.TURN.dot(x)).dot(self._steady(motion.R_wb)),
             velocity=motion.velocity - em.VELOCITY_ERROR.dot(x),
             angular_velocity=motion.angular_velocity,
-            position_covariance=self._disputes.widened(P[em.POSITION, em.POSITION]) + np.diag(lag**2),
+            position_covariance=self._disputes.widened(P[em.POSITION, em.POSITION]) + beyond_the_model,
             attitude_covariance=em.TURN.dot(P).dot(em.TURN.T),
             velocity_covariance=em.VELOCITY_ERROR.dot(P).dot(em.VELOCITY_ERROR.T),
             solver_iterations=iterations,
-            learning_scale=not (self._settings.velocity_independent or self._model.drift.echoed or motion.aided),
+            learning_scale=self._loop.is_learning,
+            loop_closed=self._loop.closed,
         )
 
     def calibration(self) -> dict[str, Uncertain]:
@@ -137,8 +141,7 @@ class FusedMethod:
         noise = np.outer(rates, rates) * jitter_s**2 + np.diag([jitter_m**2] * 3 + [SHAKE**2] * 3 + [0])
         return Clone(J, mean - J.dot(x), noise, nominal)
 
-    def _add_keyframe(self, motion: Motion, shot: Shot, camera: CameraPose) -> bool:
-        """Returns whether the new keyframe took the place of the last."""
+    def _add_keyframe(self, motion: Motion, shot: Shot, camera: CameraPose) -> None:
         smoother, tracks = self._smoother, self.tracks
         seen = agreement.seen_motion(tracks, smoother.pose(-1).R_wc, camera.R_wc) if tracks.linked else None
         if seen and self._disputes.take_turn(seen.turn):
@@ -151,13 +154,14 @@ class FusedMethod:
             tracks = Tracks()
         else:
             shift = math.hypot(*seen.travel, smoother.last_baseline()[0][2] / smoother.depth)
-            if self._last_shift < STILL_SHIFT and (bridged := smoother.skip_previous(tracks)):
+            is_near = self._last_shift < (CLOSED_LOOP_SHIFT if self._loop.closed else STILL_SHIFT)
+            if is_near and (bridged := smoother.skip_previous(tracks)):
                 tracks = bridged
                 shift = float(np.linalg.norm(smoother.last_baseline()[0])) / smoother.depth
         surprise = smoother.link(tracks, shot.frame.camera.focal, self._disputes.gate, motion.t - self._keyframe_t)
         self._disputes.take_surprise(surprise)
+        self._older_link = self._older_link if bridged else self._last_link
         self._last_link, self._last_shift, self._keyframe_t = tracks, shift, motion.t
-        return bridged is not None
 
     def _accepts(self, seen: agreement.SeenMotion, motion: Motion) -> bool:
         baseline, covariance = self._smoother.last_baseline()

@@ -15,11 +15,11 @@ class Gaussian:
         return Gaussian(self.mean.copy(), self.covariance.copy())
 
     def propagate(self, F: np.ndarray, shift: np.ndarray, noise: np.ndarray) -> None:
-        """x = F x + shift + w for the leading states, where w has the variances `noise`. The rest stay."""
+        """x = F x + shift + w for the leading states, where w has the covariance `noise`. The rest stay."""
         n, P = len(F), self.covariance
         self.mean[:n] = F.dot(self.mean[:n]) + shift
         rows = F.dot(P[:n])
-        rows[:, :n] = rows[:, :n].dot(F.T) + np.diag(noise)
+        rows[:, :n] = rows[:, :n].dot(F.T) + noise
         P[:n], P[:, :n] = rows, rows.T
 
     def innovation(self, h: np.ndarray, value: float) -> tuple[float, float]:

@@ -23,13 +23,17 @@ from vio_nav.vision.tracker import Tracks
 VISUAL = LENS.start  # where the visual state begins
 KEYFRAMES = 12
 MOST_ITERATIONS = 15
-SETTLED = 3.0  # mean squared change of the newest residuals, in sigmas
+SETTLED = 0.02  # mean squared change of the newest residuals, in sigmas
+ROUGH_PX = 2.0  # a link that starts closer than this needs one step only: the next keyframes polish it
 LEAST_NOISE_PX = 0.05
 NOISE_MARGIN = 1.5  # the fitted residuals understate the noise
 DEGREES_OF_FREEDOM = 4.0  # of the Student-t loss
 RELIEF = 0.3
 GROUND_WALK = 0.1  # sigma of the ground level after flying as far as the height above it, as a share of that height
 FIRST_DEPTH_M, FIRST_DEPTH_SIGMA_M, LEAST_DEPTH_M = 100.0, 300.0, 0.3
+FREE_STEP = 0.05  # in radians and in heights above the ground: the sigma that lets vision alone place a keyframe
+PINNED_SCALE = 0.001
+SCALE_SPAN = 0.2  # in heights above the ground: over less, a tilt can pass for travel
 LAST_MOVE = np.kron([-1, 1], np.eye(KEYFRAME_STATES)[:6])  # from the states of two keyframes
 
 
@@ -55,6 +59,7 @@ class _Fit(NamedTuple):
     rho: np.ndarray
     linear: Linearised
     weight: np.ndarray
+    newest_noise: float  # of the newest link, in focal lengths
 
 
 class Smoother:
@@ -77,6 +82,34 @@ class Smoother:
     def depth(self) -> float:
         """Of the ground level below the aircraft."""
         return max(float(self.belief.mean[2] - self.belief.mean[GROUND]), LEAST_DEPTH_M)
+
+    @property
+    def depth_doubt(self) -> float:
+        """The sigma of `depth`, as a share of it."""
+        P = self.belief.covariance
+        return float(np.sqrt(max(P[2, 2] - 2 * P[2, GROUND] + P[GROUND, GROUND], 0.0))) / self.depth
+
+    def pin_scale(self, largest_sigma: float) -> tuple[float, np.ndarray] | None:
+        """Take the scale as exact from here on, if the newest unbroken links span enough and know it this well.
+
+        Returns the relative variance that the scale had, and its covariance with the position.
+        """
+        linked, positions = set(self._window.steps.keyframe.tolist()), keyframes_of(self.belief.mean[VISUAL:])[:, :3]
+        first = len(positions) - 1
+        while first - 1 in linked:
+            first -= 1
+        first += int(np.linalg.norm(positions[-1] - positions[first:], axis=1).argmax())
+        span = positions[-1] - positions[first]
+        if span.dot(span) < (SCALE_SPAN * self.depth) ** 2:
+            return None
+        h = np.zeros(len(self.belief.mean))  # h . x is the span's length over its present estimate
+        keyframes_of(h[VISUAL:])[[first, -1], :3] = np.outer([-1, 1], span / span.dot(span))
+        with_scale = self.belief.covariance.dot(h)
+        if h.dot(with_scale) > largest_sigma**2:
+            return None
+        for gaussian in (self.prior, self.belief):
+            gaussian.measure(h, 1.0, PINNED_SCALE**2)
+        return float(h.dot(with_scale)) + PINNED_SCALE**2, with_scale[POSITION]
 
     def last_baseline(self) -> tuple[np.ndarray, np.ndarray]:
         """The travel between the two newest keyframes, and its covariance."""
@@ -114,23 +147,14 @@ class Smoother:
         return bridged
 
     def link(self, tracks: Tracks, focal_px: float, gate: float, interval_s: float) -> Surprise | None:
-        """Take in the tracks between the two newest keyframes, if any, and keep the window within its size.
-
-        A surprise beyond `gate` is put down to a step in the INS, so that it cannot bend the calibration or the scale.
-        """
+        """Take in the tracks between the two newest keyframes, if any, and keep the window within its size."""
         window, links = self._window, len(self._nominal) - 1
         fit = surprise = None
         if tracks.linked:
             keyframes = keyframes_of(self.belief.mean[VISUAL:])
             keyframes[:, 6] = np.minimum(keyframes[:, 6], keyframes[:, 2] - LEAST_DEPTH_M)
             window.link(links - 1, tracks, keyframes[:, 2].max(), keyframes[-2:, 6].min())
-            before, rho = self.belief, window.rho
-            fit = self._optimise(focal_px)
-            surprise = _surprise(_last_move(before), _last_move(self.belief))
-            if surprise.chi_square > gate:
-                self.belief, window.rho = before, rho
-                self._allow_step(surprise.change, interval_s)
-                fit = self._optimise(focal_px)
+            fit, surprise = self._optimise_gated(focal_px, gate, interval_s)
         if links >= self._most_keyframes:
             leaving = window.leaving(links)
             if leaving.any():
@@ -140,15 +164,26 @@ class Smoother:
         self._model.ground_walk_m2pm = GROUND_WALK**2 * self.depth
         return surprise
 
-    def _allow_step(self, change: np.ndarray, interval_s: float) -> None:
-        """Widen the prior by a step in the INS's travel, velocity and attitude before the newest keyframe."""
-        newest = len(self.prior.mean) - KEYFRAME_STATES
-        metres, angle = np.linalg.norm(change[:3]) * np.eye(3), np.diag(np.abs(change[3:]))
-        steps = np.zeros((9, len(self.prior.mean)))
-        steps[:3, POSITION] = steps[:3, newest : newest + 3] = 2 * metres
-        steps[3:6, STEP_TURN] = steps[3:6, newest + 3 : newest + 6] = 2 * angle
-        steps[6:, DRIFT] = 2 * metres / interval_s
-        self.prior.covariance += steps.T.dot(steps)
+    def _optimise_gated(self, focal_px: float, gate: float, interval_s: float) -> tuple[_Fit, Surprise]:
+        """A surprise beyond `gate` is put down to a step in the INS, so that it cannot bend the calibration or scale.
+
+        A large step first shows as a link that will not fit, because the robust loss gives it up.
+        """
+        window, before, first_rho = self._window, self.belief, self._window.rho
+        fit = self._optimise(focal_px)
+        surprise = _surprise(_last_move(before), _last_move(self.belief))
+        if surprise.chi_square <= gate and fit.newest_noise * focal_px < ROUGH_PX:
+            return fit, surprise
+        plain, prior, rho = self.belief, self.prior, window.rho
+        self.belief, window.rho = before, first_rho
+        self.prior = _with_step(prior, FREE_STEP * np.repeat([self.depth, 1.0], 3), interval_s)
+        fits_freely = self._optimise(focal_px).newest_noise * focal_px < ROUGH_PX
+        free = _surprise(_last_move(before), _last_move(self.belief))
+        if not fits_freely or free.chi_square <= gate:
+            self.belief, self.prior, window.rho = plain, prior, rho
+            return fit, surprise
+        self.prior = _with_step(prior, 2 * free.change, interval_s)
+        return self._optimise(focal_px), free
 
     def _optimise(self, focal_px: float) -> _Fit:
         window, mean = self._window, self.belief.mean
@@ -163,7 +198,8 @@ class Smoother:
             change = step[VISUAL:]
             rho_step = reduced.rho_step - reduced.rho_by_state.dot(change)
             window.rho = np.clip(fit.rho + share * rho_step, 0.3 * fit.rho, 3 * fit.rho)
-            if share == 1 and change.dot(reduced.information).dot(change) < SETTLED * newest:
+            is_close = fit.newest_noise * focal_px < ROUGH_PX and self.depth_doubt < 0.2
+            if share == 1 and (is_close or change.dot(reduced.information).dot(change) < SETTLED * newest):
                 break
         self.belief = update.gaussian()
         self.belief.mean = mean
@@ -178,7 +214,7 @@ class Smoother:
         typical = [median(part) if len(part) else 0.0 for part in np.split(squared, np.cumsum(counts)[:-1])]
         variance = np.maximum(NOISE_MARGIN**2 * np.array(typical) / np.log(4), (LEAST_NOISE_PX / focal_px) ** 2)
         weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared)
-        return _Fit(state, window.rho, linear, weight)
+        return _Fit(state, window.rho, linear, weight, float(np.sqrt(variance[-1])))
 
     def _fold(self, fit: _Fit, leaving: np.ndarray) -> None:
         window = self._window
@@ -196,6 +232,15 @@ class Smoother:
         for gaussian in (self.prior, self.belief):
             gaussian.remove(slice(first, first + KEYFRAME_STATES))
         del self._nominal[keyframe]
+
+
+def _with_step(prior: Gaussian, sigma: np.ndarray, interval_s: float) -> Gaussian:
+    """Widened by a step in the INS's travel (3) and attitude (3), and so its velocity, before the newest keyframe."""
+    newest, steps = len(prior.mean) - KEYFRAME_STATES, np.zeros((9, len(prior.mean)))
+    steps[:3, POSITION] = steps[:3, newest : newest + 3] = np.diag(sigma[:3])
+    steps[3:6, STEP_TURN] = steps[3:6, newest + 3 : newest + 6] = np.diag(sigma[3:])
+    steps[6:, DRIFT] = np.diag(sigma[:3]) / interval_s
+    return Gaussian(prior.mean, prior.covariance + steps.T.dot(steps))
 
 
 def _last_move(belief: Gaussian) -> Gaussian:

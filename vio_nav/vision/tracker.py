@@ -53,7 +53,7 @@ class _Keyframe:
 
 class Tracker:
     def __init__(self, keyframe_interval_s: float, stopwatch: Stopwatch) -> None:
-        self._keyframe_interval_s = keyframe_interval_s
+        self.keyframe_interval_s = keyframe_interval_s
         self._stopwatch = stopwatch
         self._key: _Keyframe | None = None
         self._next_id = 0
@@ -98,7 +98,7 @@ class Tracker:
             due = (
                 effort is THOROUGH
                 or len(link.now) < KEYFRAME_MATCHES
-                or t - key.t > self._keyframe_interval_s
+                or t - key.t > self.keyframe_interval_s
                 or geometry.parallax(link.before, link.now, R_wc.T @ key.R_wc) > KEYFRAME_PARALLAX * view.camera.span
             )
             tracks = Tracks() if due else self._locate_few(key, view, link)
