@@ -14,7 +14,7 @@ from vio_nav.recording.bag_writer import Entry, write_bag
 from vio_nav.settings import Settings
 from vio_nav.simulation.messages import raw_image
 
-SECONDS, INERTIAL_HZ, LONG_RATE = 30, 200, 5
+SECONDS_BY_RATE, INERTIAL_HZ, LONG_RATE = {30: 40, 90: 12}, 200, 4
 
 
 def keep_on_loopback() -> None:
@@ -26,8 +26,8 @@ def keep_on_loopback() -> None:
 
 
 def measure_latency(scratch: Path) -> Iterator[str]:
-    for frame_rate_hz in (30, 90):
-        flight, bag = simulated_cruise(SECONDS, frame_rate_hz, INERTIAL_HZ), scratch / f"raw_{frame_rate_hz}"
+    for frame_rate_hz, seconds in SECONDS_BY_RATE.items():
+        flight, bag = simulated_cruise(seconds, frame_rate_hz, INERTIAL_HZ), scratch / f"raw_{frame_rate_hz}"
         write_bag(bag, map(_uncompressed, flight.entries()))
         latencies_ms, status, usage = _replay(bag, 1.0)
         sent = len(flight.frame_times)
@@ -37,7 +37,7 @@ def measure_latency(scratch: Path) -> Iterator[str]:
             "dropped; latency median {:.0f}, 99th percentile {:.0f}, most {:.0f} ms; ".format(
                 *np.percentile(latencies_ms or [np.nan], [50, 99, 100])
             )
-            + f"{usage.cpu_s / SECONDS:.0%} of a core, peak {usage.peak_mb:.0f} MB"
+            + f"{usage.cpu_s / seconds:.0%} of a core, peak {usage.peak_mb:.0f} MB"
         )
 
 

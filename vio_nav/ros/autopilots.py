@@ -17,6 +17,7 @@ from vio_nav.recording import roles
 from vio_nav.ros import messages
 from vio_nav.ros.health import Health
 from vio_nav.ros.inputs import INERTIAL_QOS
+from vio_nav.ros.polling import Polled
 from vio_nav.ros.runtime import message_class
 from vio_nav.samples import Attitude, Height, Inertial, Velocity
 from vio_nav.settings import Settings
@@ -27,11 +28,17 @@ ROLES = {Attitude: roles.IMU, Velocity: roles.VELOCITY, Height: roles.PRESSURE}
 
 class Autopilots:
     def __init__(
-        self, node: Node, settings: Settings, on_sample: Callable[[Inertial], None], health: Health, notices: Notices
+        self,
+        node: Node,
+        polled: Polled,
+        settings: Settings,
+        on_sample: Callable[[Inertial], None],
+        health: Health,
+        notices: Notices,
     ) -> None:
         self.feed = Feed(settings.feed_max_sigma_m)
         self._node, self._on_sample, self._health, self._notices = node, on_sample, health, notices
-        self._settings = settings
+        self._settings, self._polled = settings, polled
         self._sinks: list[Callable[[Report], None]] = []
         self._link: Any = None
         self._closed = threading.Event()
@@ -97,7 +104,8 @@ class Autopilots:
         for name, type_name, convert, served in readings:
             kind = message_class(f"px4_msgs/msg/{type_name}")
             topic = px4.topic_for(f"/fmu/out/{name}", kind)
-            node.create_subscription(kind, topic, partial(self._receive_px4, topic, convert), INERTIAL_QOS)
+            callback = partial(self._receive_px4, topic, convert)
+            node.create_subscription(kind, topic, callback, INERTIAL_QOS, callback_group=self._polled)
             for role in served:
                 self._health.watch(role, node.resolve_topic_name(topic), [f"px4_msgs/msg/{type_name}"])
         topic = px4.topic_for("/fmu/in/vehicle_visual_odometry", odometry_type)

@@ -12,6 +12,7 @@ from vio_nav.recording import roles
 from vio_nav.recording.conversion import Converter, stamp_ns
 from vio_nav.recording.roles import Role
 from vio_nav.ros.health import Health, Watched
+from vio_nav.ros.polling import Polled
 from vio_nav.ros.runtime import message_class
 from vio_nav.ros.worker import Worker
 from vio_nav.samples import Frame, Inertial
@@ -26,6 +27,7 @@ class Inputs:
     def __init__(
         self,
         node: Node,
+        polled: Polled,
         settings: Settings,
         converter: Converter,
         worker: Worker,
@@ -34,7 +36,7 @@ class Inputs:
         notices: Notices,
     ) -> None:
         self._node, self._converter, self._worker = node, converter, worker
-        self._on_sample, self._notices = on_sample, notices
+        self._on_sample, self._notices, self._polled = on_sample, notices, polled
         self._watched: dict[Role, Watched] = {}
         self._by_type: dict[str, Any] = {}
         self._latched: Any = None
@@ -80,8 +82,10 @@ class Inputs:
 
     def _subscribe(self, role: Role, type_name: str, topic: str) -> None:
         qos = CAMERA_QOS if role in (roles.IMAGE, roles.CAMERA_INFO) else INERTIAL_QOS
-        callback = partial(self._receive, role)
-        self._by_type[type_name] = self._node.create_subscription(message_class(type_name), topic, callback, qos)
+        group = None if role is roles.IMAGE else self._polled
+        self._by_type[type_name] = self._node.create_subscription(
+            message_class(type_name), topic, partial(self._receive, role), qos, callback_group=group
+        )
 
     def _unsubscribe(self, *type_names: str) -> None:
         for name in type_names:
@@ -94,6 +98,7 @@ class Inputs:
             return
         watched.arrived(stamp_ns(message) / 1e9, kind)
         if role is roles.IMAGE:
+            self._polled.drain(self._node)
             self._worker.add_image(message)
             return
         try:

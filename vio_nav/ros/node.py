@@ -21,26 +21,30 @@ from vio_nav.ros.health import Health
 from vio_nav.ros.inputs import Inputs
 from vio_nav.ros.outputs import Outputs
 from vio_nav.ros.parameters import declare_settings
+from vio_nav.ros.polling import Polled
 from vio_nav.ros.worker import Worker
 from vio_nav.samples import Estimate, Inertial, State
 from vio_nav.settings import NODE_NAME
 
 GRAPH_INTERVAL_S, REPORT_INTERVAL_S = 0.1, 1.0
+FRAME_WAITS_POLL_S, FEED_POLL_S = 0.004, 0.02
 
 
 def spin(config: Path | None, stop: threading.Event) -> None:
     with ExitStack() as cleanup:
         node = Node(NODE_NAME, automatically_declare_parameters_from_overrides=True)
         cleanup.callback(node.destroy_node)
-        Wiring(node, config, cleanup)
+        polled = Polled()
+        wiring = Wiring(node, polled, config, cleanup)
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         while not stop.is_set():
-            executor.spin_once()  # the graph timer wakes it
+            executor.spin_once(wiring.poll_s)
+            polled.drain(node)
 
 
 class Wiring:
-    def __init__(self, node: Node, config: Path | None, cleanup: ExitStack) -> None:
+    def __init__(self, node: Node, polled: Polled, config: Path | None, cleanup: ExitStack) -> None:
         settings, camera = with_calibration_file(declare_settings(node, config))
         self._diagnostics = Diagnostics(node)
         self._notices = notices = Notices(self._diagnostics.notice)
@@ -52,9 +56,9 @@ class Wiring:
         converter = Converter(settings, notices, camera, choose_unpacker())
         self._worker = Worker(self._estimator, converter, self._publish)
         cleanup.callback(self._worker.close)
-        inputs = Inputs(node, settings, converter, self._worker, self._add_sample, self._health, notices)
+        inputs = Inputs(node, polled, settings, converter, self._worker, self._add_sample, self._health, notices)
         if settings.autopilot != "none" or settings.mavlink_url:
-            autopilots = Autopilots(node, settings, self._add_sample, self._health, notices)
+            autopilots = Autopilots(node, polled, settings, self._add_sample, self._health, notices)
             self._feed = autopilots.feed
             cleanup.callback(autopilots.close)
             autopilots.start()
@@ -64,6 +68,13 @@ class Wiring:
         node.create_timer(REPORT_INTERVAL_S, self._report, clock=steady)
         sources = ", ".join(dict.fromkeys(watched.source for watched in self._health.inputs.values()))
         node.get_logger().info(f"Ready, with method {settings.method}. Reading {sources}.")
+
+    @property
+    def poll_s(self) -> float:
+        """How long inertial messages may lie unread. Each image has them read too."""
+        if self._worker.is_short_of_samples:
+            return FRAME_WAITS_POLL_S
+        return FEED_POLL_S if self._feed else GRAPH_INTERVAL_S
 
     def _add_sample(self, sample: Inertial) -> None:
         self._worker.add_sample(sample)

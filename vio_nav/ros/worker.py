@@ -28,13 +28,18 @@ class Worker:
         self._images: deque[tuple[float, Any]] = deque()
         self._arrivals: dict[int, float] = {}  # by stamp
         self._queue_lock, self._wake = threading.Lock(), threading.Event()
-        self._reset_wanted = self._closed = False
+        self._reset_wanted = self._closed = self._is_decoding = False
         self._thread = threading.Thread(target=self._run, name="estimator", daemon=True)
         self._thread.start()
 
+    @property
+    def is_short_of_samples(self) -> bool:
+        """Whether a frame waits for them, or may be about to."""
+        return self._estimator.waiting or self._is_decoding or bool(self._images and self._converter.camera)
+
     def add_sample(self, sample: Inertial) -> None:
         self._samples.append(sample)
-        if self._estimator.waiting or self._images or len(self._samples) > 100:
+        if self.is_short_of_samples or len(self._samples) > 100:
             self._wake.set()
 
     def add_image(self, message: Any) -> None:
@@ -81,11 +86,13 @@ class Worker:
             self._reset_wanted = False
             self._estimator.reset()
         with self._queue_lock:
-            image = self._images.popleft() if self._images and self._converter.camera else None
+            self._is_decoding = bool(self._images and self._converter.camera)
+            image = self._images.popleft() if self._is_decoding else None
         while self._samples:
             self._estimator.add(self._samples.popleft())
         if image:
             self._add_frame(*image)
+            self._is_decoding = False
         for estimate in self._estimator.estimates():
             self._publish(estimate, self._arrivals.pop(estimate.stamp_ns, time.monotonic()))
         return bool(image or self._samples)
