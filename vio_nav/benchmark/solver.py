@@ -14,7 +14,7 @@ from vio_nav.estimation.three_frames import Problem
 from vio_nav.estimation.uncorrected import KeyframeChain
 from vio_nav.recording.flight import Flight
 
-PROBLEMS, REPEATS = 300, 3
+PROBLEMS, REPEATS = 300, 10
 SAME_OPTIMUM_M = 1e-3
 
 
@@ -64,11 +64,12 @@ def measure_solver(flight: Flight) -> Iterator[str]:
         warnings.simplefilter("ignore")  # trust-constr's, about a start that is already optimal
         for _, (name, solver) in itertools.product(range(REPEATS), SOLVERS.items()):
             started = time.process_time()
-            solutions[name] = [solver(problem) * problem.unit_m for problem in problems]
+            solutions[name] = list(map(solver, problems))
             seconds[name] = min(seconds[name], (time.process_time() - started) / len(problems))
-    yield f"CPU time for a solve, over {len(problems)} three-frame problems:"
+    yield f"CPU time for a solve, over {len(problems)} three-frame problems, the best of {REPEATS} rounds:"
     for name in SOLVERS:
         apart = np.linalg.norm(np.subtract(solutions[name], solutions["continuation"]), axis=1)
+        apart *= [problem.unit_m for problem in problems]
         yield f"  {name:14}{1e6 * seconds[name]:8.0f} us, {np.mean(apart < SAME_OPTIMUM_M):.0%} within 1 mm of ours"
     ours = seconds.pop("continuation")
     yield f"Faster than the quicker of SciPy's by: {min(seconds.values()) / ours:.1f}"

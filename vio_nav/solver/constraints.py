@@ -1,11 +1,13 @@
 """One factorisation of the constraints A x = b."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dgesvd
 
 EPSILON = float(np.finfo(float).eps)
+ROUNDING = 16 * EPSILON
 CONSISTENCY_TOLERANCE = 1e-9  # relative to |b|
 
 
@@ -19,9 +21,13 @@ class Constraints(NamedTuple):
     residual: float  # the least |A x - b| that any x reaches
     consistent: bool
 
-    def least_change(self, miss: np.ndarray) -> np.ndarray:
-        """The shortest d that minimises |A d - miss|."""
-        return (miss.dot(self.left) / self.singular).dot(self.right)
+    def nearest_feasible(self, x: np.ndarray, miss: np.ndarray) -> np.ndarray:
+        """`miss` is b - A x. A start that misses by rounding alone is kept."""
+        if not len(self.singular) or math.hypot(*miss.tolist()) <= ROUNDING * self.singular.item(-1) * math.hypot(
+            *x.tolist()
+        ):
+            return x.copy()
+        return x + (miss.dot(self.left) / self.singular).dot(self.right)
 
     def multipliers(self, gradient: np.ndarray) -> np.ndarray:
         return self.left.dot(self.right.dot(gradient) / -self.singular)

@@ -73,7 +73,7 @@ def minimize(
         raise ValueError(f"dt must be positive, not {dt}")
     constraints = factor(A, b)
     Z = constraints.null
-    x = x + constraints.least_change(b - A.dot(x))
+    x = constraints.nearest_feasible(x, b - A.dot(x))
     f, nit = float(fun(x)), 0
     while True:
         if callback:

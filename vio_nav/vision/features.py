@@ -18,12 +18,15 @@ class Effort:
     count: int
     levels: int
     halved: bool  # detect in the half-size image
+    threshold: float  # of FAST, as a multiple of the local contrast
     ratio: float  # Lowe's test
     tolerance_px: float  # of a match from the fitted geometry
 
 
-QUICK = Effort(count=160, levels=1, halved=True, ratio=0.85, tolerance_px=4.0)  # video
-THOROUGH = Effort(count=3000, levels=4, halved=False, ratio=0.85, tolerance_px=5.0)  # photos, and after a loss
+QUICK = Effort(count=160, levels=1, halved=True, threshold=1.7, ratio=0.85, tolerance_px=4.0)  # video
+THOROUGH = Effort(
+    count=3000, levels=4, halved=False, threshold=1.2, ratio=0.85, tolerance_px=5.0
+)  # photos, and after a loss
 
 
 class Features(NamedTuple):
@@ -57,9 +60,12 @@ def _detect(image: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
         nlevels=effort.levels,
         edgeThreshold=8,
         scoreType=cv2.ORB_FAST_SCORE,
-        fastThreshold=_threshold(image),
+        fastThreshold=_threshold(image, effort.threshold),
     )
     keypoints = orb.detect(image, None) if min(image.shape) > 32 else ()
+    if effort.halved and 0 < len(keypoints) < effort.count and orb.getFastThreshold() > WEAKEST_THRESHOLD:
+        orb.setFastThreshold(_threshold(image, 0.6 * effort.threshold))
+        keypoints = orb.detect(image, None)
     if keypoints:
         response = np.fromiter(map(attrgetter("response"), keypoints), float, len(keypoints))
         order = spread(np.asarray(cv2.KeyPoint.convert(keypoints)), response, max(image.shape) / GRID_CELLS)
@@ -69,11 +75,11 @@ def _detect(image: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
     return np.asarray(cv2.KeyPoint.convert(keypoints), dtype=float), descriptors
 
 
-def _threshold(image: np.ndarray) -> int:
+def _threshold(image: np.ndarray, gain: float) -> int:
     """A FAST threshold that follows the image's local contrast, so that exposure does not set the feature count."""
     rows = image[::8]
     contrast = cv2.norm(rows[:, 3:], rows[:, :-3], cv2.NORM_L1) / rows.size if rows.shape[1] > 3 else 0
-    return int(np.clip(1.2 * contrast, WEAKEST_THRESHOLD, STRONGEST_THRESHOLD))
+    return max(WEAKEST_THRESHOLD, min(int(gain * contrast), STRONGEST_THRESHOLD))
 
 
 def spread(pixels: np.ndarray, merit: np.ndarray, cell_px: float) -> np.ndarray:
