@@ -35,3 +35,8 @@ def peer():
 
     with closing(Peer()) as peer:
         yield peer
+
+
+def pytest_itemcollected(item):
+    if "peer" in getattr(item, "fixturenames", ()):
+        item.add_marker("live")

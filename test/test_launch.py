@@ -9,8 +9,8 @@ import pytest
 launch_testing = pytest.importorskip("launch_testing", reason="the ROS launch tools are not installed")
 
 import live  # noqa: E402
+from ament_index_python import get_package_share_directory  # noqa: E402
 from launch.actions import IncludeLaunchDescription  # noqa: E402
-from launch_ros.substitutions import FindPackageShare  # noqa: E402
 from launch_testing.actions import ReadyToTest  # noqa: E402
 from launch_testing.asserts import assertExitCodes  # noqa: E402
 from small_flight import FLIGHT, FRAMES  # noqa: E402
@@ -26,7 +26,7 @@ def generate_test_description(with_bag):
     settings = Path(folder.name, "settings.yaml")
     settings.write_text("frames.odom: world\ncamera.mount_rpy_deg: [0.5, 0, 0]\n", encoding="utf-8-sig")
     arguments = {"config": str(settings), "bag": f"{folder.name}/bag"} if with_bag else {}
-    file = Path(FindPackageShare().find("vio_nav"), "launch/vio.launch.py")
+    file = Path(get_package_share_directory("vio_nav"), "launch/vio.launch.py")
     included = IncludeLaunchDescription(str(file), launch_arguments=arguments.items())
     return LaunchDescription([included, ReadyToTest()]), {"folder": folder}
 

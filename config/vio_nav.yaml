@@ -1,0 +1,74 @@
+# Every setting, with its default. Copy this file, and take the # off the lines that you change: a value that is
+# given here wins over the one that `autopilot` would preset.
+#   ros2 launch vio_nav vio.launch.py config:=my.yaml
+#   vio-nav run BAG --out DIR --config my.yaml
+vio_nav:
+  ros__parameters:
+    ## fused corrects the sensors, paper is as published, ins uses no camera.
+    method: fused
+
+    ## Image, or CompressedImage here or below it.
+    # topics.image: /camera/image_raw
+
+    ## CameraInfo.
+    # topics.camera_info: /camera/camera_info
+
+    ## Imu, with orientation.
+    # topics.imu: /imu/data
+
+    ## TwistStamped, TwistWithCovarianceStamped or Odometry.
+    # topics.velocity: /ins/velocity
+
+    ## FluidPressure.
+    # topics.pressure: /baro/pressure
+
+    ## Optional NavSatFix. Only its status is read: is the INS aided?
+    # topics.gnss: ""
+
+    ## A ROS calibration YAML or a Kalibr camchain, used instead of CameraInfo.
+    # camera.calibration_file: ""
+
+    ## Turn of the camera from straight down, about the body's fixed x, y and z axes in that order.
+    # camera.mount_rpy_deg: [0.0, 0.0, 0.0]
+
+    ## The camera's place in the body: forward, left, up.
+    # camera.position_m: [0.0, 0.0, 0.0]
+
+    ## Added to an image's stamp to give its time on the INS clock.
+    # camera.time_offset_s: 0.0
+
+    ## Images with a longer side are scaled down to this.
+    # camera.working_size_px: 1024
+
+    ## enu: a FLU body in ENU. ned: a FRD body in NED.
+    # ins.attitude_frame: enu
+
+    ## enu or ned in the world, flu or frd in the body. auto: a twist is enu, Odometry is in its child frame.
+    # ins.velocity_frame: auto
+
+    ## False if the velocity comes from a filter that fuses this node's output.
+    # ins.velocity_independent: true
+
+    ## Sigma of the unaided INS's acceleration error. Used only where the velocity has no variance.
+    # ins.acceleration_error_mps2: 0.02
+
+    ## Name of the world frame.
+    # frames.odom: odom
+
+    ## Name of the body frame.
+    # frames.body: base_link
+
+    ## Broadcast the pose on /tf.
+    # frames.publish_tf: false
+
+    ## The autopilot to read from and feed.
+    # autopilot: none
+
+    ## A pymavlink connection string to send ODOMETRY to. Empty is off.
+    # mavlink.url: ""
+
+    ## Take attitude, velocity and pressure from the MAVLink link, not from topics.
+    # mavlink.inertial: false
+
+    ## The autopilot feed stops above this horizontal sigma.
+    # feed.max_sigma_m: 100.0
