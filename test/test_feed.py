@@ -5,7 +5,7 @@ from flying import START_S, flight_of, samples_of, scored
 from vio_nav.autopilot.feed import Feed
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.samples import Aiding, Attitude, Estimate, Frame, State, Velocity
-from vio_nav.settings import Settings
+from vio_nav.settings import settings_from
 
 SPEED = np.array([10.0, 0, 0])
 
@@ -88,11 +88,21 @@ class AutopilotFilter:
         self.measure(1, report.estimate.velocity, 0.1**2)
 
 
-@pytest.mark.parametrize("tells_of_gnss", [True, False])
-@pytest.mark.parametrize("seed", [1, 2, 3])
-def test_with_its_own_echo_for_a_velocity_the_error_stays_within_three_sigma(seed, tells_of_gnss):
+@pytest.mark.parametrize(
+    ("seed", "gnss"),
+    [
+        (1, "untold"),
+        (2, "untold"),
+        (1, "told by PX4"),
+        (3, "told by PX4"),
+        (2, "a fix that is not used"),
+        (3, "untold"),
+    ],
+)
+def test_with_its_own_echo_for_a_velocity_the_error_stays_within_three_sigma(seed, gnss):
     flight = flight_of({"seed": seed, "legs": [[30, 10, 0, 0], [30, 10, 90, 0]], "camera.blind_s": [40, 42]})
-    estimator, feed = Estimator(Settings(velocity_independent=False)), Feed(max_sigma_m=100)
+    estimator = Estimator(settings_from({"autopilot": "px4" if gnss == "told by PX4" else "mavros"}))
+    feed = Feed(max_sigma_m=100)
     autopilot, last, estimates, fused = None, None, [], 0
     for sample in samples_of(flight):
         if isinstance(sample, Velocity):
@@ -105,8 +115,8 @@ def test_with_its_own_echo_for_a_velocity_the_error_stays_within_three_sigma(see
             elif report:
                 autopilot.fuse(report)
                 fused += 1
-            if tells_of_gnss:
-                estimator.add(Aiding(sample.t, has_gnss))
+            if gnss != "untold":
+                estimator.add(Aiding(sample.t, has_gnss or gnss == "a fix that is not used"))
             sample = Velocity(sample.t, tuple(autopilot.x[1]), autopilot.P[1, 1])
         estimator.add(sample)
         feed.add(sample, sample.t)

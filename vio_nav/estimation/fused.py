@@ -48,7 +48,7 @@ class FusedMethod:
         self._last_shift = math.inf
         self._disputes = Disputes(notices)
         self._keyframe_t, self._ground_seen = first.t, False
-        self._loop = VelocityLoop(first, settings.velocity_independent)
+        self._loop = VelocityLoop(first, settings)
 
     @property
     def time_offset_s(self) -> float:

@@ -15,21 +15,30 @@ import numpy as np
 from vio_nav.estimation.alignment import Motion, Shot
 from vio_nav.estimation.drift import AIDED_TIME_S
 from vio_nav.estimation.smoother import Smoother
+from vio_nav.settings import Settings
 
 LEARNING_S = 2.0  # of tracking, before the loop may close
 OPENS_AFTER_S = 0.5  # without tracking; the feed has stopped by then
-FIRST_SCALE_DOUBT, LATER_SCALE_DOUBT = 0.05, 0.3  # the most at which it may close; later there is nothing to wait for
+# The largest sigma of the scale at which it may close: while a GNSS fix makes waiting pay, without one, and again.
+AIDED_SCALE_DOUBT, FIRST_SCALE_DOUBT, LATER_SCALE_DOUBT = 0.01, 0.05, 0.3
 SCALE_CREEP = 0.001**2  # variance of the scale for each second that it rests on vision alone
 
 
 class VelocityLoop:
-    def __init__(self, first: Motion, is_independent: bool) -> None:
-        self.closed = False
-        self._is_independent, self._aided, self._has_closed = is_independent, first.aided, False
+    def __init__(self, first: Motion, settings: Settings) -> None:
+        self.closed = self._has_closed = False
+        self._is_independent = settings.velocity_independent
+        # A receiver's fix does not show that the autopilot uses it: it may have been switched to our feed alone.
+        self._knows_what_is_fused = settings.autopilot == "px4" and not settings.gnss_topic
+        self._has_fix = bool(first.aided)
         self._velocity, self._offset = first.velocity, np.zeros(3)  # what is passed on, and that minus the input
         self._tracking_since = self._tracked_t = -math.inf
         self.position_covariance = np.zeros((3, 3))  # that the pinned scale leaves out
         self._scale_variance, self._with_scale = 0.0, np.zeros(3)  # and that scale's covariance with the position
+
+    @property
+    def _aided(self) -> bool:
+        return self._has_fix and self._knows_what_is_fused
 
     @property
     def is_learning(self) -> bool:
@@ -40,14 +49,15 @@ class VelocityLoop:
         """Call once for each."""
         if self._is_independent:
             return motion
-        self._aided = motion.aided
+        self._has_fix = bool(motion.aided)
         if self.closed:
             travel, self._offset = motion.dt * self._velocity, self._velocity - motion.velocity
         else:
-            self._offset = self._offset * (math.exp(-motion.dt / AIDED_TIME_S) if motion.aided else 1.0)
+            self._offset = self._offset * (math.exp(-motion.dt / AIDED_TIME_S) if self._aided else 1.0)
             travel, self._velocity = motion.travel + motion.dt * self._offset, motion.velocity + self._offset
-        variance = None if self._has_closed and not motion.aided else motion.velocity_variance
-        return motion._replace(travel=travel, velocity=self._velocity, velocity_variance=variance, held=self.closed)
+        if self._has_closed and not self._aided:
+            motion = motion._replace(velocity_variance=None, aided=False)
+        return motion._replace(travel=travel, velocity=self._velocity, held=self.closed)
 
     def at_frame(self, motion: Motion, shot: Shot) -> tuple[Motion, Shot]:
         if not self._has_closed:
@@ -74,7 +84,8 @@ class VelocityLoop:
             self._close(smoother)
 
     def _close(self, smoother: Smoother) -> None:
-        if pinned := smoother.pin_scale(LATER_SCALE_DOUBT if self._has_closed else FIRST_SCALE_DOUBT):
+        first_doubt = AIDED_SCALE_DOUBT if self._has_fix else FIRST_SCALE_DOUBT
+        if pinned := smoother.pin_scale(LATER_SCALE_DOUBT if self._has_closed else first_doubt):
             variance, with_scale = pinned
             self._scale_variance += variance
             self._with_scale += with_scale

@@ -1,0 +1,40 @@
+import json
+import re
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+import yaml
+
+from vio_nav.cli.main import COMMANDS
+from vio_nav.declarations import declarations_of
+from vio_nav.evaluation.run_log import CSV_HEADER
+from vio_nav.settings import DECLARATIONS, Settings, load_settings, read_settings_file, settings_from
+from vio_nav.simulation.scenario import Scenario
+from vio_nav.version import VERSION
+
+ROOT = Path(__file__).parent.parent
+
+
+def test_the_parameter_file_shows_every_setting_with_its_default(tmp_path):
+    file = ROOT / "config/vio_nav.yaml"
+    assert load_settings(file, {"autopilot": "mavros"}) == settings_from({"autopilot": "mavros"})
+    (tmp_path / "all.yaml").write_text(file.read_text().replace("    # ", "    "))
+    assert read_settings_file(tmp_path / "all.yaml").keys() == DECLARATIONS.keys()
+    assert load_settings(tmp_path / "all.yaml") == Settings()
+
+
+@pytest.mark.parametrize(("page", "declaring"), [("reference", Settings), ("simulation", Scenario)])
+def test_the_tables_give_every_default(page, declaring):
+    rows = dict(re.findall(r"^\| `([\w.]+)` \| `(.*?)` \|", (ROOT / f"docs/{page}.md").read_text(), re.MULTILINE))
+    for declaration in declarations_of(declaring).values():
+        assert yaml.safe_load(rows[declaration.name]) == json.loads(json.dumps(declaration.default))
+
+
+def test_the_reference_names_every_command_and_result(clean):
+    page = (ROOT / "docs/reference.md").read_text()
+    assert not [name for name in [*COMMANDS, *clean.summary, CSV_HEADER.strip()] if f"`{name}" not in page]
+
+
+def test_the_two_builds_have_one_version():
+    assert ElementTree.parse(ROOT / "package.xml").findtext("version") == VERSION
