@@ -103,7 +103,7 @@ def _motion(readings: list[motion.Reading], settings: Settings, findings: Findin
         )
     elif (share := np.mean(current.errors > 2 * DISAGREES_ABOVE)) > 0.1:
         cause = f"The camera contradicts the INS heading in {share:.0%} of the moves."
-        notices.add("contradiction", cause, "Check the compass or the gimbal. Vision is left out of those moves.")
+        notices.add("contradiction", cause, "Check the compass or the gimbal.")
 
 
 def _words(reading: motion.Reading) -> str:
