@@ -5,7 +5,7 @@ from commands import assert_refused, config, vio_nav
 from small_flight import IMAGE, IMU, PRESSURE, RAW, SCENARIO, VELOCITY, bag_of, changed, ned_attitude, ned_velocity
 
 from vio_nav.simulation.flight import SimulatedFlight
-from vio_nav.simulation.messages import raw_image
+from vio_nav.simulation.messages import raw_image, vector
 from vio_nav.simulation.scenario import scenario_from
 
 
@@ -42,3 +42,9 @@ def test_an_ins_that_is_ned_throughout_is_named(tmp_path):
 def test_images_without_texture_are_not_usable(tmp_path):
     recorded = changed(IMAGE, lambda m: raw_image(m.header, np.full((288, 384), 90, np.uint8), "mono8"), RAW)
     assert_refused(vio_nav("check", bag_of(tmp_path, recorded)), "texture")
+
+
+def test_a_velocity_that_is_always_zero_is_named_here_and_in_a_run(tmp_path):
+    bag = bag_of(tmp_path, changed(VELOCITY, lambda message: setattr(message.twist.twist, "linear", vector())))
+    assert_refused(vio_nav("check", bag), "velocity is zero")
+    assert "velocity is zero" in vio_nav("run", bag, "--out", tmp_path / "out").err

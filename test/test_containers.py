@@ -140,3 +140,9 @@ def test_a_write_ahead_log_left_by_a_crash_is_read(tmp_path, clean):
         for name in (file.name, f"{file.name}-wal"):
             shutil.copy(tmp_path / name, crashed)
     assert_matches(run(crashed, tmp_path / "out"), clean)
+
+
+def test_a_last_part_that_the_metadata_lacks_is_read(tmp_path, clean):
+    metadata = split_with_metadata(tmp_path / "flight") / "metadata.yaml"
+    metadata.write_text(metadata.read_text().replace(", 'flight_11.mcap'", ""))
+    assert_matches(run(tmp_path / "flight", tmp_path / "out"), clean)

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from vio_nav.estimation import three_frames
 from vio_nav.estimation.fused import FusedMethod
-from vio_nav.samples import Aiding, Attitude, Height, Velocity
+from vio_nav.samples import Aiding, Attitude, Frame, Height, Velocity
 from vio_nav.simulation import path
 
 
@@ -169,3 +169,18 @@ def test_after_a_divergence_the_estimate_goes_on_from_where_it_was(monkeypatch):
     flown = fly(flight_of({"legs": [[10, 9, 0, 0]]}))
     assert flown.estimator.notices.count("diverged") == 1 and flown.states(6) == {"tracking"}
     assert np.abs(flown.errors).max() < 2.5
+
+
+@pytest.mark.parametrize("independent", [True, False])
+def test_a_frozen_camera_counts_as_blind(independent):
+    seen = []
+
+    def frozen(t, sample):
+        if isinstance(sample, Frame):
+            seen.append(sample if t < 7 else sample._replace(image=seen[-1].image))
+            return seen[-1]
+        return sample
+
+    flown = fly(flight_of({"legs": [[14, 9, 0, 0]]}), frozen, velocity_independent=independent)
+    assert flown.states(7) == {"dead_reckoning"} and flown.is_within_three_sigma
+    assert "frozen_camera" in flown.estimator.notices.by_kind

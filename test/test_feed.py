@@ -16,7 +16,7 @@ def reports(fault=lambda t: {}, frame_every=3):
     for tick in range(300):
         t = tick / 30
         wrong = fault(t)
-        for sample in (Attitude(t, (0, 0, 0, 1)), Velocity(t, (11.0, 0, 0))):
+        for sample in (Attitude(t + wrong.get("stamp", 0), (0, 0, 0, 1)), Velocity(t, (11.0, 0, 0))):
             if wrong.get("missing") is not type(sample):
                 feed.add(sample, t)
         if tick % frame_every == 0 and wrong.get("missing") is not Frame:
@@ -60,6 +60,11 @@ def test_it_neither_starts_before_vision_nor_chatters():
     assert min(reports(lambda t: {"state": State.DEAD_RECKONING} if t < 4 else {})[0]) >= 5
     assert max(reports(lambda t: {"sigma": 5.1 if t > 3 and t % 3 < 0.5 else 4.9 if t > 3 else 1})[0]) < 3.2
     assert max(reports(lambda t: {"state": State.DEAD_RECKONING} if t > 3 and t % 1 < 0.5 else {})[0]) < 3.5
+
+
+def test_a_stray_stamp_does_not_stop_it():
+    sent, _ = reports(lambda t: {"stamp": 1000 * (t == 3)})
+    assert len([t for t in sent if t >= 2]) == 240 and sent[9.0].estimate.t == pytest.approx(9)
 
 
 def test_a_reset_of_the_estimator_raises_the_counter():

@@ -46,6 +46,11 @@ def deep(grey, bits):
     return grey.astype(np.uint16) << (bits - 8)
 
 
+def hot(image):
+    image[0, 0] = 65535
+    return image
+
+
 SAME_PIXELS = {
     "mono8": lambda h, g: raw_image(h, g, "mono8"),
     "8UC1, padded": lambda h, g: padded(raw_image(h, g, "8UC1"), 13),
@@ -53,6 +58,7 @@ SAME_PIXELS = {
     "mono16, big-endian and padded": lambda h, g: padded(raw_image(h, deep(g, 16).astype(">u2"), "mono16"), 3),
     "10 bits in mono16": lambda h, g: raw_image(h, deep(g, 10), "mono16"),
     "12 bits in mono16": lambda h, g: raw_image(h, deep(g, 12), "mono16"),
+    "10 bits and a hot pixel": lambda h, g: raw_image(h, hot(deep(g, 10)), "mono16"),
     "yuv422": lambda h, g: raw_image(h, np.dstack([np.full_like(g, 128), g]), "yuv422"),
     "yuyv": lambda h, g: raw_image(h, np.dstack([g, np.full_like(g, 128)]), "yuv422_yuy2"),
     "nv21": nv21,

@@ -123,3 +123,27 @@ def test_one_stray_stamp_is_not_a_jump(tmp_path, clean):
     result = run_on(tmp_path, entries() + strays)
     assert_matches(result, clean)
     assert result.summary["resets"] == 0
+
+
+@pytest.mark.parametrize("topic", [IMU, VELOCITY, PRESSURE, IMAGE])
+def test_a_stamp_some_seconds_ahead_costs_only_its_own_message(topic, tmp_path, clean):
+    stray = next(entry for entry in entries() if entry.topic == topic and seconds(entry) > 2)
+    assert_matches(run_on(tmp_path, [*entries(), restamped(stray, 30 * 10**9)]), clean)
+
+
+def test_inertial_data_as_sparse_as_the_photos(tmp_path):
+    result = run_on(tmp_path, [entry for entry in entries() if abs(seconds(entry) % 1.5 - 0.5) < 0.01])
+    assert result.summary["states"] == {"starting": 1, "tracking": 5}
+
+
+def test_bad_messages_at_the_start_are_passed_over(tmp_path, clean):
+    recorded = [restamped(e, -(10**18)) if e.topic == PRESSURE and seconds(e) < 0.1 else e for e in entries()]
+    next(entry for entry in recorded if entry.topic == INFO).message.width = 1280
+    result = run_on(tmp_path, recorded)
+    assert len(result.poses) == FRAMES - 1 and result.distance_from(clean) < 1.5  # from the second frame's origin
+
+
+def test_clocks_seconds_apart_are_named(tmp_path):
+    result = run_on(tmp_path, [restamped(e, -3 * 10**9) if e.topic == PRESSURE else e for e in entries()])
+    assert "different clocks: /baro/pressure is 3.0 s behind" in result.err
+    assert "Do not rely" in result.summary["verdict"]

@@ -65,6 +65,7 @@ def test_a_played_bag_gives_the_offline_poses(peer, small, clean):
         live.play(small / "bag")
         assert_agrees(peer.received["/vio/pose"], clean)
         assert_agrees(peer.received["/vio/odometry"], clean)
+    assert "QoS" not in peer.complaints()
     last = peer.received["/vio/odometry"][-1]
     assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
     t = FLIGHT.frame_times[-1:]
@@ -133,7 +134,7 @@ def test_a_clock_mismatch_and_incompatible_qos_are_named(peer):
     with live.node():
         stream(peer, [restamped(e, -100 * 10**9) if e.topic == IMAGE else e for e in first(4)], rate=1)
     assert "Clock mismatch: stamps on /camera/image_raw are -100" in peer.complaints()
-    assert "Incompatible QoS on /vio/pose" in peer.complaints()
+    assert "Incompatible QoS on /vio/pose" in peer.complaints() and "transient local" in peer.complaints().lower()
 
 
 def test_parameters_are_described_and_take_effect(peer):
@@ -146,7 +147,12 @@ def test_parameters_are_described_and_take_effect(peer):
 
 @pytest.mark.parametrize(
     ("parameter", "cause"),
-    [("metod:=ins", "nearest is method"), ("camera.working_size_px:=3", "160 to 4096"), ("mavlink.url:=x", "udpin:")],
+    [
+        ("metod:=ins", "nearest is method"),
+        ("camera.working_size_px:=3", "160 to 4096"),
+        ("mavlink.url:=x", "udpin:"),
+        ("topics.pressure:=/imu/data", "another type"),
+    ],
 )
 def test_a_bad_parameter_is_refused(parameter, cause):
     done = subprocess.run(

@@ -11,7 +11,7 @@ import pytest
 from commands import assert_refused, config, run, vio_nav
 from small_flight import IMAGE, IMU, INFO, RAW, bag_of, changed, entries, restamped
 
-from vio_nav.simulation.messages import build
+from vio_nav.simulation.messages import build, header
 
 
 def zero_quaternion(message):
@@ -22,6 +22,11 @@ BAD_RECORDINGS = {
     "orientation marked absent": (lambda: changed(IMU, lambda m: m.orientation_covariance.fill(-1)), "no orientation"),
     "orientation left empty": (lambda: changed(IMU, zero_quaternion), "no orientation"),
     "uncalibrated": (lambda: changed(INFO, lambda m: m.k.fill(0)), "uncalibrated"),
+    "an identity for a calibration": (
+        lambda: changed(INFO, lambda m: setattr(m, "k", np.eye(3).ravel())),
+        "uncalibrated",
+    ),
+    "no stamps": (lambda: changed(IMAGE, lambda m: setattr(m, "header", header(0, ""))), "do not advance"),
     "another image size": (lambda: changed(INFO, lambda m: setattr(m, "width", 1280)), "another image size: 1280x288"),
     "unknown lens model": (lambda: changed(INFO, lambda m: setattr(m, "distortion_model", "omni")), "'omni'"),
     "two clocks": (

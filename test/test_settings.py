@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vio_nav.errors import InputError
-from vio_nav.settings import DECLARATIONS, Settings, load_settings, settings_from, values_of
+from vio_nav.settings import DECLARATIONS, Settings, load_settings, read_settings_file, settings_from, values_of
 
 SAVED = """\
 vio_nav:
@@ -84,3 +84,12 @@ def test_any_file_gives_valid_settings_or_a_refusal(content, tmp_path_factory):
         path.write_text(json.dumps({"vio_nav": {"ros__parameters": values_of(loaded)}}, ensure_ascii=False))
         assert load_settings(path) == loaded
         assert all(type(value) is type(DECLARATIONS[name].default) for name, value in values_of(loaded).items())
+
+
+def test_a_node_takes_its_own_section(tmp_path):
+    sections = {"/left/vio_nav": {"method": "ins"}, "/right/vio_nav": {"method": "paper"}, "/**": {"method": "fused"}}
+    (tmp_path / "a.yaml").write_text(yaml.dump({name: {"ros__parameters": each} for name, each in sections.items()}))
+    for node, method in {"/left/vio_nav": "ins", "/right/vio_nav": "paper", "/other": "fused"}.items():
+        assert read_settings_file(tmp_path / "a.yaml", node) == {"method": method}
+    with pytest.raises(InputError, match="several nodes"):
+        load_settings(tmp_path / "a.yaml")

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -116,8 +117,11 @@ def values_of(settings: Settings) -> dict[str, Any]:
     return {declaration.name: getattr(settings, field) for field, declaration in declarations_of(Settings).items()}
 
 
-def read_settings_file(path: Path) -> dict[str, object]:
-    """Values by dotted name from a ROS parameter file, or from the same YAML without its two wrapping levels."""
+def read_settings_file(path: Path, node_name: str = "") -> dict[str, object]:
+    """Values by dotted name from a ROS parameter file, or from the same YAML without its two wrapping levels.
+
+    `node_name` is a running node's full name. Without one, the section for vio_nav in any namespace serves.
+    """
     values = flattened(read_yaml(path), path)
     sections: dict[str, dict[str, object]] = {}
     for key, value in values.items():
@@ -126,15 +130,26 @@ def read_settings_file(path: Path) -> dict[str, object]:
             node, name = "", key
         if name:
             sections.setdefault(node.rstrip("."), {})[name] = value
-    general = [node for node in sections if node == "" or node.endswith("*")]
-    named = [node for node in sections if node.replace(".", "/").split("/")[-1] == NODE_NAME]
-    if sections and not general + named:
-        raise InputError(f"{path} has parameters for {', '.join(sections)} only. Put them under `{NODE_NAME}:`.")
-    chosen = {name: value for node in general + named for name, value in sections[node].items()}
+    meant = [section for section in sections if _is_for(section, node_name)]
+    if sections and not meant:
+        wanted = node_name.lstrip("/") or NODE_NAME
+        raise InputError(f"{path} has parameters for {', '.join(sections)} only. Put them under `{wanted}:`.")
+    named = [section for section in meant if section and "*" not in section]
+    if len(named) > 1 and not node_name:
+        raise InputError(f"{path} has parameters for several nodes: {', '.join(named)}. Give a file with one.")
+    in_order = sorted(meant, key=lambda section: section in named)
+    chosen = {name: value for section in in_order for name, value in sections[section].items()}
     calibration = chosen.get("camera.calibration_file")
     if calibration and isinstance(calibration, str) and os.path.isfile(path.parent / calibration):
         chosen["camera.calibration_file"] = str(path.parent / calibration)
     return chosen
+
+
+def _is_for(section: str, node_name: str) -> bool:
+    pattern = "/" + section.replace(".", "/").lstrip("/")
+    if not node_name:
+        return pattern.rpartition("/")[2] in ("", "*", "**", NODE_NAME)
+    return not section or fnmatchcase(node_name, pattern.replace("/**", "*")) or section == node_name.split("/")[-1]
 
 
 def load_settings(path: Path | None, overrides: Mapping[str, object] | None = None) -> Settings:

@@ -56,7 +56,8 @@ _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_map
 
 
 def read_yaml(path: Path) -> dict[Any, Any]:
-    text = re.sub(r"\A%YAML:.*", "", read_text(path, LARGEST_YAML_BYTES)).expandtabs(4)  # OpenCV's header is not YAML
+    saved = read_text(path, LARGEST_YAML_BYTES)
+    text = re.sub(r"\A%YAML:.*", "", saved).expandtabs(4)  # OpenCV's header is not YAML
     try:
         depth = 0
         for event in yaml.parse(text, _Loader):
@@ -68,7 +69,8 @@ def read_yaml(path: Path) -> dict[Any, Any]:
         content = yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"{path}{line} is not valid YAML: {error.problem}. Correct it there.") from None
+        remedy = "Indent with spaces, not tabs." if "\n\t" in saved else "Correct it there."
+        raise InputError(f"{path}{line} is not valid YAML: {error.problem}. {remedy}") from None
     except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:  # the last three from tagged scalars
         raise InputError(f"{path} is not a YAML text file: {str(error).splitlines()[0][:200]}.") from None
     if content is not None and not isinstance(content, dict):

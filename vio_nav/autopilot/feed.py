@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav import rotations
+from vio_nav.estimation.alignment import CLOCK_JUMP_S
 from vio_nav.estimation.drift import HELD_WALK
 from vio_nav.estimation.history import History
 from vio_nav.samples import Attitude, Estimate, Inertial, State, Velocity
@@ -46,6 +47,7 @@ class Feed:
         self._lock = threading.Lock()
         self._history = History()
         self._arrivals: dict[type, float] = {}
+        self._stamps: dict[type, float] = {}
         self._latest: Estimate | None = None
         self._visual: Estimate | None = None
         self._visual_at = self._sent_t = -math.inf
@@ -56,6 +58,12 @@ class Feed:
     def add(self, sample: Inertial, now: float) -> None:
         if isinstance(sample, Attitude | Velocity):
             with self._lock:
+                series = self._history.attitudes if isinstance(sample, Attitude) else self._history.velocities
+                step, self._stamps[type(sample)] = sample.t - self._stamps.get(type(sample), -math.inf), sample.t
+                if series.times and abs(sample.t - series.newest) > CLOCK_JUMP_S:
+                    if not 0 < step < CLOCK_JUMP_S:
+                        return  # a stray, unless the next one follows it
+                    self._history.forget_stream(type(sample))
                 self._history.add(sample)
                 self._arrivals[type(sample)] = now
 

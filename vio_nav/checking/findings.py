@@ -9,6 +9,7 @@ from vio_nav import rotations
 from vio_nav.checking import motion
 from vio_nav.checking.streams import measure_streams
 from vio_nav.errors import Notices
+from vio_nav.estimation.agreement import NO_VELOCITY
 from vio_nav.estimation.alignment import STALE_AFTER_S
 from vio_nav.estimation.method import Mount
 from vio_nav.estimation.raw_tracking import tracked_frames
@@ -48,6 +49,8 @@ def examine(flight: Flight, notices: Notices) -> Findings:
     )
     if stretch.matched < LEAST_MATCHED * (frames - 1):
         findings.problems.append("The images have too little texture or overlap. Check focus, exposure and frame rate.")
+    elif stretch.unfelt >= max(FEWEST_LEGS, len(stretch.legs)):
+        findings.problems.append(f"{NO_VELOCITY} Set topics.velocity to one that is filled in.")
     elif len(stretch.legs) < FEWEST_LEGS:
         findings.lines.append("Motion: too little to test the mount and the frames. Record some level flight for that.")
     else:

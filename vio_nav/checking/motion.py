@@ -25,6 +25,7 @@ class Stretch(NamedTuple):
     legs: list[Leg]  # in which the aircraft clearly moved
     features: list[int]  # of each frame
     matched: int  # frames
+    unfelt: int  # moves that the camera saw while the INS velocity was zero
 
 
 class Reading(NamedTuple):
@@ -41,7 +42,7 @@ class Reading(NamedTuple):
 
 def first_stretch(frames: Iterable[TrackedFrame]) -> Stretch:
     legs: list[Leg] = []
-    features, matched, key = [], 0, None
+    features, matched, unfelt, key = [], 0, 0, None
     for frame in itertools.islice(frames, MOST_FRAMES):
         features.append(len(frame.tracks.detected))
         matched += frame.tracks.linked
@@ -50,10 +51,13 @@ def first_stretch(frames: Iterable[TrackedFrame]) -> Stretch:
             doubt_mps = 4 * math.sqrt(frame.motion.velocity_variance or 0.0)
             if length > max(SHORTEST_LEG_M, max(SLOWEST_MPS, doubt_mps) * seconds):
                 legs.append((key, frame))
+            elif length < agreement.NO_TRAVEL_M:
+                seen = agreement.seen_motion(frame.tracks, key.camera.R_wc, frame.camera.R_wc)
+                unfelt += seen is not None and math.hypot(*seen.travel) > 2 * agreement.LEAST_SHIFT
         key = frame if frame.tracks.is_keyframe else key
         if len(legs) >= ENOUGH_LEGS:
             break
-    return Stretch(legs, features, matched)
+    return Stretch(legs, features, matched, unfelt)
 
 
 def readings(legs: list[Leg], settings: Settings) -> list[Reading]:

@@ -12,6 +12,8 @@ from vio_nav.vision.tracker import Tracks
 LARGEST_TURN = math.radians(45)
 LARGEST_COURSE_ERROR = math.radians(30)  # beyond what the INS's own uncertainty explains
 LEAST_SHIFT = 0.04  # in heights above the ground
+NO_TRAVEL_M = 0.001
+NO_VELOCITY = "The camera sees travel, but the INS velocity is zero, as from an autopilot with no position source."
 
 
 class SeenMotion(NamedTuple):
@@ -47,6 +49,8 @@ def judge(seen: SeenMotion, baseline: np.ndarray, covariance: np.ndarray, tilt_s
     if abs(seen.turn) > LARGEST_TURN:
         return Verdict(False, "The INS heading and the camera disagree about a turn.")
     shift, length = math.hypot(*seen.travel), math.hypot(*baseline[:2])
+    if length < NO_TRAVEL_M and shift > LEAST_SHIFT + 3 * tilt_sigma:
+        return Verdict(False, NO_VELOCITY)
     doubt = 3 * math.sqrt(covariance[0, 0] + covariance[1, 1]) / max(length, 1e-9) + 3 * tilt_sigma / max(shift, 1e-9)
     error = abs(course_error(seen.travel, baseline))
     if shift < LEAST_SHIFT or doubt > (3 if error < LARGEST_COURSE_ERROR else 1):

@@ -54,6 +54,7 @@ class Aligner:
         self._frames: list[Frame] = []
         self._newest: dict[type, float] = {}
         self._suspects: dict[type, Sample] = {}
+        self._ahead: dict[type, Sample] = {}
         self._t: float | None = None  # of the last Motion
 
     @property
@@ -70,7 +71,7 @@ class Aligner:
         step = sample.t - self._newest.get(stream, sample.t)
         if -CLOCK_JUMP_S <= step <= LONGEST_SILENCE_S or (sample.t > self._newest[stream] and self._is_current(sample)):
             self._suspects.pop(stream, None)
-            self._accept(sample)
+            self._accept_unless_ahead(sample)
             return False
         previous = self._suspects.get(stream)
         self._suspects[stream] = sample
@@ -82,7 +83,7 @@ class Aligner:
             self._forget_stream(stream)
         else:
             self._history, self._frames, self._newest, self._t = History(), [], {}, None
-        self._suspects = {}
+        self._suspects, self._ahead = {}, {}
         for held in (previous, *near):
             self._accept(held)
         return not stragglers
@@ -93,13 +94,13 @@ class Aligner:
         streams = (history.attitudes, history.velocities, history.heights)
         if not all(series.times for series in streams):
             return None
-        inertial = max(series.newest for series in streams)
+        _, agreed, inertial = sorted(series.newest for series in streams)
         while self._frames and not self._is_usable(self._frames[0]):
             del self._frames[0]
         if not self._frames:
             if self._t is None:
-                history.forget_before(inertial - LATEST_FRAME_S)
-            elif inertial - self._t > LATEST_FRAME_S + LONGEST_STEP_S:
+                history.forget_before(agreed - LATEST_FRAME_S)
+            elif agreed - self._t > LATEST_FRAME_S + LONGEST_STEP_S:
                 return self._advance(self._t + LONGEST_STEP_S), None
             return None
 
@@ -118,6 +119,23 @@ class Aligner:
         R_wb = history.attitude(exposure)
         shot = Shot(frame, offset_s, history.travel(t, exposure), R_wb, history.angular_velocity(exposure, R_wb))
         return self._advance(t), shot
+
+    def _accept_unless_ahead(self, sample: Sample) -> None:
+        """A sample that leaps ahead of every stream is held until another bears it out."""
+        stream = type(sample)
+        if stream not in self._newest or sample.t < max(self._newest.values()) + CLOCK_JUMP_S:
+            if stream in self._ahead and self._ahead[stream].t > sample.t:
+                del self._ahead[stream]
+        elif not any(
+            sample.t > held.t if kind is stream else abs(sample.t - held.t) < CLOCK_JUMP_S
+            for kind, held in self._ahead.items()
+        ):
+            self._ahead[stream] = sample
+            return
+        for kind, held in list(self._ahead.items()):
+            if held.t < sample.t + CLOCK_JUMP_S:
+                self._accept(self._ahead.pop(kind))
+        self._accept(sample)
 
     def _is_current(self, sample: Sample) -> bool:
         """Whether a stream that was long silent has come back at the time of the others."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from vio_nav.errors import Notices
 from vio_nav.estimation.alignment import Aligner, Motion, Shot
+from vio_nav.estimation.frozen_camera import FrozenCamera
 from vio_nav.estimation.fused import FusedMethod
 from vio_nav.estimation.method import Method, Uncertain
 from vio_nav.estimation.uncorrected import InsMethod, PaperMethod
@@ -32,7 +33,7 @@ class Estimator:
         self.stopwatch = Stopwatch()
         self.resets = 0
         self.last_frame: Frame | None = None
-        self._aligner = Aligner(self.notices)
+        self._aligner, self._frozen = Aligner(self.notices), FrozenCamera(self.notices)
         self._method: Method | None = None
         self._ins_position = np.zeros(3)
         self._first_height = 0.0
@@ -55,7 +56,7 @@ class Estimator:
             motion, shot = step
             method = self._advanced(motion)
             if shot:
-                estimate = self._estimate(method, motion, shot)
+                estimate = self._estimate(method, motion, self._frozen.blinded(motion, shot))
                 estimate.processing_s = time.perf_counter() - started
                 yield estimate
 

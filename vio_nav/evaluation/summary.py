@@ -52,6 +52,8 @@ def _verdict(method: str, log: RunLog, scores: Scores | None, ins: Scores | None
         words = "This is the INS and the barometer alone, for comparison."
     elif contradicted:
         words = f"Do not rely on this run: the camera contradicted the INS in {contradicted} of {log.frames} frames."
+    elif (stale := log.states[State.STALE_INPUT.value] / log.frames) > 0.2:
+        words = f"Do not rely on this run: attitude, velocity or pressure was missing at {stale:.0%} of the frames."
     elif tracked < 0.5:
         words = f"Vision was usable in only {tracked:.0%} of the frames, so this run is mostly dead reckoning."
     else:

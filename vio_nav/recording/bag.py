@@ -65,12 +65,14 @@ class Bag:
             if found.keys() & names:
                 for name in set(names) - found.keys():
                     self._report_damage(folder / name)
-                return [found[name] for name in names if name in found]
+                series = {re.sub(r"_\d+\.", ".", name) for name in names}  # stale metadata lacks its last parts
+                later = [name for name in found.keys() - names if re.sub(r"_\d+\.", ".", name) in series]
+                return [found[name] for name in names + sorted(later, key=_by_number) if name in found]
         inner = [] if found else sorted(folder.glob("*/metadata.yaml"))
         if inner:
             raise InputError(f"{folder} is not a bag, but holds one. Give {inner[0].parent}.")
         plain = [path for path in found.values() if path.stem not in found]  # not both x.db3 and x.db3.zstd
-        return sorted(plain, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name))
+        return sorted(plain, key=lambda path: _by_number(path.name))
 
     def _open(self, path: Path) -> Container | None:
         with path.open("rb") as file:
@@ -97,6 +99,10 @@ class Bag:
         with path.open("rb") as source, target.open("wb") as sink, suppress(zstandard.ZstdError):
             shutil.copyfileobj(zstandard.ZstdDecompressor().stream_reader(source, read_across_frames=True), sink)
         return target
+
+
+def _by_number(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
 def _decompressed(record: Record) -> Record:

@@ -1,5 +1,6 @@
 """Camera calibrations: CameraInfo, a ROS calibration YAML, or a Kalibr camchain."""
 
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,7 @@ def with_calibration_file(settings: Settings) -> tuple[Settings, Camera | None]:
     """
     if not settings.calibration_file:
         return settings, None
-    path = Path(settings.calibration_file.removeprefix("file://")).expanduser()
+    path = Path(os.path.expanduser(settings.calibration_file.removeprefix("file://")))
     content = read_yaml(path)
     try:
         if "camera_matrix" in content:

@@ -1,17 +1,17 @@
 """A recorded flight: a bag with its topics chosen and found usable, as a stream of samples."""
 
 import statistics
-from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from vio_nav.errors import InputError, Notices
 from vio_nav.estimation.alignment import LATEST_FRAME_S
 from vio_nav.recording import roles
 from vio_nav.recording.bag import Bag
-from vio_nav.recording.calibration import with_calibration_file
+from vio_nav.recording.calibration import camera_from_info, with_calibration_file
 from vio_nav.recording.container import Record
 from vio_nav.recording.conversion import Converter, stamp_ns
 from vio_nav.recording.roles import Role
@@ -20,7 +20,8 @@ from vio_nav.recording.typestore import STORE
 from vio_nav.samples import Sample
 from vio_nav.settings import Settings, settings_from, values_of
 
-FIRST_LOOK = 5  # usable messages of each input
+SUSPECT_DELAY_S = 1.0
+FIRST_LOOK = 25  # usable messages of each input
 MOST_BAD_IMAGES = 100  # before the first good one
 
 
@@ -38,8 +39,9 @@ class Flight:
         self.settings, self.camera = with_calibration_file(settings_from(values_of(settings) | chosen))
         self._roles = {topic: role for role, topic in self.topics.items()}
         if self.camera is None:  # CameraInfo may come late: it then serves the images before it too
-            self._first_look([roles.CAMERA_INFO])
-        _check_clocks(self._first_look([roles.IMU, roles.VELOCITY, roles.PRESSURE, roles.IMAGE]), self.topics)
+            cameras = [camera_from_info(message) for _, message in self._first_look(roles.CAMERA_INFO)]
+            self.camera = statistics.mode(cameras)
+        self._check_clocks()
 
     @property
     def frame_count(self) -> int:
@@ -74,39 +76,38 @@ class Flight:
             return True
         return False
 
-    def _first_look(self, wanted: list[Role]) -> dict[Role, float]:
-        """Find that each input has usable messages. Returns how long after its stamps each was recorded."""
-        converter = Converter(self.settings, Notices(), self.camera)
-        delays: defaultdict[Role, list[float]] = defaultdict(list)
-        problems: dict[Role, InputError] = {}
-        failures: Counter[Role] = Counter()
-        enough = {role: min(FIRST_LOOK, self.bag.counts[self.topics[role]]) for role in wanted}
-        for record in self.bag.records([self.topics[role] for role in wanted]):
-            role = self._roles[record.topic]
-            if role not in enough:
-                continue
+    def _first_look(self, role: Role) -> list[tuple[int, Any]]:
+        """An input's first usable messages, with their times of recording. Of an image, only the header is kept."""
+        converter, topic = Converter(self.settings, Notices(), self.camera), self.topics[role]
+        found: list[tuple[int, Any]] = []
+        problem = InputError("It is unreadable.")
+        for record in islice(self.bag.records([topic]), MOST_BAD_IMAGES if role is roles.IMAGE else None):
             try:
                 message = self.message(record)
-                converter.convert(role, message)
-                delays[role].append((record.time_ns - stamp_ns(message)) / 1e9)
-                self.camera = self.camera or converter.camera
+                if role is not roles.IMAGE or not found:
+                    converter.convert(role, message)
             except InputError as error:
-                problems[role] = error
-                failures[role] += 1
-            if len(delays[role]) >= enough[role] or (role is roles.IMAGE and failures[role] > MOST_BAD_IMAGES):
-                del enough[role]
-                if not enough:
-                    break
-        for role in wanted:
-            if not delays[role]:
-                raise InputError(f"{self.topics[role]} cannot be used. {problems.get(role, 'It is unreadable.')}")
-        return {role: statistics.median(delays[role]) for role in wanted}
+                problem = error
+                continue
+            found.append((record.time_ns, SimpleNamespace(header=message.header) if role is roles.IMAGE else message))
+            if len(found) >= min(FIRST_LOOK, self.bag.counts[topic]):
+                break
+        if not found:
+            raise InputError(f"{topic} cannot be used. {problem}")
+        return found
 
-
-def _check_clocks(delays: dict[Role, float], topics: dict[Role, str]) -> None:
-    behind, ahead = max(delays, key=delays.__getitem__), min(delays, key=delays.__getitem__)
-    if delays[behind] - delays[ahead] > LATEST_FRAME_S:
-        raise InputError(
-            f"The streams are stamped by different clocks: {topics[behind]} is {delays[behind] - delays[ahead]:.1f} s "
-            f"behind {topics[ahead]}. Make both drivers stamp with the same clock, and record again."
-        )
+    def _check_clocks(self) -> None:
+        delays = {}  # from a stamp to its recording
+        for role in (roles.IMU, roles.VELOCITY, roles.PRESSURE, roles.IMAGE):
+            times, topic = [(at, stamp_ns(message)) for at, message in self._first_look(role)], self.topics[role]
+            if len(times) == FIRST_LOOK and len({stamp for _, stamp in times}) == 1:
+                raise InputError(f"The stamps on {topic} do not advance. Make its driver fill in header.stamp.")
+            delays[topic] = statistics.median((at - stamp) / 1e9 for at, stamp in times)
+        behind, ahead = max(delays, key=delays.__getitem__), min(delays, key=delays.__getitem__)
+        apart = delays[behind] - delays[ahead]
+        gap, remedy = f"{behind} is {apart:.1f} s behind {ahead}", "Make both drivers stamp with the same clock"
+        if apart > LATEST_FRAME_S:
+            raise InputError(f"The streams are stamped by different clocks: {gap}. {remedy}, and record again.")
+        if apart > SUSPECT_DELAY_S:
+            cause = f"The streams may be stamped by different clocks: {gap}."
+            self._notices.add("clocks", cause, f"{remedy}, unless that is only a delay in delivery.")

@@ -87,8 +87,10 @@ def decode(
     except cv2.error:
         raise _corrupt("its size does not suit its encoding") from None
     if image.dtype != np.uint8:  # 10, 12 or 14 bits may be all that is used of 16
-        bits = max((int(image.max()).bit_length() + 1) // 2 * 2, 8)
-        image = np.right_shift(image, bits - 8).astype(np.uint8)
+        sample = image[::4, ::4].ravel()
+        brightest = np.partition(sample, rank := len(sample) * 199 // 200)[rank]  # but for hot pixels
+        bits = max((int(brightest).bit_length() + 1) // 2 * 2, 8)
+        image = np.minimum(np.right_shift(image, bits - 8), 255).astype(np.uint8)
     scale = working_size_px / max(image.shape)
     if scale >= 1:
         return image, camera

@@ -1,5 +1,6 @@
 """What is wrong with the node's inputs and connections, found from arrivals and from the ROS graph."""
 
+import itertools
 import math
 import time
 from collections.abc import Iterator, Sequence
@@ -13,6 +14,7 @@ from vio_nav.recording.roles import Role
 
 SILENT_AFTER_S = 3.0
 LARGEST_SKEW_S = 2.0
+SHARED_TOPICS = {"/rosout", "/parameter_events", "/diagnostics"}
 
 
 class Watched:
@@ -98,21 +100,14 @@ class Health:
     def _incompatible(self) -> Iterator[tuple[str, str, str]]:
         """(topic, the other node, why) for each connection that DDS will not make."""
         node = self._node
-        pairs = [
-            (own.topic_name, other.node_name, own.qos_profile, other.qos_profile)
-            for own in node.publishers
-            if own.topic_name not in ("/rosout", "/parameter_events", "/diagnostics")
-            for other in node.get_subscriptions_info_by_topic(own.topic_name)
-        ]
-        pairs += [
-            (own.topic_name, other.node_name, other.qos_profile, own.qos_profile)
-            for own in node.subscriptions
-            for other in node.get_publishers_info_by_topic(own.topic_name)
-        ]
-        for topic, other, offered, requested in pairs:
-            compatibility, reason = qos_check_compatible(offered, requested)
-            if compatibility == QoSCompatibility.ERROR:
-                yield topic, other, reason.removeprefix("ERROR: ").rstrip(";") + "."
+        topics = {own.topic_name for own in node.publishers} | {own.topic_name for own in node.subscriptions}
+        for topic in topics - SHARED_TOPICS:  # our own profiles come from the graph too, with DDS's defaults filled in
+            ends = node.get_publishers_info_by_topic(topic), node.get_subscriptions_info_by_topic(topic)
+            for writer, reader in itertools.product(*ends):
+                others = [end.node_name for end in (writer, reader) if end.node_name != node.get_name()]
+                compatibility, reason = qos_check_compatible(writer.qos_profile, reader.qos_profile)
+                if len(others) == 1 and compatibility == QoSCompatibility.ERROR:
+                    yield topic, others[0], reason.replace("ERROR: ", " ").strip(" ;") + "."
 
     def _check_sim_time(self) -> None:
         attitude = self.inputs.get(roles.IMU)

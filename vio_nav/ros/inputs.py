@@ -83,9 +83,14 @@ class Inputs:
     def _subscribe(self, role: Role, type_name: str, topic: str) -> None:
         qos = CAMERA_QOS if role in (roles.IMAGE, roles.CAMERA_INFO) else INERTIAL_QOS
         group = None if role is roles.IMAGE else self._polled
-        self._by_type[type_name] = self._node.create_subscription(
-            message_class(type_name), topic, partial(self._receive, role), qos, callback_group=group
-        )
+        try:
+            self._by_type[type_name] = self._node.create_subscription(
+                message_class(type_name), topic, partial(self._receive, role), qos, callback_group=group
+            )
+        except RuntimeError:
+            raise InputError(
+                f"{topic} cannot serve as {role.setting}: the node uses it with another type. Check the topic settings."
+            ) from None
 
     def _unsubscribe(self, *type_names: str) -> None:
         for name in type_names:

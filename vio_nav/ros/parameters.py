@@ -13,7 +13,7 @@ ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 
 def declare_settings(node: Node, config: Path | None) -> Settings:
     """ROS's overrides win over the file. `node` must have declared its overrides automatically."""
-    values = read_settings_file(config) if config else {}
+    values = read_settings_file(config, node.get_fully_qualified_name()) if config else {}
     if values.pop("use_sim_time", False) is True:
         node.set_parameters([Parameter("use_sim_time", value=True)])
     for name in node.get_parameters_by_prefix(""):

@@ -22,8 +22,11 @@ from vio_nav.ros.runtime import message_class
 CLOCK_INTERVAL_S = 0.02
 LONGEST_WAIT_S, SETTLED_S = 6.0, 1.0  # for subscribers
 LONGEST_CATCH_UP_S = 0.1  # after a stall, playing goes on from there: a burst would overrun the subscribers
-# The clock and the node's own outputs would double up, and recorded commands must never reach a real vehicle.
-WITHHELD = re.compile(r"^/?(clock|rosout|parameter_events)$|(^|/)(vio|fmu/in)/|odometry/out$|setpoint|cmd_vel")
+# The clock and the node's own outputs would double up, and the usual inputs of an autopilot could reach a real one.
+WITHHELD = re.compile(
+    r"^/?(clock|rosout|parameter_events)$|(^|/)(vio|fmu/in|vision_pose|vision_speed|mocap|fake_gps)/"
+    r"|(odometry/out|/joy|/ap/tf)$|setpoint|cmd_"
+)
 
 
 class Player:

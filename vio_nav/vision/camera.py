@@ -26,9 +26,11 @@ class Camera:
     distortion: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        if not (self.fx > 0 and self.fy > 0 and math.isfinite(self.fx + self.fy + self.cx + self.cy)):
+        if not (
+            min(self.fx, self.fy) > max(self.width / 20, 0) and math.isfinite(self.fx + self.fy + self.cx + self.cy)
+        ):
             raise InputError(
-                "The camera is uncalibrated: it has no focal length. Calibrate it, and publish the result as "
+                "The camera is uncalibrated: it has no focal length in pixels. Calibrate it, and publish the result as "
                 "CameraInfo or set camera.calibration_file."
             )
         count = COEFFICIENT_COUNTS.get(self.model)
