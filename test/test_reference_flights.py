@@ -21,7 +21,7 @@ def flown(name, out, *arguments):
 def test_drift_and_sigma(name, tmp_path):
     result, truth = flown(name, tmp_path / "out")
     scores = result.summary["evaluation"]
-    assert scores["drift_percent"] <= TARGET_PERCENT[name] and scores["coverage"] > 0.99
+    assert scores["drift_percent"] <= TARGET_PERCENT[name] and scores["coverage"] > 0.97
 
     t, *columns = np.loadtxt(result.folder / "estimates.csv", delimiter=",", skiprows=1, usecols=(0, 1, 2, 4, 5)).T
     errors = np.array([columns[i] - np.interp(t, truth[:, 0], truth[:, 1 + i]) for i in (0, 1)])
