@@ -1,5 +1,6 @@
 import math
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -133,7 +134,8 @@ def test_a_clock_mismatch_and_incompatible_qos_are_named(peer):
     )
     with live.node():
         stream(peer, [restamped(e, -100 * 10**9) if e.topic == IMAGE else e for e in first(4)], rate=1)
-    assert "Clock mismatch: stamps on /camera/image_raw are -100" in peer.complaints()
+    skew = re.search(r"Clock mismatch: stamps on /camera/image_raw are (\S+) s", peer.complaints())
+    assert float(skew[1]) == pytest.approx(-100, abs=1)
     assert "Incompatible QoS on /vio/pose" in peer.complaints() and "transient local" in peer.complaints().lower()
 
 
