@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import cv2
 import live
 import numpy as np
 import pytest
@@ -108,15 +109,24 @@ def test_the_reset_service_and_a_jump_back_start_again_and_are_counted(peer):
 
 
 def test_under_overload_old_frames_are_dropped_and_counted(peer, clean):
+    """Large images come at 150 Hz in the middle of the flight, and at an easy pace before and after."""
+
+    def enlarged(message):
+        message.data = cv2.imencode(".jpg", cv2.resize(pixels(message), None, fx=3, fy=3))[1].ravel()
+
+    def calibration(message):
+        message.width, message.height = 3 * message.width, 3 * message.height
+        message.k = (np.array([[3, 0, 1], [0, 3, 1], [0, 0, 1]]) @ message.k.reshape(3, 3)).ravel()
+
+    recorded = changed(INFO, calibration, among=changed(IMAGE, enlarged))
     with live.node():
-        recorded = entries()
-        for topic in (IMAGE, IMU, VELOCITY, "/baro/pressure"):
-            peer.publisher(topic, next(e.message.__msgtype__ for e in recorded if e.topic == topic), 1000)
-        stream(peer, recorded, rate=60)
+        for start, end, rate in ((0, 1.5, 1), (1.5, 7.5, 15), (7.5, 10, 1)):
+            stream(peer, [entry for entry in recorded if start <= seconds(entry) < end], rate)
         live.wait_until(lambda: int(peer.status().get("dropped_frames", 0)) > 0)
-        last = live.wait_until(lambda: live.positions(peer.received["/vio/pose"]).get(clean.poses[-1, 0]))
+    t, last = max(live.positions(peer.received["/vio/pose"]).items())
     assert len(peer.received["/vio/pose"]) < FRAMES and "dropped" in peer.complaints()
-    assert math.dist(last, clean.poses[-1, 1:4]) < 3  # the inertial samples all arrived
+    assert t > clean.poses[-5, 0]
+    assert math.dist(last, clean.poses[np.abs(clean.poses[:, 0] - t).argmin(), 1:4]) < 3  # no inertial sample was lost
 
 
 def test_a_silent_input_is_named_within_five_seconds_with_its_likely_topic(peer):
