@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from vio_nav.errors import Notices
-from vio_nav.estimation.alignment import LONGEST_WAIT_S, Aligner
-from vio_nav.estimation.history import MOST_SAMPLES, Series
+from vio_nav.estimation.timeline.alignment import LONGEST_WAIT_S, Aligner
+from vio_nav.estimation.timeline.history import MOST_SAMPLES, Series
 from vio_nav.samples import Attitude, Frame, Height, Velocity
 
 TURN_RATE, CLIMB = 0.4, 1.5

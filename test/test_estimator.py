@@ -5,8 +5,8 @@ import pytest
 from flying import START_S, flight_of, fly
 from scipy.spatial.transform import Rotation
 
-from vio_nav.estimation import three_frames
 from vio_nav.estimation.fused import FusedMethod
+from vio_nav.estimation.published import three_frames
 from vio_nav.samples import Aiding, Attitude, Frame, Height, Velocity
 from vio_nav.simulation import path
 

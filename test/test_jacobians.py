@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from vio_nav.estimation import reprojection, three_frames
 from vio_nav.estimation.gaussian import Gaussian, Update
+from vio_nav.estimation.published import three_frames
+from vio_nav.estimation.window import reprojection
 from vio_nav.rotations import BODY_FROM_DOWNWARD_CAMERA
 
 

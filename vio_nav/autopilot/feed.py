@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav import rotations
-from vio_nav.estimation.alignment import CLOCK_JUMP_S
-from vio_nav.estimation.drift import HELD_WALK
-from vio_nav.estimation.history import History
+from vio_nav.estimation.sensors.drift import HELD_WALK
+from vio_nav.estimation.timeline.alignment import CLOCK_JUMP_S
+from vio_nav.estimation.timeline.history import History
 from vio_nav.samples import Attitude, Estimate, Inertial, State, Velocity
 
 RATE_HZ = 30.0

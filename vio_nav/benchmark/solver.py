@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import optimize
 
-from vio_nav.estimation import three_frames
+from vio_nav.estimation.published import three_frames
+from vio_nav.estimation.published.three_frames import Problem
+from vio_nav.estimation.published.uncorrected import KeyframeChain
 from vio_nav.estimation.raw_tracking import tracked_frames
-from vio_nav.estimation.three_frames import Problem
-from vio_nav.estimation.uncorrected import KeyframeChain
 from vio_nav.recording.flight import Flight
 
 PROBLEMS, REPEATS = 300, 10

@@ -9,10 +9,10 @@ from vio_nav import rotations
 from vio_nav.checking import motion
 from vio_nav.checking.streams import measure_streams
 from vio_nav.errors import Notices
-from vio_nav.estimation.agreement import NO_VELOCITY
-from vio_nav.estimation.alignment import STALE_AFTER_S
 from vio_nav.estimation.method import Mount
 from vio_nav.estimation.raw_tracking import tracked_frames
+from vio_nav.estimation.timeline.alignment import STALE_AFTER_S
+from vio_nav.estimation.window.agreement import NO_VELOCITY
 from vio_nav.recording import roles
 from vio_nav.recording.flight import Flight
 from vio_nav.settings import Settings

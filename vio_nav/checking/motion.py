@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav import rotations
-from vio_nav.estimation import agreement
 from vio_nav.estimation.method import Mount
 from vio_nav.estimation.raw_tracking import TrackedFrame
+from vio_nav.estimation.window import agreement
 from vio_nav.rotations import ENU_FROM_NED, FLU_FROM_FRD
 from vio_nav.settings import Settings
 

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from vio_nav.errors import Notices
-from vio_nav.estimation.alignment import Aligner, Motion, Shot
-from vio_nav.estimation.frozen_camera import FrozenCamera
 from vio_nav.estimation.fused import FusedMethod
 from vio_nav.estimation.method import Method, Uncertain
-from vio_nav.estimation.uncorrected import InsMethod, PaperMethod
+from vio_nav.estimation.published.uncorrected import InsMethod, PaperMethod
+from vio_nav.estimation.timeline.alignment import Aligner, Motion, Shot
+from vio_nav.estimation.timeline.frozen_camera import FrozenCamera
 from vio_nav.samples import Estimate, Frame, Sample, State
 from vio_nav.settings import Settings
 from vio_nav.stopwatch import Stopwatch

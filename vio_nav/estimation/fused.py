@@ -7,17 +7,18 @@ import numpy as np
 
 from vio_nav import rotations
 from vio_nav.errors import Notices
-from vio_nav.estimation import agreement, three_frames
-from vio_nav.estimation import error_model as em
-from vio_nav.estimation.alignment import Motion, Shot
 from vio_nav.estimation.blend import Blend
-from vio_nav.estimation.disputes import Disputes
-from vio_nav.estimation.drift import UNSEEN_DRIFT_MPS
-from vio_nav.estimation.keyframes import CameraPose, sighting
 from vio_nav.estimation.method import Mount, Uncertain
-from vio_nav.estimation.reprojection import KEYFRAME_STATES, undistorted
-from vio_nav.estimation.smoother import Clone, Smoother
+from vio_nav.estimation.published import error_model as em
+from vio_nav.estimation.published import three_frames
+from vio_nav.estimation.published.keyframes import CameraPose, sighting
+from vio_nav.estimation.sensors.drift import UNSEEN_DRIFT_MPS
+from vio_nav.estimation.timeline.alignment import Motion, Shot
 from vio_nav.estimation.velocity_loop import VelocityLoop
+from vio_nav.estimation.window import agreement
+from vio_nav.estimation.window.disputes import Disputes
+from vio_nav.estimation.window.reprojection import KEYFRAME_STATES, undistorted
+from vio_nav.estimation.window.smoother import Clone, Smoother
 from vio_nav.samples import Estimate, State
 from vio_nav.settings import Settings
 from vio_nav.stopwatch import Stopwatch

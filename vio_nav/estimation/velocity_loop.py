@@ -12,9 +12,9 @@ import math
 
 import numpy as np
 
-from vio_nav.estimation.alignment import Motion, Shot
-from vio_nav.estimation.drift import AIDED_TIME_S
-from vio_nav.estimation.smoother import Smoother
+from vio_nav.estimation.sensors.drift import AIDED_TIME_S
+from vio_nav.estimation.timeline.alignment import Motion, Shot
+from vio_nav.estimation.window.smoother import Smoother
 from vio_nav.settings import Settings
 
 LEARNING_S = 2.0  # of tracking, before the loop may close

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from vio_nav.errors import InputError, Notices
-from vio_nav.estimation.alignment import LATEST_FRAME_S
+from vio_nav.estimation.timeline.alignment import LATEST_FRAME_S
 from vio_nav.recording import roles
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.calibration import camera_from_info, with_calibration_file

@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 from vio_nav.errors import InputError
-from vio_nav.estimation.alignment import MOST_WAITING_FRAMES
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.estimation.history import MOST_SAMPLES
+from vio_nav.estimation.timeline.alignment import MOST_WAITING_FRAMES
+from vio_nav.estimation.timeline.history import MOST_SAMPLES
 from vio_nav.recording import roles
 from vio_nav.recording.conversion import Converter, stamp_ns
 from vio_nav.samples import Estimate, Inertial

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from vio_nav import rotations
-from vio_nav.estimation.keyframes import CameraPose
-from vio_nav.estimation.uncorrected import KeyframeChain
+from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.published.uncorrected import KeyframeChain
 from vio_nav.simulation import schuler
 from vio_nav.vision.tracker import Tracks
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.errors import Notices
-from vio_nav.estimation.history import History
+from vio_nav.estimation.timeline.history import History
 from vio_nav.samples import Aiding, Frame, Sample, Vector
 
 LONGEST_WAIT_S = 0.6  # of stamp time, for the samples that bracket a frame

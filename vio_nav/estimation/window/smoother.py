@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav import rotations
-from vio_nav.estimation import reprojection
-from vio_nav.estimation.alignment import Motion
-from vio_nav.estimation.error_model import CORE, DRIFT, GROUND, HEADING, LENS, POSITION, STEP_TURN, ErrorModel
 from vio_nav.estimation.gaussian import Gaussian, Update
-from vio_nav.estimation.keyframes import CameraPose
-from vio_nav.estimation.reprojection import KEYFRAME_STATES, Linearised, keyframes_of
-from vio_nav.estimation.window import Window
+from vio_nav.estimation.published.error_model import CORE, DRIFT, GROUND, HEADING, LENS, POSITION, STEP_TURN, ErrorModel
+from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.window import reprojection
+from vio_nav.estimation.window.landmarks import Window
+from vio_nav.estimation.window.reprojection import KEYFRAME_STATES, Linearised, keyframes_of
 from vio_nav.vision.geometry import median
 from vio_nav.vision.tracker import Tracks
 

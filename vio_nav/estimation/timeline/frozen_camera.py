@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from vio_nav.errors import Notices
-from vio_nav.estimation.alignment import Motion, Shot
+from vio_nav.estimation.timeline.alignment import Motion, Shot
 
 STILL_MPS, STILL_TURN = 0.3, 0.005  # a simulated camera that really stands still repeats its image too
 

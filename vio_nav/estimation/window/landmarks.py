@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from vio_nav.estimation.keyframes import shared
-from vio_nav.estimation.reprojection import Steps
+from vio_nav.estimation.published.keyframes import shared
+from vio_nav.estimation.window.reprojection import Steps
 from vio_nav.vision.tracker import Tracks
 
 STAGGER = 4  # links over which the cuts of long tracks are spread

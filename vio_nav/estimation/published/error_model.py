@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from vio_nav.estimation.alignment import Motion
-from vio_nav.estimation.drift import ACCELERATION_TIME_S, DriftModel
 from vio_nav.estimation.gaussian import Gaussian
+from vio_nav.estimation.sensors.drift import ACCELERATION_TIME_S, DriftModel
+from vio_nav.estimation.timeline.alignment import Motion
 
 POSITION = slice(0, 3)
 DRIFT, ACCELERATION, VELOCITY_NOISE = slice(3, 6), slice(6, 9), slice(9, 12)  # INS minus truth

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from vio_nav.errors import Notices
-from vio_nav.estimation.agreement import LARGEST_TURN, Verdict
-from vio_nav.estimation.smoother import Surprise
+from vio_nav.estimation.window.agreement import LARGEST_TURN, Verdict
+from vio_nav.estimation.window.smoother import Surprise
 
 GATE = 60.0  # of a surprise's chi-square, which has about five degrees of freedom
 FIRST_FREEDOM, MEMORY = 25.0, 0.99  # the running misfit starts as if from five keyframes, and recalls about a hundred

@@ -1,0 +1,1 @@
+"""Samples put in time order, and read at the moments of the frames."""

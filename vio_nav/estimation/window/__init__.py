@@ -1,0 +1,1 @@
+"""The window of keyframes, and what feature tracks say about them."""
