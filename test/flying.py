@@ -34,7 +34,7 @@ def samples_of(flight):
     converter = Converter(Settings(), Notices(), flight.camera)
     by_type = {kind: role for role in roles.roles_for(Settings()) for kind in role.types}
     converted = (converter.convert(by_type[entry.message.__msgtype__], entry.message) for entry in flight.entries())
-    return [sample for sample in converted if sample]
+    return [sample for samples in converted for sample in samples]
 
 
 class Flown(NamedTuple):

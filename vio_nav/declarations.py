@@ -50,7 +50,11 @@ class Declaration:
             raise self._refusal(value, f"one of {', '.join(self.choices)}")
         if not isinstance(value, str):
             raise self._refusal(value, "text")
-        if self.name.startswith("topics.") and not TOPIC_NAME.fullmatch(value) and (value or self.default):
+        if (
+            self.name.startswith("topics.")
+            and not TOPIC_NAME.fullmatch(value)
+            and (value or self.name != "topics.gnss")
+        ):
             raise self._refusal(value, "a ROS topic name")
         return value
 

@@ -29,6 +29,30 @@ def skew(v: np.ndarray) -> np.ndarray:
     return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
 
 
+def tilt_and_heading(R: np.ndarray) -> np.ndarray:
+    """(x, y, z) such that R = exp((x, y, 0)) exp((0, 0, z)). The heading z may be large."""
+    (a, b, c), (d, e, f), (_, _, up) = R.tolist()
+    lean = math.hypot(c, f)
+    gain = math.atan2(lean, up) / lean if lean > 1e-12 else 1.0
+    return np.array([-f * gain, c * gain, math.atan2(d - b, a + e)])
+
+
+def integrated(R: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R after each of the small body `turns` (n, 3) in order: halfway through each (n, 3, 3), and at the end."""
+    x, y, z, w = 0.0, 0.0, 0.0, 1.0
+    halfway = []
+    for a, b, c in (turns / 2).tolist():
+        gain = 1 + (a * a + b * b + c * c) / 3  # the tangent of the half angle
+        a, b, c = a * gain, b * gain, c * gain
+        dx, dy, dz, dw = w * a + y * c - z * b, w * b + z * a - x * c, w * c + x * b - y * a, -x * a - y * b - z * c
+        halfway.append((x + dx / 2, y + dy / 2, z + dz / 2, w + dw / 2))
+        x, y, z, w = x + dx, y + dy, z + dz, w + dw
+    q = np.array([*halfway, (x, y, z, w)])
+    products = (q[:, :, None] * q[:, None]).reshape(-1, 16)
+    matrices = R @ (products.dot(_MATRIX_FROM_PRODUCTS) / products[:, ::5].sum(axis=1)[:, None]).reshape(-1, 3, 3)
+    return matrices[:-1], matrices[-1]
+
+
 def matrix_from_xyzw(quaternion: Sequence[float]) -> np.ndarray:
     """The quaternion need not have unit length."""
     x, y, z, w = quaternion
@@ -40,6 +64,18 @@ def matrix_from_xyzw(quaternion: Sequence[float]) -> np.ndarray:
             [s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y)],
         ]
     )
+
+
+def _matrix_from_products() -> np.ndarray:
+    """(16, 9): a rotation matrix is this linear function of the products of its quaternion's parts."""
+
+    def unscaled(q: np.ndarray) -> np.ndarray:
+        return matrix_from_xyzw(q.tolist()).ravel() * q.dot(q)
+
+    return np.array([(unscaled(a + b) - unscaled(a) - unscaled(b)) / 2 for a in np.eye(4) for b in np.eye(4)])
+
+
+_MATRIX_FROM_PRODUCTS = _matrix_from_products()
 
 
 def xyzw_from_matrix(R: np.ndarray) -> Quaternion:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vio_nav.geodesy import Place
 from vio_nav.rotations import Quaternion
 from vio_nav.vision.camera import Camera
 
@@ -17,6 +18,12 @@ class Attitude(NamedTuple):
     t: float
     quat_xyzw: Quaternion  # body to world, of unit length
     variance: Vector | None = None  # about the world axes
+
+
+class RawImu(NamedTuple):
+    t: float
+    rate: Vector  # in the body
+    force: Vector  # specific force in the body: 9.8 m/s^2 upward at rest
 
 
 class Velocity(NamedTuple):
@@ -36,6 +43,12 @@ class Aiding(NamedTuple):
     aided: bool  # whether GNSS still corrects the INS
 
 
+class Fix(NamedTuple):
+    t: float
+    place: Place
+    variance: Vector | None = None  # east, north and up
+
+
 class Frame(NamedTuple):
     stamp_ns: int
     image: np.ndarray  # (height, width) uint8
@@ -46,7 +59,7 @@ class Frame(NamedTuple):
         return self.stamp_ns / 1e9
 
 
-Inertial = Attitude | Velocity | Height | Aiding
+Inertial = Attitude | RawImu | Velocity | Height | Aiding | Fix
 Sample = Inertial | Frame
 
 
@@ -55,7 +68,7 @@ class State(str, Enum):
     TRACKING = "tracking"
     DEAD_RECKONING = "dead_reckoning"  # no usable vision
     CONTRADICTED = "contradicted"  # vision and the INS disagree
-    STALE_INPUT = "stale_input"  # attitude, velocity or height is held from an old sample
+    STALE_INPUT = "stale_input"  # an input that the method needs is held from an old sample
 
 
 @dataclass

@@ -23,12 +23,12 @@ class Settings:
 
     image_topic: str = setting("topics.image", "/camera/image_raw", "Image, or CompressedImage here or below it.")
     camera_info_topic: str = setting("topics.camera_info", "/camera/camera_info", "CameraInfo.")
-    imu_topic: str = setting("topics.imu", "/imu/data", "Imu, with orientation.")
+    imu_topic: str = setting("topics.imu", "/imu/data", "Imu: orientation, or rates and accelerations, or both.")
     velocity_topic: str = setting(
-        "topics.velocity", "/ins/velocity", "TwistStamped, TwistWithCovarianceStamped or Odometry."
+        "topics.velocity", "/ins/velocity", "Optional TwistStamped, TwistWithCovarianceStamped or Odometry."
     )
-    pressure_topic: str = setting("topics.pressure", "/baro/pressure", "FluidPressure.")
-    gnss_topic: str = setting("topics.gnss", "", "Optional NavSatFix. Only its status is read: is the INS aided?")
+    pressure_topic: str = setting("topics.pressure", "/baro/pressure", "Optional FluidPressure.")
+    gnss_topic: str = setting("topics.gnss", "/gnss/fix", "Optional NavSatFix. Empty is off.")
 
     calibration_file: str = setting(
         "camera.calibration_file", "", "A ROS calibration YAML or a Kalibr camchain, used instead of CameraInfo."
@@ -48,6 +48,7 @@ class Settings:
     working_size_px: int = setting(
         "camera.working_size_px", 1024, "Images with a longer side are scaled down to this.", limits=(160, 4096)
     )
+    mask_file: str = setting("camera.mask_file", "", "An image that is black where the camera's view is to be ignored.")
 
     attitude_frame: str = setting(
         "ins.attitude_frame", "enu", "enu: a FLU body in ENU. ned: a FRD body in NED.", choices=("enu", "ned")
@@ -66,6 +67,13 @@ class Settings:
         0.02,
         "Sigma of the unaided INS's acceleration error. Used only where the velocity has no variance.",
         limits=(0.0001, 1),
+    )
+
+    start_heading_deg: float = setting(
+        "start.heading_deg",
+        -1.0,
+        "Compass heading at the start, for an Imu with no orientation. Negative is unknown.",
+        limits=(-1, 360),
     )
 
     odom_frame: str = setting("frames.odom", "odom", "Name of the world frame.")
@@ -139,9 +147,10 @@ def read_settings_file(path: Path, node_name: str = "") -> dict[str, object]:
         raise InputError(f"{path} has parameters for several nodes: {', '.join(named)}. Give a file with one.")
     in_order = sorted(meant, key=lambda section: section in named)
     chosen = {name: value for section in in_order for name, value in sections[section].items()}
-    calibration = chosen.get("camera.calibration_file")
-    if calibration and isinstance(calibration, str) and os.path.isfile(path.parent / calibration):
-        chosen["camera.calibration_file"] = str(path.parent / calibration)
+    for name in ("camera.calibration_file", "camera.mask_file"):
+        file = chosen.get(name)
+        if file and isinstance(file, str) and os.path.isfile(path.parent / file):
+            chosen[name] = str(path.parent / file)
     return chosen
 
 

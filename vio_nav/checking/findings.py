@@ -12,11 +12,11 @@ from vio_nav.errors import Notices
 from vio_nav.estimation.method import Mount
 from vio_nav.estimation.raw_tracking import tracked_frames
 from vio_nav.estimation.timeline.alignment import STALE_AFTER_S
-from vio_nav.estimation.window.agreement import NO_VELOCITY
 from vio_nav.recording import roles
 from vio_nav.recording.flight import Flight
 from vio_nav.settings import Settings
 
+NO_VELOCITY = "The camera sees travel, but the INS velocity is zero, as from an autopilot with no position source."
 FEWEST_LEGS = 3
 LEAST_MATCHED = 0.2  # of the frames
 AGREES_BELOW, DISAGREES_ABOVE = math.radians(15), math.radians(35)

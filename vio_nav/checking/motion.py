@@ -15,7 +15,7 @@ from vio_nav.rotations import ENU_FROM_NED, FLU_FROM_FRD
 from vio_nav.settings import Settings
 
 ENOUGH_LEGS, MOST_FRAMES = 60, 6000
-SHORTEST_LEG_M, SLOWEST_MPS = 0.5, 0.5
+SHORTEST_LEG_M, SLOWEST_MPS, NO_TRAVEL_M = 0.5, 0.5, 0.001
 HEADING_ALLOWANCE = math.radians(8)  # a steady error of this size is the compass's, and tells nothing of the settings
 
 Leg = tuple[TrackedFrame, TrackedFrame]  # two linked keyframes
@@ -51,7 +51,7 @@ def first_stretch(frames: Iterable[TrackedFrame]) -> Stretch:
             doubt_mps = 4 * math.sqrt(frame.motion.velocity_variance or 0.0)
             if length > max(SHORTEST_LEG_M, max(SLOWEST_MPS, doubt_mps) * seconds):
                 legs.append((key, frame))
-            elif length < agreement.NO_TRAVEL_M:
+            elif length < NO_TRAVEL_M:
                 seen = agreement.seen_motion(frame.tracks, key.camera.R_wc, frame.camera.R_wc)
                 unfelt += seen is not None and math.hypot(*seen.travel) > 2 * agreement.LEAST_SHIFT
         key = frame if frame.tracks.is_keyframe else key

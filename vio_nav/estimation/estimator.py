@@ -33,10 +33,10 @@ class Estimator:
         self.stopwatch = Stopwatch()
         self.resets = 0
         self.last_frame: Frame | None = None
-        self._aligner, self._frozen = Aligner(self.notices), FrozenCamera(self.notices)
+        self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)
         self._method: Method | None = None
         self._ins_position = np.zeros(3)
-        self._first_height = 0.0
+        self._first_height, self._imu_refused = 0.0, False
         self._last: Estimate | None = None
         self._base: Estimate | None = None  # the last before a divergence: the method counts from there
 
@@ -100,23 +100,38 @@ class Estimator:
         if self._method is None:
             self._method = self._new_method(motion)
             self._ins_position, self._first_height = np.zeros(3), motion.height
-        else:
-            self._method.advance(motion)
-            self._ins_position = self._ins_position + motion.travel
-            self._ins_position[2] = motion.height - self._first_height
+            self._imu_refused = self._aligner.imu_check.refused
+            return self._method
+        self._ins_position = self._ins_position + motion.travel
+        self._ins_position[2] = motion.height - self._first_height
+        if self._aligner.imu_check.refused and not self._imu_refused:  # what was learnt from it is wrong
+            self._imu_refused = True
+            return self._started_again(motion)
+        try:
+            with np.errstate(all="ignore"):
+                self._method.advance(motion)
+        except (ArithmeticError, ValueError):
+            return self._diverged(motion)
+        return self._method
+
+    def _diverged(self, motion: Motion) -> Method:
+        self.notices.add(
+            "diverged",
+            "The estimator diverged. It forgot what it had learnt and went on from its last position.",
+            "The inputs contradict each other or their variances: run `vio-nav check`.",
+        )
+        return self._started_again(motion)
+
+    def _started_again(self, motion: Motion) -> Method:
+        self._method, self._base = self._new_method(motion), self._last
         return self._method
 
     def _estimate(self, method: Method, motion: Motion, shot: Shot) -> Estimate:
         self.last_frame = shot.frame
         estimate = _finite_estimate(method, motion, shot)
         if estimate is None:
-            self.notices.add(
-                "diverged",
-                "The estimator diverged. It forgot what it had learnt and went on from its last position.",
-                "The inputs contradict each other or their variances: run `vio-nav check`.",
-            )
-            method = self._method = self._new_method(motion)
-            self._base, estimate = self._last, method.estimate(motion, shot)
+            method = self._diverged(motion)
+            estimate = method.estimate(motion, shot)
             estimate.state = State.CONTRADICTED
         if self._base:
             estimate.position = estimate.position + self._base.position
@@ -127,14 +142,20 @@ class Estimator:
         estimate.resets = self.resets
         if motion.dt == 0:
             estimate.state = State.STARTING
-        elif motion.stale:
+        elif stale := self._missed(motion):
             estimate.state = State.STALE_INPUT
             self.notices.add(
                 "stale_input",
-                f"There is no {' or '.join(motion.stale)} sample near some images, so the last one was held.",
+                f"There is no {' or '.join(stale)} sample near some images, so the last one was held.",
                 "Check that input's rate and gaps.",
             )
         return estimate
+
+    def _missed(self, motion: Motion) -> tuple[str, ...]:
+        """The stale inputs that the method cannot do without."""
+        if self.settings.method != "fused":
+            return motion.stale
+        return ("attitude",) if "attitude" in motion.stale and motion.imu is None else ()
 
 
 def _finite_estimate(method: Method, motion: Motion, shot: Shot) -> Estimate | None:

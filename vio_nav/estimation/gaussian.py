@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dgetrs
+from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dtrtri
 
 
 @dataclass
@@ -34,6 +34,18 @@ class Gaussian:
         gain = Ph / (Ph[:n].dot(h) + variance)
         self.mean += gain * (value - h.dot(self.mean[:n]))
         self.covariance -= gain[:, None].dot(Ph[None])
+
+    def measure_all(self, H: np.ndarray, values: np.ndarray, variances: np.ndarray) -> None:
+        """The same for several values at once."""
+        n = H.shape[1]
+        HP = H.dot(self.covariance[:n])
+        root, failed = dpotrf(HP[:, :n].dot(H.T) + np.diag(variances), lower=True)
+        if failed:
+            raise np.linalg.LinAlgError("the covariance is not positive")
+        whitener = dtrtri(root, lower=True)[0]
+        rows = whitener.dot(HP)
+        self.mean += whitener.dot(values - H.dot(self.mean[:n])).dot(rows)
+        self.covariance -= rows.T.dot(rows)
 
     def append(self, J: np.ndarray, shift: np.ndarray, noise: np.ndarray) -> None:
         """Add the states J x + shift + w, from the leading states. `noise` is the covariance of w."""

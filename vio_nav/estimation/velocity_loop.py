@@ -1,93 +1,52 @@
 """A velocity that comes from the autopilot which fuses our output. docs/autopilot.md explains the loop.
 
 While the autopilot follows us, even the changes of its velocity are our own corrections, and taking them for
-acceleration makes the two filters swing ever wider. So the input is then not used at all: the last velocity is held,
-and vision finds the truth as that velocity's drift. Once the feed has stopped, the changes are inertial again.
-
-A smoother with nothing but vision and a smooth-motion prior shrinks an uncertain scale, and believes it. So the scale
-is pinned when the loop closes, and its uncertainty is carried here instead.
+acceleration makes the two filters swing ever wider. So once the loop has closed, that input counts as absent.
 """
 
 import math
 
-import numpy as np
-
-from vio_nav.estimation.sensors.drift import AIDED_TIME_S
-from vio_nav.estimation.timeline.alignment import Motion, Shot
-from vio_nav.estimation.window.smoother import Smoother
+from vio_nav.estimation.timeline.alignment import Motion
 from vio_nav.settings import Settings
 
 LEARNING_S = 2.0  # of tracking, before the loop may close
-OPENS_AFTER_S = 0.5  # without tracking; the feed has stopped by then
-# The largest sigma of the scale at which it may close: while a GNSS fix makes waiting pay, without one, and again.
-AIDED_SCALE_DOUBT, FIRST_SCALE_DOUBT, LATER_SCALE_DOUBT = 0.01, 0.05, 0.3
-SCALE_CREEP = 0.001**2  # variance of the scale for each second that it rests on vision alone
+OPENS_AFTER_S = 0.5  # without tracking or an IMU; the feed has stopped by then
+SCALE_DOUBT = 0.05  # the largest sigma of the scale at which the loop may close
+SLOW_MPS = 1.0  # from here an IMU learns the scale by itself, as the aircraft gathers speed
 
 
 class VelocityLoop:
-    def __init__(self, first: Motion, settings: Settings) -> None:
-        self.closed = self._has_closed = False
+    def __init__(self, settings: Settings) -> None:
+        self.closed = self._has_closed = self._is_aided = False
         self._is_independent = settings.velocity_independent
         # A receiver's fix does not show that the autopilot uses it: it may have been switched to our feed alone.
-        self._knows_what_is_fused = settings.autopilot == "px4" and not settings.gnss_topic
-        self._has_fix = bool(first.aided)
-        self._velocity, self._offset = first.velocity, np.zeros(3)  # what is passed on, and that minus the input
+        self._knows_what_is_fused = settings.autopilot == "px4"
         self._tracking_since = self._tracked_t = -math.inf
-        self.position_covariance = np.zeros((3, 3))  # that the pinned scale leaves out
-        self._scale_variance, self._with_scale = 0.0, np.zeros(3)  # and that scale's covariance with the position
-
-    @property
-    def _aided(self) -> bool:
-        return self._has_fix and self._knows_what_is_fused
 
     @property
     def is_learning(self) -> bool:
         """Whether the estimate still leans on a velocity that feeding the autopilot would spoil."""
-        return not (self._is_independent or self.closed or self._aided)
+        return not (self._is_independent or self.closed or self._is_aided)
 
-    def motion(self, motion: Motion) -> Motion:
-        """Call once for each."""
-        if self._is_independent:
+    def heard(self, motion: Motion) -> Motion:
+        """The motion, without a velocity that may be an echo."""
+        self._is_aided = self._knows_what_is_fused and bool(motion.aided)
+        if self._is_aided or not self._has_closed:
             return motion
-        self._has_fix = bool(motion.aided)
         if self.closed:
-            travel, self._offset = motion.dt * self._velocity, self._velocity - motion.velocity
-        else:
-            self._offset = self._offset * (math.exp(-motion.dt / AIDED_TIME_S) if self._aided else 1.0)
-            travel, self._velocity = motion.travel + motion.dt * self._offset, motion.velocity + self._offset
-        if self._has_closed and not self._aided:
-            motion = motion._replace(velocity_variance=None, aided=False)
-        return motion._replace(travel=travel, velocity=self._velocity, held=self.closed)
+            return motion._replace(stale=(*motion.stale, "velocity"))
+        return motion._replace(velocity_variance=None, aided=False)
 
-    def at_frame(self, motion: Motion, shot: Shot) -> tuple[Motion, Shot]:
-        if not self._has_closed:
-            return motion, shot
-        return motion._replace(velocity=self._velocity), shot._replace(travel=shot.offset_s * self._velocity)
-
-    def travelled(self, travel: np.ndarray, dt: float) -> None:
-        if self._has_closed and not self._aided:
-            self._scale_variance += SCALE_CREEP * dt
-            half = np.outer(self._with_scale + self._scale_variance * travel / 2, travel)
-            self.position_covariance += half + half.T
-            self._with_scale += self._scale_variance * travel
-
-    def update(self, t: float, is_tracking: bool, smoother: Smoother) -> None:
-        if self._is_independent:
-            return
+    def update(self, motion: Motion, is_tracking: bool, scale_doubt: float, speed_mps: float) -> None:
+        t, has_imu = motion.t, motion.imu is not None
         if is_tracking:
             self._tracked_t = t
         elif t - self._tracked_t > OPENS_AFTER_S:
-            self._tracking_since, self.closed = t, False
-        if self._aided:
-            self.closed, self._scale_variance, self._with_scale = False, 0.0, np.zeros(3)
-        elif not self.closed and t - self._tracking_since > LEARNING_S:
-            self._close(smoother)
-
-    def _close(self, smoother: Smoother) -> None:
-        first_doubt = AIDED_SCALE_DOUBT if self._has_fix else FIRST_SCALE_DOUBT
-        if pinned := smoother.pin_scale(LATER_SCALE_DOUBT if self._has_closed else first_doubt):
-            variance, with_scale = pinned
-            self._scale_variance += variance
-            self._with_scale += with_scale
-            self.position_covariance += np.outer(with_scale, with_scale) / variance
+            self._tracking_since, self.closed = t, self.closed and has_imu
+        if self._is_independent or self._is_aided:
+            self.closed = False
+            return
+        needs_no_velocity = has_imu and (motion.fix or speed_mps < SLOW_MPS or "velocity" in motion.stale)
+        has_learnt = t - self._tracking_since > LEARNING_S and (scale_doubt < SCALE_DOUBT or self._has_closed)
+        if needs_no_velocity or has_learnt:
             self.closed = self._has_closed = True

@@ -22,6 +22,8 @@ LISTED_SPELLS = 20
 CALIBRATION_NAMES = {
     "mount_rpy_deg": "camera.mount_rpy_deg",
     "time_offset_s": "camera.time_offset_s",
+    "focal_scale": "True focal length over the calibration's",
+    "readout_s": "Rolling shutter, from the top row to the bottom, in seconds",
     "heading_bias_deg": "INS heading minus truth, in degrees anticlockwise",
 }
 

@@ -9,17 +9,22 @@ from typing import Any
 
 from vio_nav import rotations
 from vio_nav.errors import InputError, Notices
+from vio_nav.geodesy import Place
 from vio_nav.recording import images, roles
 from vio_nav.recording.calibration import camera_from_info
-from vio_nav.samples import Aiding, Attitude, Frame, Height, Sample, Vector, Velocity
+from vio_nav.samples import Aiding, Attitude, Fix, Frame, Height, RawImu, Sample, Vector, Velocity
 from vio_nav.settings import Settings
 from vio_nav.vision.camera import Camera
 
 SEA_LEVEL_PA, LAPSE_PER_M, EXPONENT = 101325.0, 2.25577e-5, 5.25588  # the standard atmosphere
 LOWEST_PA, HIGHEST_PA = 15_000.0, 120_000.0
 OTHER_PRESSURE_UNITS = {100.0: "is in hPa", 0.01: "has been scaled by 100 twice"}
-FASTEST_MPS = 1000.0
+FASTEST_MPS, FASTEST_RATE, STRONGEST_FORCE = 1000.0, 1e4, 1e5
 IDENTITY = (0.0, 0.0, 0.0, 1.0)
+NO_ORIENTATION = (
+    "The IMU gives no orientation, only raw rates. Set topics.imu to the INS's attitude topic. Or, with its "
+    "accelerations and the method fused, supply north by topics.gnss or start.heading_deg."
+)
 
 
 def stamp_ns(message: Any) -> int:
@@ -37,6 +42,31 @@ def attitude_sample(t: float, quat_xyzw: Sequence[float], is_ned: bool, variance
     if variance and is_ned:
         variance = variance[1], variance[0], variance[2]
     return Attitude(t, (x / norm, y / norm, z / norm, w / norm), variance)
+
+
+def imu_samples(t: float, rate: Sequence[float], force: Sequence[float], is_frd: bool) -> list[RawImu]:
+    """Empty where the fields were left at zero, or are no reading at all."""
+    (p, q, r), (x, y, z), sign = rate, force, -1.0 if is_frd else 1.0
+    if not (0 < math.hypot(x, y, z) < STRONGEST_FORCE and math.hypot(p, q, r) < FASTEST_RATE):
+        return []
+    return [RawImu(t, (p, sign * q, sign * r), (x, sign * y, sign * z))]
+
+
+class FixReader:
+    """A receiver that has lost its fix often keeps its status, and sends zeros, NaN or its last position."""
+
+    def __init__(self) -> None:
+        self._last: Place | None = None
+
+    def samples(self, t: float, has_fix: bool, place: Place, variance: Vector | None) -> list[Aiding | Fix]:
+        latitude, longitude, _ = place
+        if not (has_fix and abs(latitude) <= 90 and abs(longitude) <= 360) or latitude == longitude == 0:
+            return [Aiding(t, False)]
+        last, self._last = self._last, place
+        if last and place[:2] == last[:2]:  # silence, if it lasts, counts as a loss
+            return []
+        known = variance is not None and all(0 < each < math.inf for each in variance)
+        return [Aiding(t, True), Fix(t, place, variance if known else None)]
 
 
 def velocity_sample(t: float, vector: Sequence[float], frame: str, variance: float | None = None) -> Velocity:
@@ -73,45 +103,52 @@ class Converter:
     ) -> None:
         self.camera = camera  # None until a CameraInfo has come
         self._settings, self._notices, self._unpacker = settings, notices, unpacker
+        self._fixes = FixReader()
         self._by_role = {
             roles.IMAGE: self._frame,
             roles.CAMERA_INFO: self._camera_info,
-            roles.IMU: self._attitude,
+            roles.IMU: self._imu,
             roles.VELOCITY: self._velocity,
             roles.PRESSURE: self._height,
-            roles.GNSS: self._aiding,
+            roles.GNSS: self._gnss,
         }
 
-    def convert(self, role: roles.Role, message: Any) -> Sample | None:
-        """None for a CameraInfo, which is kept for the images."""
+    def convert(self, role: roles.Role, message: Any) -> list[Sample]:
+        """Empty for a CameraInfo, which is kept for the images."""
         return self._by_role[role](message)
 
-    def _frame(self, message: Any) -> Sample | None:
+    def _frame(self, message: Any) -> list[Sample]:
         if self.camera is None:
             raise InputError("There is no camera calibration. Publish CameraInfo or set camera.calibration_file.")
         image, camera = images.decode(message, self.camera, self._settings.working_size_px, self._unpacker)
-        return Frame(stamp_ns(message), image, camera)
+        return [Frame(stamp_ns(message), image, camera)]
 
-    def _camera_info(self, message: Any) -> Sample | None:
+    def _camera_info(self, message: Any) -> list[Sample]:
         camera = camera_from_info(message)
         if camera != self.camera:
             self.camera = camera
-        return None
+        return []
 
-    def _attitude(self, message: Any) -> Sample | None:
-        q, rate = message.orientation, message.angular_velocity
-        quaternion = q.x, q.y, q.z, q.w
+    def _imu(self, message: Any) -> list[Sample]:
+        t, is_ned = stamp_ns(message) / 1e9, self._settings.attitude_frame == "ned"
+        q, w, f = message.orientation, message.angular_velocity, message.linear_acceleration
+        quaternion, rate = (q.x, q.y, q.z, q.w), (w.x, w.y, w.z)
+        samples: list[Sample] = []
+        if self._settings.method == "fused" and -1 not in (
+            message.angular_velocity_covariance[0],
+            message.linear_acceleration_covariance[0],
+        ):
+            samples += imu_samples(t, rate, (f.x, f.y, f.z), is_ned)
         roll, pitch, yaw = message.orientation_covariance[::4].tolist()
-        never_filled_in = quaternion == IDENTITY and roll == 0 and math.hypot(rate.x, rate.y, rate.z) > 1e-4
+        never_filled_in = quaternion == IDENTITY and (samples or roll == 0) and math.hypot(*rate) > 1e-4
+        if samples and (roll == -1 or never_filled_in or not any(quaternion)):
+            return samples
         if roll == -1 or never_filled_in:
-            raise InputError(
-                "The IMU gives no orientation, only raw rates. Set topics.imu to the INS's attitude topic, or run an "
-                "orientation filter with a compass."
-            )
+            raise InputError(NO_ORIENTATION)
         variance = (roll, pitch, yaw) if min(roll, pitch, yaw) > 0 and math.isfinite(roll + pitch + yaw) else None
-        return attitude_sample(stamp_ns(message) / 1e9, quaternion, self._settings.attitude_frame == "ned", variance)
+        return [*samples, attitude_sample(t, quaternion, is_ned, variance)]
 
-    def _velocity(self, message: Any) -> Sample | None:
+    def _velocity(self, message: Any) -> list[Sample]:
         twist, variance, frame = message.twist, None, self._settings.velocity_frame
         if hasattr(twist, "covariance"):
             twist, variance = twist.twist, float(twist.covariance[0] + twist.covariance[7]) / 2
@@ -127,10 +164,13 @@ class Converter:
                 frame = "frd" if is_ned else "flu"
         elif frame == "auto":
             frame = "flu" if self._settings.velocity_topic.endswith("/velocity_body") else "enu"
-        return velocity_sample(stamp_ns(message) / 1e9, vector, frame, variance)
+        return [velocity_sample(stamp_ns(message) / 1e9, vector, frame, variance)]
 
-    def _height(self, message: Any) -> Sample | None:
-        return height_sample(stamp_ns(message) / 1e9, message.fluid_pressure, self._notices)
+    def _height(self, message: Any) -> list[Sample]:
+        return [height_sample(stamp_ns(message) / 1e9, message.fluid_pressure, self._notices)]
 
-    def _aiding(self, message: Any) -> Sample | None:
-        return Aiding(stamp_ns(message) / 1e9, message.status.status >= 0)
+    def _gnss(self, message: Any) -> list[Sample]:
+        place = Place(message.latitude, message.longitude, message.altitude)
+        east, north, up = message.position_covariance[::4].tolist()
+        variance = (east, north, up) if message.position_covariance_type else None
+        return [*self._fixes.samples(stamp_ns(message) / 1e9, message.status.status >= 0, place, variance)]

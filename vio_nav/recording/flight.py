@@ -13,11 +13,11 @@ from vio_nav.recording import roles
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.calibration import camera_from_info, with_calibration_file
 from vio_nav.recording.container import Record
-from vio_nav.recording.conversion import Converter, stamp_ns
+from vio_nav.recording.conversion import NO_ORIENTATION, Converter, stamp_ns
 from vio_nav.recording.roles import Role
 from vio_nav.recording.topics import choose_topics
 from vio_nav.recording.typestore import STORE
-from vio_nav.samples import Sample
+from vio_nav.samples import Attitude, Sample
 from vio_nav.settings import Settings, settings_from, values_of
 
 SUSPECT_DELAY_S = 1.0
@@ -42,6 +42,9 @@ class Flight:
             cameras = [camera_from_info(message) for _, message in self._first_look(roles.CAMERA_INFO)]
             self.camera = statistics.mode(cameras)
         self._check_clocks()
+        has_north = roles.GNSS in self.topics or settings.start_heading_deg >= 0
+        if not has_north and not self._is_usable(roles.IMU, self.topics[roles.IMU], None):
+            raise InputError(f"{self.topics[roles.IMU]} cannot be used. {NO_ORIENTATION}")
 
     @property
     def frame_count(self) -> int:
@@ -59,21 +62,21 @@ class Flight:
         for record in self.bag.records(self._roles):
             role = self._roles[record.topic]
             try:
-                sample = converter.convert(role, self.message(record))
+                samples = converter.convert(role, self.message(record))
             except InputError as error:
                 self._notices.add(f"skipped:{role.name}", f"Skipped a message on {record.topic}.", str(error))
                 continue
-            if sample:
-                yield sample
+            yield from samples
 
-    def _is_usable(self, role: Role, topic: str) -> bool:
+    def _is_usable(self, role: Role, topic: str, look: int | None = 200) -> bool:
         converter = Converter(self.settings, Notices(), None)
-        for record in islice(self.bag.records([topic]), 200):
+        for record in islice(self.bag.records([topic]), look):
             try:
-                converter.convert(role, self.message(record))
+                samples = converter.convert(role, self.message(record))
             except InputError:
                 continue
-            return True
+            if role is not roles.IMU or any(isinstance(sample, Attitude) for sample in samples):
+                return True
         return False
 
     def _first_look(self, role: Role) -> list[tuple[int, Any]]:
@@ -99,6 +102,8 @@ class Flight:
     def _check_clocks(self) -> None:
         delays = {}  # from a stamp to its recording
         for role in (roles.IMU, roles.VELOCITY, roles.PRESSURE, roles.IMAGE):
+            if role not in self.topics:
+                continue
             times, topic = [(at, stamp_ns(message)) for at, message in self._first_look(role)], self.topics[role]
             if len(times) == FIRST_LOOK and len({stamp for _, stamp in times}) == 1:
                 raise InputError(f"The stamps on {topic} do not advance. Make its driver fill in header.stamp.")

@@ -34,6 +34,10 @@ PRESSURE = Role("pressure", ("sensor_msgs/msg/FluidPressure",))
 GNSS = Role("gnss", ("sensor_msgs/msg/NavSatFix",))
 
 
+def is_optional(role: Role, settings: Settings) -> bool:
+    return role is GNSS or (role in (VELOCITY, PRESSURE) and settings.method == "fused")
+
+
 def roles_for(settings: Settings) -> list[Role]:
     roles = [IMAGE, CAMERA_INFO, IMU, VELOCITY, PRESSURE, GNSS]
     unused = {CAMERA_INFO: bool(settings.calibration_file), GNSS: not settings.gnss_topic}

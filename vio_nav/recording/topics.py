@@ -9,7 +9,11 @@ from vio_nav.recording.roles import Role
 from vio_nav.settings import Settings, settings_from
 
 NOT_A_SENSOR = re.compile(r"(^|/)vio/|odometry/out$|cmd_vel|setpoint|diff_pressure$|compressedDepth$|/vision_speed/")
-MAVROS_CHOICE = {roles.IMU: "/imu/data", roles.VELOCITY: "/local_position/velocity_local"}
+MAVROS_CHOICE = {
+    roles.IMU: "/imu/data",
+    roles.VELOCITY: "/local_position/velocity_local",
+    roles.GNSS: "/global_position/raw/fix",
+}
 
 
 def choose_topics(
@@ -26,8 +30,19 @@ def choose_topics(
         is_default = asked == role.topic(defaults)
         if exact:
             chosen[role] = exact[0]
-        elif role is not roles.GNSS or not is_default:
+        else:
             candidates = _narrowed(role, fitting, chosen, usable) if is_default else []
+            if (
+                is_default
+                and roles.is_optional(role, settings)
+                and (not candidates or (role is roles.GNSS and candidates[1:]))
+            ):
+                if role is not roles.GNSS or candidates:
+                    notices.add(
+                        f"topic:{role.name}",
+                        f"Running without {role.name}. {_refusal(role, asked, candidates, fitting)}",
+                    )
+                continue
             if len(candidates) != 1:
                 raise _refusal(role, asked, candidates, fitting)
             chosen[role] = candidates[0]

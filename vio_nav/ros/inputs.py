@@ -107,9 +107,10 @@ class Inputs:
             self._worker.add_image(message)
             return
         try:
-            sample = self._converter.convert(role, message)
+            samples = self._converter.convert(role, message)
         except InputError as error:
             self._notices.add(f"skipped:{role.name}", f"Skipped a message on {watched.source}.", str(error))
             return
-        if sample and not isinstance(sample, Frame):
-            self._on_sample(sample)
+        for sample in samples:
+            if not isinstance(sample, Frame):
+                self._on_sample(sample)

@@ -99,12 +99,12 @@ class Worker:
 
     def _add_frame(self, arrival: float, message: Any) -> None:
         try:
-            frame = self._converter.convert(roles.IMAGE, message)
+            frames = self._converter.convert(roles.IMAGE, message)
         except InputError as error:
             self._estimator.notices.add("skipped:image", "Skipped an image.", str(error))
             return
         self._arrivals.setdefault(stamp_ns(message), arrival)
         if len(self._arrivals) > MOST_WAITING_FRAMES:
             del self._arrivals[next(iter(self._arrivals))]
-        if frame:
+        for frame in frames:
             self._estimator.add(frame)

@@ -1,5 +1,6 @@
 """ORB features, spread over the image, and their descriptor matches."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from vio_nav.vision.camera import WIDEST_PLANE_RADIUS, Camera
 
+PixelTest = Callable[[np.ndarray], np.ndarray]
 GRID_CELLS = 8  # along the longer side
 STRONGEST_THRESHOLD, WEAKEST_THRESHOLD = 40, 4  # FAST, in grey levels
 
@@ -38,14 +40,14 @@ class Features(NamedTuple):
 class View:
     """One image, with its features found on first use."""
 
-    def __init__(self, image: np.ndarray, camera: Camera) -> None:
-        self.image, self.camera = image, camera
+    def __init__(self, image: np.ndarray, camera: Camera, are_clear: PixelTest | None = None) -> None:
+        self.image, self.camera, self._are_clear = image, camera, are_clear
         self.half = cv2.pyrDown(image)
         self._features: dict[Effort, Features] = {}
 
     def features(self, effort: Effort) -> Features:
         if effort not in self._features:
-            pixels, descriptors = _detect(self.half if effort.halved else self.image, effort)
+            pixels, descriptors = _detect(self.half if effort.halved else self.image, effort, self._are_clear)
             pixels *= 2 if effort.halved else 1
             plane = self.camera.to_plane(pixels)
             usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
@@ -53,7 +55,7 @@ class View:
         return self._features[effort]
 
 
-def _detect(image: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
+def _detect(image: np.ndarray, effort: Effort, are_clear: PixelTest | None) -> tuple[np.ndarray, np.ndarray]:
     orb = cv2.ORB.create(
         nfeatures=8 * effort.count,
         scaleFactor=1.25,
@@ -68,7 +70,10 @@ def _detect(image: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
         keypoints = orb.detect(image, None)
     if keypoints:
         response = np.fromiter(map(attrgetter("response"), keypoints), float, len(keypoints))
-        order = spread(np.asarray(cv2.KeyPoint.convert(keypoints)), response, max(image.shape) / GRID_CELLS)
+        pixels = np.asarray(cv2.KeyPoint.convert(keypoints))
+        order = spread(pixels, response, max(image.shape) / GRID_CELLS)
+        if are_clear:
+            order = order[are_clear(pixels[order] * (2 if effort.halved else 1))]
         keypoints, descriptors = orb.compute(image, [keypoints[i] for i in order[: effort.count].tolist()])
     if not keypoints:
         return np.zeros((0, 2)), np.zeros((0, 32), np.uint8)

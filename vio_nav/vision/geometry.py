@@ -7,6 +7,7 @@ import numpy as np
 
 FEWEST_MATCHES = 10
 MOSTLY_PLANAR = 0.85  # above this share of matches on one plane, an epipolar search has nothing to add
+LEAST_MOVING = 0.25  # of the matches
 WIDEST_PARALLAX = 0.15  # of a match from the dominant plane, in focal lengths
 SHALLOWEST_RAY = 0.2  # sine of the least angle below the horizon
 
@@ -27,7 +28,10 @@ def verify(before: np.ndarray, now: np.ndarray, tolerance: float) -> Link | None
     """Keep the matches that one camera motion explains, over ground of any shape."""
     if len(before) < FEWEST_MATCHES:
         return None
-    homography, mask = cv2.findHomography(before, now, cv2.USAC_FAST, tolerance, maxIters=4000, confidence=0.999)
+    try:
+        homography, mask = cv2.findHomography(before, now, cv2.USAC_FAST, tolerance, maxIters=4000, confidence=0.999)
+    except cv2.error:  # its samplers assert on degenerate points
+        return None
     if homography is None:
         return None
     inlier = mask.ravel() > 0
@@ -39,8 +43,22 @@ def verify(before: np.ndarray, now: np.ndarray, tolerance: float) -> Link | None
     return Link(before[inlier], now[inlier], homography)
 
 
+def verify_moving_first(before: np.ndarray, now: np.ndarray, tolerance: float) -> Link | None:
+    """If a good part of the view moves as one, that is the ground, even if more of it stands still."""
+    moving = np.hypot(*(now - before).T) > tolerance
+    count = np.count_nonzero(moving)
+    if len(before) - count >= FEWEST_MATCHES and count >= max(2 * FEWEST_MATCHES, LEAST_MOVING * len(before)):
+        link = verify(before[moving], now[moving], tolerance)
+        if link and len(link.now) >= 2 * FEWEST_MATCHES:
+            return link
+    return verify(before, now, tolerance)
+
+
 def epipolar_inliers(before: np.ndarray, now: np.ndarray, tolerance: float) -> np.ndarray:
-    _, mask = cv2.findEssentialMat(before, now, np.eye(3), cv2.RANSAC, 0.99, tolerance, 50)
+    try:
+        _, mask = cv2.findEssentialMat(before, now, np.eye(3), cv2.RANSAC, 0.99, tolerance, 50)
+    except cv2.error:
+        mask = None
     if mask is None or not mask.any():  # points that have not moved at all define no epipole
         return np.hypot(*(now - before).T) < tolerance
     return mask.ravel() > 0

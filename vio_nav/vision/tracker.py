@@ -8,6 +8,7 @@ from vio_nav.samples import Frame
 from vio_nav.stopwatch import Stopwatch
 from vio_nav.vision import geometry
 from vio_nav.vision.features import GRID_CELLS, QUICK, THOROUGH, Effort, View, match, nearest, spread
+from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.geometry import FEWEST_MATCHES, Link
 from vio_nav.vision.refinement import RADIUS_PX, refine
 
@@ -20,6 +21,7 @@ VIDEO_TRACKS, PHOTO_TRACKS, FRAME_TRACKS = 150, 400, 20
 SPACING_PX = 8.0
 SAME_FEATURE_PX = 4.0
 EPIPOLAR_PX = 1.0
+STILL_PX = 0.4
 
 
 def _no_points() -> np.ndarray:
@@ -52,11 +54,14 @@ class _Keyframe:
 
 
 class Tracker:
-    def __init__(self, keyframe_interval_s: float, stopwatch: Stopwatch) -> None:
+    def __init__(self, keyframe_interval_s: float, stopwatch: Stopwatch, fixed: FixedParts | None = None) -> None:
+        """With `fixed`, what is fixed to the camera is left out."""
+        self._fixed = fixed
         self.keyframe_interval_s = keyframe_interval_s
         self._stopwatch = stopwatch
         self._key: _Keyframe | None = None
         self._next_id = 0
+        self._homography = np.eye(3)  # of the last link
         self._frame_t = self._linked_t = self._searched_t = -np.inf
 
     def track(self, frame: Frame, R_wc: np.ndarray) -> Tracks:
@@ -65,7 +70,9 @@ class Tracker:
             self._key = None
         key, t = self._key, frame.t
         with self._stopwatch.stage("features"):
-            view = View(frame.image, frame.camera)
+            view = View(frame.image, frame.camera, self._fixed.are_clear if self._fixed else None)
+            if self._fixed and key is None:
+                self._fixed.begin(view)
             is_photo = t - self._frame_t > PHOTO_INTERVAL_S
             effort = THOROUGH if is_photo and key else QUICK
             detected = view.features(effort).pixels
@@ -83,6 +90,9 @@ class Tracker:
         if tracks.linked or tracks.is_keyframe:
             self._linked_t = t
         if tracks.is_keyframe:
+            if self._fixed and key and not is_photo:
+                with self._stopwatch.stage("features"):
+                    self._fixed.learn(key.view, view, self._homography if tracks.linked else R_wc.T @ key.R_wc)
             self._key = _Keyframe(t, view, R_wc, tracks)
         tracks.detected, tracks.is_photo = detected, is_photo and key is not None
         return tracks
@@ -91,9 +101,11 @@ class Tracker:
         with self._stopwatch.stage("matching"):
             before, now = key.view.features(effort), view.features(effort)
             i, j = match(before, now, effort.ratio)
-            link = geometry.verify(before.plane[i], now.plane[j], effort.tolerance_px / view.camera.focal)
+            verify = geometry.verify_moving_first if self._fixed else geometry.verify
+            link = verify(before.plane[i], now.plane[j], effort.tolerance_px / view.camera.focal)
         if link is None:
             return Tracks()
+        self._homography = link.homography
         with self._stopwatch.stage("refinement"):
             due = (
                 effort is THOROUGH
@@ -104,6 +116,8 @@ class Tracker:
             tracks = Tracks() if due else self._locate_few(key, view, link)
             if not tracks.linked:
                 tracks = self._locate_all(key, view, link, effort)
+            if self._fixed and tracks.linked:
+                tracks = _without_fixed(tracks, link.homography, R_wc.T @ key.R_wc, view.camera.focal)
         tracks.inliers = len(link.now)
         return tracks
 
@@ -130,6 +144,8 @@ class Tracker:
         guesses = _predict(link, points)
         pixels = camera.to_pixels(guesses)
         visible = np.flatnonzero(camera.contains(pixels, RADIUS_PX))
+        if self._fixed:
+            visible = visible[self._fixed.are_clear(pixels[visible])]
         older_first = -visible.astype(float)
         order = spread(pixels[visible], older_first, max(view.image.shape) / GRID_CELLS)
         chosen = np.sort(visible[order[: VIDEO_TRACKS if effort is QUICK else PHOTO_TRACKS]])
@@ -145,6 +161,21 @@ class Tracker:
     def _started(self, points: np.ndarray) -> Tracks:
         self._next_id += len(points)
         return Tracks(np.arange(self._next_id - len(points), self._next_id), points, points)
+
+
+def _without_fixed(tracks: Tracks, homography: np.ndarray, turn: np.ndarray, focal: float) -> Tracks:
+    """Less the tracks that stayed put, though the rest of the view or the camera's `turn` should have moved them."""
+    before = tracks.before
+    fixed = np.hypot(*(tracks.now - before).T) < STILL_PX / focal
+    if fixed.any():
+        by_view, by_turn = (np.hypot(*(geometry.warp(H, before) - before).T) for H in (homography, turn))
+        fixed &= np.maximum(by_view, by_turn) > 3 * STILL_PX / focal
+    if not fixed.any():
+        return tracks
+    kept = ~fixed
+    if kept.sum() < max(FEWEST_MATCHES, len(kept) / 4):
+        return Tracks()
+    return Tracks(tracks.ids[kept], before[kept], tracks.now[kept], is_keyframe=tracks.is_keyframe)
 
 
 def _predict(link: Link, points: np.ndarray) -> np.ndarray:

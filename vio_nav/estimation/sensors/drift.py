@@ -56,7 +56,7 @@ class DriftModel:
         unaided = motion.aided is False or (reported is None and not motion.aided)
         if self.doubted or (unaided and not acceleration):
             acceleration = max(acceleration, self._default)
-        if motion.held or "velocity" in motion.stale:
+        if "velocity" in motion.stale:
             return Drift(1.0, HELD_WALK * dt, acceleration, noise)
         if dt == 0:
             return Drift(0.0, excess, acceleration, noise)

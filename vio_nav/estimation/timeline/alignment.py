@@ -2,13 +2,15 @@
 
 import math
 from bisect import insort
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from vio_nav.errors import Notices
-from vio_nav.estimation.timeline.history import History
-from vio_nav.samples import Aiding, Frame, Sample, Vector
+from vio_nav.estimation.timeline.history import SWEEP_S, History, ImuSpan, Series
+from vio_nav.estimation.timeline.imu_check import ImuCheck
+from vio_nav.geodesy import offset
+from vio_nav.samples import Aiding, Fix, Frame, Sample, Vector
 
 LONGEST_WAIT_S = 0.6  # of stamp time, for the samples that bracket a frame
 LATEST_FRAME_S = 5.0  # an image further behind the inertial data than this finds them gone
@@ -17,11 +19,13 @@ CLOCK_JUMP_S = 1.0  # backwards, within one stream
 LONGEST_SILENCE_S = 600.0  # a longer leap forwards is a clock jump too
 STALE_AFTER_S = 0.55  # from the nearest sample
 HEIGHT_LEAD_S = 0.05  # barometers are slow: the last stretch comes from the vertical velocity, not from waiting
+FIX_LAG_S = 0.2  # fixes come late, and no frame waits for them: each is used by a later one
+FIRST_LOOK_S = 0.5  # back from the first frame, for the direction of gravity and the speed
 MOST_WAITING_FRAMES = 64
 
 
 class Motion(NamedTuple):
-    """What the INS and the barometer say at time t, uncorrected and in the world frame."""
+    """What the sensors say at time t, uncorrected and in the world frame. A stale input is held, or made up."""
 
     t: float
     dt: float  # since the previous Motion; zero for the first
@@ -34,7 +38,9 @@ class Motion(NamedTuple):
     velocity_variance: float | None = None
     aided: bool | None = None
     stale: tuple[str, ...] = ()  # the inputs that have no sample near t
-    held: bool = False  # the velocity is an old one, kept on purpose
+    attitude_age_s: float = 0.0  # from the nearest sample
+    imu: ImuSpan | None = None  # over dt; for the first, over the moments before it
+    fix: Fix | None = None  # one that no earlier Motion had
 
 
 class Shot(NamedTuple):
@@ -45,11 +51,15 @@ class Shot(NamedTuple):
     travel: np.ndarray  # over offset_s
     R_wb: np.ndarray
     angular_velocity: np.ndarray
+    imu: ImuSpan | None = None  # over offset_s
 
 
 class Aligner:
-    def __init__(self, notices: Notices) -> None:
-        self._notices = notices
+    def __init__(self, notices: Notices, needs_all: bool = True) -> None:
+        """`needs_all` is for methods that take attitude, velocity and height as they come, and nothing else."""
+        self._notices, self._needs_all = notices, needs_all
+        self.imu_check = ImuCheck(notices)
+        self._fix_t, self._R_wb = -math.inf, np.eye(3)  # of the last fix that was handed on, and the last attitude
         self._history = History()
         self._frames: list[Frame] = []
         self._newest: dict[type, float] = {}
@@ -91,10 +101,10 @@ class Aligner:
     def pop(self, offset_s: float, flush: bool = False) -> tuple[Motion, Shot | None] | None:
         """The next step in time, if its data has come. `flush` stops waiting, for the end of a recording."""
         history = self._history
-        streams = (history.attitudes, history.velocities, history.heights)
-        if not all(series.times for series in streams):
+        newest = sorted(series.newest for series in self._streams if series.times)
+        if not self._has_begun(math.inf):
             return None
-        _, agreed, inertial = sorted(series.newest for series in streams)
+        agreed, inertial = newest[max(len(newest) - 2, 0)], newest[-1]
         while self._frames and not self._is_usable(self._frames[0]):
             del self._frames[0]
         if not self._frames:
@@ -106,19 +116,41 @@ class Aligner:
 
         frame = self._frames[0]
         t, exposure = frame.t, frame.t + offset_s
-        bracketed = (
-            min(history.attitudes.newest, history.velocities.newest) >= max(t, exposure)
-            and history.heights.newest >= t - HEIGHT_LEAD_S
-        )
         overdue = max(inertial, self._frames[-1].t) > max(t, exposure) + LONGEST_WAIT_S
-        if not (bracketed or overdue or flush or len(self._frames) >= MOST_WAITING_FRAMES):
+        if not (self._is_bracketed(t, exposure) or overdue or flush or len(self._frames) >= MOST_WAITING_FRAMES):
             return None
         if self._t is not None and t - self._t > 1.5 * LONGEST_STEP_S:
             return self._advance(self._t + LONGEST_STEP_S), None
         del self._frames[0]
-        R_wb = history.attitude(exposure)
-        shot = Shot(frame, offset_s, history.travel(t, exposure), R_wb, history.angular_velocity(exposure, R_wb))
-        return self._advance(t), shot
+        R_wb, motion = history.attitude(exposure), self._advance(t)
+        span = None if motion.imu is None else history.imu_span(t, exposure)
+        return motion, Shot(
+            frame, offset_s, history.travel(t, exposure), R_wb, history.angular_velocity(exposure, R_wb), span
+        )
+
+    @property
+    def _streams(self) -> list[Series[Any]]:
+        history = self._history
+        streams: list[Series[Any]] = [history.attitudes, history.velocities, history.heights, history.imu]
+        return streams[:3] if self._needs_all else streams
+
+    def _has_begun(self, t: float) -> bool:
+        """Whether the inputs that a first estimate needs have begun by t."""
+        begun = [bool(series.times) and series.times[0] - STALE_AFTER_S < t for series in self._streams]
+        return all(begun) if self._needs_all else begun[0] or begun[3]
+
+    def _is_bracketed(self, t: float, exposure: float) -> bool:
+        """Once under way, nothing waits for an input that it can do without and that has stopped."""
+        history, end = self._history, max(t, exposure)
+        wanted = list(zip(self._streams, (end, end, t - HEIGHT_LEAD_S, end + SWEEP_S), strict=False))
+        if self._needs_all:
+            return all(series.newest >= until for series, until in wanted)
+        if self._t is None and not (history.attitudes.times and history.velocities.times and history.heights.times):
+            return False
+        live = [
+            series.newest >= until for series, until in wanted if series.newest > t - LONGEST_WAIT_S - STALE_AFTER_S
+        ]
+        return bool(live) and all(live)
 
     def _accept_unless_ahead(self, sample: Sample) -> None:
         """A sample that leaps ahead of every stream is held until another bears it out."""
@@ -148,7 +180,7 @@ class Aligner:
         self._history.forget_stream(stream)
 
     def _accept(self, sample: Sample) -> None:
-        if not isinstance(sample, Aiding):
+        if not isinstance(sample, Aiding | Fix):
             self._newest[type(sample)] = max(sample.t, self._newest.get(type(sample), -math.inf))
         if not isinstance(sample, Frame):
             self._history.add(sample)
@@ -157,12 +189,8 @@ class Aligner:
             del self._frames[:-MOST_WAITING_FRAMES]
 
     def _is_usable(self, frame: Frame) -> bool:
-        history = self._history
-        if self._t is None:  # the first estimate needs a sample of every input
-            streams = (history.attitudes, history.velocities, history.heights)
-            return all(series.times[0] - STALE_AFTER_S < frame.t for series in streams) and (
-                frame.t < max(series.newest for series in streams) + LATEST_FRAME_S
-            )
+        if self._t is None:
+            return self._has_begun(frame.t) and frame.t < max(each.newest for each in self._streams) + LATEST_FRAME_S
         if frame.t > self._t + LONGEST_SILENCE_S:
             return False
         if frame.t <= self._t:
@@ -182,6 +210,7 @@ class Aligner:
             ("velocity", history.velocities.distance_to_sample(t)),
             ("height", history.heights.distance_to_sample(t - HEIGHT_LEAD_S)),
         )
+        stale = tuple(name for name, distance in inputs if distance > STALE_AFTER_S)
         motion = Motion(
             t=t,
             dt=t - start,
@@ -190,11 +219,34 @@ class Aligner:
             velocity=velocity,
             angular_velocity=history.angular_velocity(t, R_wb),
             height=history.height(t - HEIGHT_LEAD_S) + HEIGHT_LEAD_S * float(velocity[2]),
-            attitude_variance=history.attitudes.around(t)[0].variance,
-            velocity_variance=history.velocities.around(t)[0].variance,
+            attitude_variance=history.attitudes.around(t)[0].variance if history.attitudes.times else None,
+            velocity_variance=history.velocities.around(t)[0].variance if history.velocities.times else None,
             aided=history.aided(t),
-            stale=tuple(name for name, distance in inputs if distance > STALE_AFTER_S),
+            stale=stale,
+            attitude_age_s=inputs[0][1],
         )
-        self._t = t
+        if not self._needs_all:
+            motion = self._with_raw_inputs(motion)
+        self._t, self._R_wb = t, R_wb
         history.forget_before(t - 2.0)  # an exposure may lie over a second before its stamp
         return motion
+
+    def _with_raw_inputs(self, motion: Motion) -> Motion:
+        history, t, stale = self._history, motion.t, motion.stale
+        if "velocity" not in stale and not motion.velocity[:2].any():  # as an autopilot with no position source says
+            stale += ("velocity",)
+        span = history.imu_span(t - (motion.dt or FIRST_LOOK_S), t)
+        if span is None and not motion.dt:
+            span = history.imu_span(t - SWEEP_S, t)
+        R_wb = None if "attitude" in stale else motion.R_wb
+        if span and not self.imu_check.passes(span, self._R_wb if motion.dt else None, R_wb):
+            span = None
+        is_video = motion.dt < LONGEST_STEP_S / 2
+        fix = history.fix(
+            max(self._fix_t if motion.dt else -math.inf, t - 1.0), t - FIX_LAG_S * is_video * bool(motion.dt)
+        )
+        self._fix_t = fix.t if fix else self._fix_t if motion.dt else -math.inf
+        velocity = motion.velocity
+        if fix and not motion.dt and "velocity" in stale and (earlier := history.fix(t - 3.0, fix.t - FIRST_LOOK_S)):
+            velocity = offset(earlier.place, fix.place) / (fix.t - earlier.t)
+        return motion._replace(stale=stale, imu=span, fix=fix, velocity=velocity)

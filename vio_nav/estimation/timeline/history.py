@@ -1,19 +1,36 @@
-"""Recent attitude, velocity and height, readable at any time between their samples."""
+"""Recent samples of everything but the camera, readable at any time between their samples."""
 
 import math
 from bisect import bisect_left, bisect_right
-from typing import Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from vio_nav import rotations
-from vio_nav.samples import Aiding, Attitude, Height, Inertial, Velocity
+from vio_nav.samples import Aiding, Attitude, Fix, Height, Inertial, RawImu, Velocity
 
 MOST_SAMPLES = 50_000  # of each stream; the oldest go first
 RATE_WINDOW_S = 0.04  # shorter differences of millisecond stamps would be mostly noise
 AIDING_VALID_S = 3.0
 
-S = TypeVar("S", Attitude, Velocity, Height, Aiding)
+LONGEST_IMU_GAP_S = 0.25
+SWEEP_S = 0.012  # on either side of an exposure, in which a rolling shutter reads its rows
+
+S = TypeVar("S", Attitude, RawImu, Velocity, Height, Aiding, Fix)
+
+
+class ImuSpan(NamedTuple):
+    """The IMU's readings in the middle of successive intervals, which are negative if the span runs backwards."""
+
+    dt: np.ndarray  # (n,)
+    rates: np.ndarray  # (n, 3)
+    forces: np.ndarray
+    last_rate: np.ndarray  # around the span's end
+    roughness: np.ndarray  # (6,) the density of the white noise that would make rates and forces this uneven
+
+    @property
+    def mean_force(self) -> np.ndarray:
+        return self.dt.dot(self.forces) / self.dt.sum()
 
 
 class Series(Generic[S]):
@@ -50,6 +67,8 @@ class Series(Generic[S]):
         return before, after, (t - before.t) / (after.t - before.t)
 
     def distance_to_sample(self, t: float) -> float:
+        if not self.times:
+            return math.inf
         before, after, _ = self.around(t)
         return min(abs(t - before.t), abs(after.t - t))
 
@@ -60,28 +79,64 @@ class History:
         self.velocities: Series[Velocity] = Series()
         self.heights: Series[Height] = Series()
         self.aiding: Series[Aiding] = Series()
+        self.imu: Series[RawImu] = Series()
+        self.fixes: Series[Fix] = Series()
+        self._by_type: dict[type, Series[Any]] = {
+            Attitude: self.attitudes,
+            Velocity: self.velocities,
+            Height: self.heights,
+            Aiding: self.aiding,
+            RawImu: self.imu,
+            Fix: self.fixes,
+        }
 
     def add(self, sample: Inertial) -> None:
-        if isinstance(sample, Attitude):
-            self.attitudes.add(sample)
-        elif isinstance(sample, Velocity):
-            self.velocities.add(sample)
-        elif isinstance(sample, Height):
-            self.heights.add(sample)
-        else:
-            self.aiding.add(sample)
+        self._by_type[type(sample)].add(sample)
 
     def forget_before(self, t: float) -> None:
-        for series in (self.attitudes, self.velocities, self.heights, self.aiding):
+        for series in self._by_type.values():
             series.forget_before(t)
 
     def forget_stream(self, stream: type) -> None:
-        for series in (self.attitudes, self.velocities, self.heights, self.aiding):
-            if series.samples and isinstance(series.samples[0], stream):
-                series.times.clear()
-                series.samples.clear()
+        if series := self._by_type.get(stream):
+            series.times.clear()
+            series.samples.clear()
+
+    def imu_span(self, start: float, end: float) -> ImuSpan | None:
+        """None if there is a gap. Readings change linearly between samples, and are held beyond the last."""
+        times, low, high = self.imu.times, min(start, end), max(start, end)
+        first = max(bisect_right(times, min(low, end - SWEEP_S)) - 1, 0)
+        samples = self.imu.samples[first : bisect_left(times, max(high, end + SWEEP_S)) + 1]
+        if not samples or samples[0].t > low + LONGEST_IMU_GAP_S / 2 or samples[-1].t < high - LONGEST_IMU_GAP_S / 2:
+            return None
+        table = np.array([(sample.t - start, *sample.rate, *sample.force) for sample in samples])
+        t, readings = table[:, 0], table[:, 1:]
+        if len(t) > 1 and (t[1:] - t[:-1]).max() > LONGEST_IMU_GAP_S:
+            return None
+        inner = [each for each in t.tolist() if low - start < each < high - start]
+        knots = np.array([0.0, *(inner if start < end else inner[::-1]), end - start])
+        wanted = np.concatenate([(knots[1:] + knots[:-1]) / 2, knots[-1] + SWEEP_S * np.array([-2 / 3, 0, 2 / 3])])
+        place = np.interp(wanted, t, np.arange(len(t)))
+        index = place.astype(int)
+        values = readings[index] + (place - index)[:, None] * (
+            readings[np.minimum(index + 1, len(t) - 1)] - readings[index]
+        )
+        roughness = np.zeros(6)
+        if len(t) > 2:
+            bends = readings[2:] - 2 * readings[1:-1] + readings[:-2]
+            roughness = (bends * bends).sum(axis=0) * ((t[-1] - t[0]) / (6 * len(bends) * (len(t) - 1)))
+        return ImuSpan(
+            knots[1:] - knots[:-1], values[:-3, :3], values[:-3, 3:], values[-3:, :3].sum(axis=0) / 3, roughness
+        )
+
+    def fix(self, after: float, until: float) -> Fix | None:
+        """The last in this time."""
+        i = bisect_right(self.fixes.times, until)
+        return self.fixes.samples[i - 1] if i and self.fixes.times[i - 1] > after else None
 
     def attitude(self, t: float) -> np.ndarray:
+        if not self.attitudes.times:
+            return np.eye(3)
         before, after, share = self.attitudes.around(t)
         a, b = before.quat_xyzw, after.quat_xyzw
         cosine = a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
@@ -107,6 +162,8 @@ class History:
         return (knots[1:] - knots[:-1]) @ (vectors[1:] + vectors[:-1]) / 2
 
     def height(self, t: float) -> float:
+        if not self.heights.times:
+            return 0.0
         before, after, share = self.heights.around(t)
         return before.metres + share * (after.metres - before.metres)
 
@@ -119,6 +176,8 @@ class History:
         return last.aided and t - last.t < AIDING_VALID_S
 
     def _velocity(self, t: float) -> list[float]:
+        if not self.velocities.times:
+            return [0.0, 0.0, 0.0]
         before, after, share = self.velocities.around(t)
         vector = [a + share * (b - a) for a, b in zip(before.vector, after.vector, strict=True)]
         return (self.attitude(t) @ vector).tolist() if after.in_body else vector

@@ -12,13 +12,12 @@ from vio_nav.vision.tracker import Tracks
 LARGEST_TURN = math.radians(45)
 LARGEST_COURSE_ERROR = math.radians(30)  # beyond what the INS's own uncertainty explains
 LEAST_SHIFT = 0.04  # in heights above the ground
-NO_TRAVEL_M = 0.001
-NO_VELOCITY = "The camera sees travel, but the INS velocity is zero, as from an autopilot with no position source."
 
 
 class SeenMotion(NamedTuple):
     turn: float  # of the ground between the levelled images, anticlockwise: zero if both headings are right
     travel: np.ndarray  # (2,) east and north, in heights above the ground
+    climb: float  # in the same unit, which is the height of the first image
 
 
 def seen_motion(tracks: Tracks, R_before: np.ndarray, R_now: np.ndarray) -> SeenMotion | None:
@@ -31,12 +30,22 @@ def seen_motion(tracks: Tracks, R_before: np.ndarray, R_now: np.ndarray) -> Seen
     centre_before, centre_now = before.mean(), now.mean()
     gain = np.vdot(now - centre_now, before - centre_before) / (np.vdot(now - centre_now, now - centre_now) + 1e-12)
     travel = centre_before - gain * centre_now
-    return SeenMotion(-float(np.angle(gain)), np.array([travel.real, travel.imag]))
+    return SeenMotion(-float(np.angle(gain)), np.array([travel.real, travel.imag]), float(abs(gain)) - 1)
 
 
 def course_error(seen: np.ndarray, expected: np.ndarray) -> float:
     """The angle from the expected direction of travel to the seen one, anticlockwise."""
     return math.atan2(expected[0] * seen[1] - expected[1] * seen[0], expected[0] * seen[0] + expected[1] * seen[1])
+
+
+def seen_depth(seen: SeenMotion, baseline: np.ndarray, covariance: np.ndarray, tilt_sigma: float) -> float | None:
+    """The height above the ground at the second image, if both the camera and the INS have moved enough to tell."""
+    shift = np.append(seen.travel, seen.climb)
+    size = math.hypot(*shift.tolist())
+    along = float(baseline.dot(shift)) / max(size, 1e-9)
+    if size < max(LEAST_SHIFT / 2, tilt_sigma) or along * size < math.sqrt(max(shift.dot(covariance).dot(shift), 0.0)):
+        return None
+    return along / size * (1 + seen.climb)
 
 
 class Verdict(NamedTuple):
@@ -49,8 +58,6 @@ def judge(seen: SeenMotion, baseline: np.ndarray, covariance: np.ndarray, tilt_s
     if abs(seen.turn) > LARGEST_TURN:
         return Verdict(False, "The INS heading and the camera disagree about a turn.")
     shift, length = math.hypot(*seen.travel), math.hypot(*baseline[:2])
-    if length < NO_TRAVEL_M and shift > LEAST_SHIFT + 3 * tilt_sigma:
-        return Verdict(False, NO_VELOCITY)
     doubt = 3 * math.sqrt(covariance[0, 0] + covariance[1, 1]) / max(length, 1e-9) + 3 * tilt_sigma / max(shift, 1e-9)
     error = abs(course_error(seen.travel, baseline))
     if shift < LEAST_SHIFT or doubt > (3 if error < LARGEST_COURSE_ERROR else 1):

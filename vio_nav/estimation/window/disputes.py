@@ -6,7 +6,7 @@ import numpy as np
 
 from vio_nav.errors import Notices
 from vio_nav.estimation.window.agreement import LARGEST_TURN, Verdict
-from vio_nav.estimation.window.smoother import Surprise
+from vio_nav.estimation.window.surprise import Surprise
 
 GATE = 60.0  # of a surprise's chi-square, which has about five degrees of freedom
 FIRST_FREEDOM, MEMORY = 25.0, 0.99  # the running misfit starts as if from five keyframes, and recalls about a hundred
@@ -16,7 +16,7 @@ BRIDGED_DOUBT = 0.1  # of the distance flown on a heading that only vision vouch
 class Disputes:
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
-        self.heading_step = 0.0  # added to the INS heading, to undo a jump that the camera did not see
+        self._heading_step = 0.0  # added to the INS heading, to undo a jump that the camera did not see
         self.vision_refused = False
         self._gated = False  # at the last keyframe
         self._disputed_m = 0.0
@@ -24,7 +24,7 @@ class Disputes:
 
     @property
     def open(self) -> bool:
-        return self.vision_refused or self._gated or self.heading_step != 0
+        return self.vision_refused or self._gated or self._heading_step != 0
 
     @property
     def gate(self) -> float:
@@ -42,14 +42,14 @@ class Disputes:
         """Sigma, not variance, grows by the misfit: unmodelled errors persist, so surprises understate them."""
         return self.misfit**2 * position_covariance + np.diag([self._disputed_m**2] * 2 + [0.0])
 
-    def take_turn(self, turn: float) -> bool:
-        """`turn` is that of the ground between two levelled images. Returns whether the heading has jumped."""
+    def heading_jump(self, turn: float) -> float | None:
+        """`turn` is that of the ground between two levelled images. Returns the correction for a jump, if any."""
         if abs(turn) < LARGEST_TURN:
-            return False
+            return None
         self._warn(f"The INS heading and the camera disagree by {abs(math.degrees(turn)):.0f} degrees about a turn.")
-        step = math.remainder(self.heading_step - turn, math.tau)
-        self.heading_step = 0.0 if self.vision_refused or abs(step) < LARGEST_TURN else step
-        return True
+        before, step = self._heading_step, math.remainder(self._heading_step - turn, math.tau)
+        self._heading_step = 0.0 if self.vision_refused or abs(step) < LARGEST_TURN else step
+        return self._heading_step - before
 
     def take_verdict(self, verdict: Verdict) -> None:
         if verdict.agrees is False:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from vio_nav.estimation.published.keyframes import shared
-from vio_nav.estimation.window.reprojection import Steps
+from vio_nav.estimation.window.reprojection import KEYFRAME_STATES, LENS_STATES, Steps
+from vio_nav.vision.camera import Camera
 from vio_nav.vision.tracker import Tracks
 
 STAGGER = 4  # links over which the cuts of long tracks are spread
@@ -11,30 +12,40 @@ STAGGER = 4  # links over which the cuts of long tracks are spread
 
 class Window:
     def __init__(self) -> None:
-        self.steps = Steps(np.zeros(0, int), np.zeros(0, int), np.zeros((2, 0)), np.zeros((2, 0)))
+        self.steps = Steps(np.zeros(0, int), np.zeros(0, int), *np.zeros((3, 2, 0)))
+        self.nominal: list[np.ndarray] = []  # of each keyframe: see `Clone`
+        self.sweeps: list[np.ndarray] = []
         self.ids = np.zeros(0, int)  # of the landmarks, ascending
         self.rho = np.zeros(0)
         self.top = 0.0  # the height below which rho is the inverse depth
 
-    def link(self, keyframe: int, tracks: Tracks, top: float, ground: float) -> None:
+    @property
+    def size(self) -> int:
+        """Of the visual state."""
+        return LENS_STATES + KEYFRAME_STATES * len(self.nominal)
+
+    def link(self, keyframe: int, tracks: Tracks, camera: Camera, top: float, ground: float) -> None:
         """Add steps from `keyframe` to the next. New landmarks start at the level `ground`."""
         old, ids = self.steps, np.union1d(self.ids, tracks.ids)
         known = np.searchsorted(ids, self.ids)
         rho = np.full(len(ids), 1 / (top - ground))
         rho[known] = self.rho / np.maximum(1 + self.rho * (top - self.top), 0.05)
         self.ids, self.rho, self.top = ids, rho, top
+        rows = camera.to_pixels(np.array([tracks.before, tracks.now]))[..., 1] / camera.height - 0.5
+        rows *= not tracks.is_photo  # whose rates are not known
         self.steps = Steps(
             np.concatenate([old.keyframe, np.full(len(tracks.ids), keyframe)]),
             np.concatenate([known[old.landmark], np.searchsorted(ids, tracks.ids)]),
             np.concatenate([old.before, tracks.before.T], axis=1),
             np.concatenate([old.now, tracks.now.T], axis=1),
+            np.concatenate([old.rows, rows], axis=1),
         )
 
     def bridged(self, keyframe: int, tracks: Tracks) -> Tracks:
         """`tracks` extended back to `keyframe`, skipping the keyframe in between."""
         steps = self.steps.only(self.steps.keyframe == keyframe)
         i, j = shared(tracks.ids, self.ids[steps.landmark])
-        return Tracks(tracks.ids[i], steps.before.T[j], tracks.now[i])
+        return Tracks(tracks.ids[i], steps.before.T[j], tracks.now[i], is_photo=tracks.is_photo)
 
     def unlink(self, keyframe: int) -> None:
         """Drop the steps from `keyframe`. Their landmarks stay until the next `release`."""
@@ -57,5 +68,5 @@ class Window:
         """Drop these steps and the oldest keyframe."""
         steps = self.steps.only(~leaving)
         kept, landmark = np.unique(steps.landmark, return_inverse=True)
-        self.steps = Steps(steps.keyframe - 1, landmark, steps.before, steps.now)
+        self.steps = steps._replace(keyframe=steps.keyframe - 1, landmark=landmark)
         self.ids, self.rho = self.ids[kept], self.rho[kept]

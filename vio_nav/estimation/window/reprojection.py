@@ -4,8 +4,8 @@ Each match is refined from the track's point in the previous keyframe, so the er
 independent and those of its points are not. A step is therefore the measurement, and a landmark needs one unknown
 only: rho, the inverse of its depth below a reference height. docs/method.md gives the equations.
 
-The visual state is the lens correction (2), then for each keyframe its camera's position (3), the world rotation
-from its nominal attitude (3), and the level of the ground below it (1).
+The visual state is the lens correction (2) and the readout time (1), then for each keyframe its camera's position (3),
+the world rotation from its nominal attitude (3), and the level of the ground below it (1).
 """
 
 from typing import NamedTuple
@@ -14,8 +14,8 @@ import numpy as np
 
 from vio_nav import rotations
 
-LENS_STATES, KEYFRAME_STATES = 2, 7
-STEP_STATES = 14  # lens, then position and rotation of the keyframes before and after
+LENS_STATES, KEYFRAME_STATES = 3, 7
+STEP_STATES = 15  # lens, then position and rotation of the keyframes before and after
 
 
 class Steps(NamedTuple):
@@ -25,9 +25,10 @@ class Steps(NamedTuple):
     landmark: np.ndarray  # (m,) from 0
     before: np.ndarray  # (2, m) image-plane points
     now: np.ndarray
+    rows: np.ndarray  # (2, m) where those two lie in the readout, from -0.5 to 0.5
 
     def only(self, chosen: np.ndarray) -> "Steps":
-        return Steps(self.keyframe[chosen], self.landmark[chosen], self.before[:, chosen], self.now[:, chosen])
+        return Steps(*(part[..., chosen] for part in self))
 
 
 class Linearised(NamedTuple):
@@ -49,8 +50,11 @@ def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.array([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
 
 
-def linearise(state: np.ndarray, nominal: np.ndarray, top: float, steps: Steps, rho: np.ndarray) -> Linearised:
-    """`nominal` (keyframes, 3, 3) are the attitudes R_wc, and `top` is the reference height.
+def linearise(
+    state: np.ndarray, nominal: np.ndarray, sweeps: np.ndarray, top: float, steps: Steps, rho: np.ndarray
+) -> Linearised:
+    """`nominal` (keyframes, 3, 3) are the attitudes R_wc, `sweeps` (keyframes, 6) the velocities and rates during the
+    readout, and `top` is the reference height.
 
     The Jacobians are by small world rotations of the corrected attitudes; see `turn_jacobians`.
     """
@@ -81,17 +85,22 @@ def linearise(state: np.ndarray, nominal: np.ndarray, top: float, steps: Steps, 
     J = np.empty((STEP_STATES, *seen.shape))
     J[0] = by_zoom - steps.now
     J[1] = by_zoom * (steps.before**2).sum(axis=0) - steps.now * (steps.now**2).sum(axis=0)
-    J[2:5] = by_point * rho
-    J[8:11] = -J[2:5]
-    J[4] += by_bearing * rho
-    J[5:8] = _cross(ray, by_ray)
-    J[11:14] = _cross(by_point, point)
+    J[3:6] = by_point * rho
+    J[9:12] = -J[3:6]
+    J[5] += by_bearing * rho
+    J[6:9] = _cross(ray, by_ray)
+    J[12:15] = _cross(by_point, point)
+    # A row is read a few milliseconds off the image's middle, when the camera has moved a little along its sweep.
+    swept = [
+        np.repeat(part.T, counts, axis=1) * row for part, row in zip((sweeps[:-1], sweeps[1:]), steps.rows, strict=True)
+    ]
+    J[2] = np.einsum("skm,sm->km", J[3:], np.concatenate(swept))
     by_rho = by_bearing * below_top + np.einsum("ikm,im->km", by_point, baseline)
     # Residuals stay in the units of the uncorrected image: otherwise a shorter focal length would shrink the noise.
     corrected = undistorted(steps.now, lens)
     radius2 = (steps.now**2).sum(axis=0)
     zoom = 1 + lens[0] + lens[1] * radius2
-    residual = (seen - corrected) / zoom
+    residual = (seen + lens[2] * J[2] - corrected) / zoom
     J[0] -= residual
     J[1] -= residual * radius2
     return Linearised(residual, J / zoom, by_rho / zoom)
@@ -135,7 +144,7 @@ def reduce(
     for k in reversed(range(len(keyframes) - 1)):
         part = slice(ends[k], ends[k + 1])
         first = LENS_STATES + KEYFRAME_STATES * k
-        where = np.array([0, 1, *range(first, first + 6), *range(first + 7, first + 13), size])
+        where = np.array([0, 1, 2, *range(first, first + 6), *range(first + 7, first + 13), size])
         block = columns[:, :, part].reshape(len(where), -1)
         normal[where[:, None], where] += block.dot(block.T)
         coupling[steps.landmark[part, None], where] += with_rho[part]

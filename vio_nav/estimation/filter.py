@@ -1,0 +1,175 @@
+"""The state between images: something carries it forward, and every other sensor is measured against it."""
+
+import math
+
+import numpy as np
+
+from vio_nav import rotations
+from vio_nav.errors import Notices
+from vio_nav.estimation.beliefs import Beliefs
+from vio_nav.estimation.gaussian import Gaussian
+from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.sensors.attitude import InsAttitude, plumb_line
+from vio_nav.estimation.sensors.barometer import Barometer
+from vio_nav.estimation.sensors.camera import CameraErrors, Exposure
+from vio_nav.estimation.sensors.drift import HELD_WALK
+from vio_nav.estimation.sensors.gnss import Gnss
+from vio_nav.estimation.sensors.imu import Imu
+from vio_nav.estimation.sensors.sensor import Measurement, Sensor
+from vio_nav.estimation.sensors.trust import Ruling
+from vio_nav.estimation.sensors.velocity import InsVelocity
+from vio_nav.estimation.state import EYE, MOTION, POSITION, TURN, VELOCITY, Layout, Now, Transition
+from vio_nav.estimation.timeline.alignment import Motion, Shot
+from vio_nav.settings import Settings
+
+FIRST_SPEED_SIGMA_MPS, FIRST_TURN_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
+START_HEADING_SIGMA = math.radians(5)
+UNKNOWN_OFFSET = 100.0
+# A reading that carries the state is also measured against it, with its errors. These only have to exceed them.
+LOOSE_TURN, LOOSE_SPEED_MPS = math.radians(20), 3.0
+POSITION_WALK_M2PS = 0.01**2
+
+
+class Filter:
+    def __init__(self, first: Motion, settings: Settings, notices: Notices) -> None:
+        has_attitude, has_heading = "attitude" not in first.stale, settings.start_heading_deg >= 0
+        self.knows_north = has_attitude or has_heading
+        self._R_wb = first.R_wb if has_attitude else _levelled(first, settings.start_heading_deg)
+        layout = Layout()
+        layout.add([0.0] * 3)
+        layout.add([FIRST_SPEED_SIGMA_MPS] * 3, first.velocity)
+        layout.add([FIRST_TURN_SIGMA] * 3 if has_attitude else [FIRST_TURN_SIGMA / 2] * 2 + [START_HEADING_SIGMA])
+        self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first), Gnss(layout, notices)
+        velocity = InsVelocity(layout, first, settings.acceleration_error_mps2, notices)
+        self._sensors: list[Sensor] = [self.imu, self.attitude, self.gnss, velocity, Barometer(layout)]
+        self.camera = CameraErrors(layout, settings)
+        self._sensors.append(self.camera)
+        self.size = len(layout.mean)
+        self.beliefs = Beliefs(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
+        self._last, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)
+        self._is_inertial = first.imu is not None and self.knows_north
+        self._measure(first)
+
+    @property
+    def now(self) -> Now:
+        x = self.beliefs.best.mean[: self.size].copy()
+        return Now(x, rotations.exp(x[TURN]).dot(self._R_wb), self._rate, self._acceleration, self._is_inertial)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.beliefs.best.covariance[: self.size, : self.size]
+
+    @property
+    def is_held(self) -> bool:
+        """Whether nothing carries the velocity."""
+        return not self._is_inertial and "velocity" in self._last.stale
+
+    def advance(self, motion: Motion) -> np.ndarray:
+        """Returns the travel, before this step's corrections."""
+        if not self.knows_north and "attitude" not in motion.stale:
+            self.set_north(-rotations.tilt_and_heading(self.now.R_wb.dot(motion.R_wb.T))[2], FIRST_TURN_SIGMA)
+        self._is_inertial = motion.imu is not None and self.knows_north
+        now = self.now
+        self.beliefs.move(TURN, -now.x[TURN])
+        now.x[TURN] = 0
+        step = Transition(self.size, motion.dt)
+        for sensor in self._sensors:
+            sensor.wander(step, motion, now)
+        travel, speeding = self._carry(step, motion, now)
+        step.walk[POSITION] += POSITION_WALK_M2PS * motion.dt
+        shift = np.zeros(self.size)
+        shift[MOTION] = np.concatenate([now.position + travel, now.velocity + speeding, now.x[TURN]])
+        shift[MOTION] -= step.F[MOTION].dot(now.x)
+        self.beliefs.propagate(step.F, shift, step.noise())
+        self._last, self._acceleration = motion, speeding / motion.dt
+        self._measure(motion)
+        return travel
+
+    def exposure(self, shot: Shot) -> Exposure:
+        now, motion = self.now, self._last
+        if shot.imu is not None:
+            R_wb, travel, speeding, _ = self.imu.integrate(shot.imu, now)
+            rate = R_wb.dot(self.imu.rate(shot.imu.last_rate, now.x))
+            return Exposure(shot.offset_s, now.position + travel, now.velocity + speeding, R_wb, rate)
+        travel, correction = shot.offset_s * now.velocity, now.R_wb.dot(motion.R_wb.T)
+        if "velocity" not in motion.stale:
+            travel += shot.travel - shot.offset_s * motion.velocity
+        R_wb, rate = correction.dot(shot.R_wb), correction.dot(shot.angular_velocity)
+        return Exposure(shot.offset_s, now.position + travel, now.velocity, R_wb, rate)
+
+    def camera_pose(self, shot: Shot) -> CameraPose:
+        return self.camera.pose(self.exposure(shot), self.beliefs.best.mean)
+
+    def steps(self, of_motion: np.ndarray) -> np.ndarray:
+        """Sudden changes (n, 9) of the motion, with the changes of the sensors' errors that would have hidden them."""
+        steps = np.zeros((len(of_motion), self.size))
+        steps[:, MOTION] = of_motion
+        for sensor in self._sensors:
+            sensor.follow(steps)
+        return steps
+
+    def turn_heading(self, angle: float, sigma: float) -> None:
+        """The heading, and that of the INS with it, is off by about this much."""
+        self._turn(angle)
+        self.beliefs.move(self.attitude.heading, angle)
+        self.beliefs.widen(self.steps(sigma * np.eye(9)[8:]))
+
+    def set_north(self, angle: float, sigma: float) -> None:
+        self._turn(angle)
+        self.beliefs.loosen(TURN, np.array([sigma / 2, sigma / 2, sigma]))
+        self.knows_north = True
+
+    def _turn(self, angle: float) -> None:
+        now = self.now
+        self.beliefs.move(TURN, -now.x[TURN])
+        self._R_wb = rotations.exp(np.array([0, 0, angle])).dot(now.R_wb)
+
+    def _carry(self, step: Transition, motion: Motion, now: Now) -> tuple[np.ndarray, np.ndarray]:
+        """Turns the nominal attitude, and returns the travel and the change of velocity."""
+        last, dt, missing = self._last, motion.dt, self._last.stale + motion.stale
+        if motion.imu is not None:
+            self._R_wb, travel, speeding, _ = self.imu.carry(step, motion.imu, now, now.is_inertial)
+            self._rate = self._R_wb.dot(self.imu.rate(motion.imu.last_rate, now.x))
+            if now.is_inertial:
+                return travel, speeding
+        else:
+            self._R_wb = now.R_wb if "attitude" in motion.stale else now.R_wb.dot(last.R_wb.T).dot(motion.R_wb)
+            self._rate = self._R_wb.dot(motion.R_wb.T).dot(motion.angular_velocity)
+            step.walk[TURN] += LOOSE_TURN**2 * (dt if "attitude" in motion.stale else 1.0)
+        step.F[POSITION, VELOCITY] = EYE * dt
+        if "velocity" in missing:
+            step.jolt(HELD_WALK * dt)
+            return now.velocity * dt, np.zeros(3)
+        step.jolt(LOOSE_SPEED_MPS**2, 1 / 4)
+        return motion.travel + (now.velocity - last.velocity) * dt, motion.velocity - last.velocity
+
+    def _measure(self, motion: Motion) -> None:
+        now = self.now
+        offered = [each for sensor in self._sensors for each in sensor.measure(motion, now)]
+        if motion.imu is not None and motion.dt and not self.knows_north:
+            offered.append(plumb_line(motion.imu.mean_force, now, motion.dt))
+        if taken := [each for each in offered if self._admits(each, motion.t)]:
+            H = np.concatenate([each.H for each in taken])
+            moved = self.beliefs.best.mean[: self.size] - now.x  # by steps in the offsets
+            residual = np.concatenate([each.residual for each in taken]) - H.dot(moved)
+            self.beliefs.measure(H, residual, np.concatenate([each.noise for each in taken]))
+
+    def _admits(self, measurement: Measurement, t: float) -> bool:
+        residual, H, noise, trust, offset, is_first, on_step = measurement
+        covariance = H.dot(self.covariance).dot(H.T) + np.diag(noise)
+        ruling = Ruling.STEP if is_first else trust.rule(t, residual, covariance)
+        if ruling is Ruling.STEP and offset:
+            self.beliefs.move(offset, residual)
+            self.beliefs.loosen(
+                offset, UNKNOWN_OFFSET if is_first else np.abs(residual) + np.sqrt(covariance.diagonal())
+            )
+            if on_step:
+                on_step(residual)
+        return ruling is not Ruling.LEAVE
+
+
+def _levelled(first: Motion, heading_deg: float) -> np.ndarray:
+    """The attitude by the specific force, with a compass heading."""
+    ahead, left, up = (0.0, 0.0, 1.0) if first.imu is None else first.imu.mean_force.tolist()
+    rpy = math.atan2(left, up), math.atan2(-ahead, math.hypot(left, up)), math.radians(90 - heading_deg)
+    return rotations.matrix_from_rpy(np.array(rpy))

@@ -1,0 +1,94 @@
+"""What is not known about the camera, and how each keyframe follows from the state."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav import rotations
+from vio_nav.estimation.method import Mount, Uncertain
+from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.sensors.sensor import Sensor
+from vio_nav.estimation.state import EYE, POSITION, TURN, VELOCITY, Layout, Now, Transition
+from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.window.reprojection import KEYFRAME_STATES
+from vio_nav.settings import Settings
+
+MOUNT_SIGMA, TIME_OFFSET_SIGMA_S = math.radians(2.0), 0.05
+TIME_OFFSET_WALK = 0.0003**2  # a second: clocks are steered
+LARGEST_TIME_OFFSET_S = 0.3  # beyond the configured one
+FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S = 0.03, 0.01, 0.02
+FIRST_DEPTH_M, FIRST_DEPTH_SIGMA_M, LEAST_DEPTH_M = 100.0, 300.0, 0.1
+GROUND_WALK = 0.1  # sigma of the ground level after flying as far as the height above it, as a share of that height
+SHAKE = math.radians(0.02)  # of the camera against the INS, from one image to the next
+VIDEO_JITTER_S, PHOTO_JITTER_S = 0.002, 0.2  # of an exposure about its stamp
+PHOTO_JITTER_M = 0.5
+
+
+class Exposure(NamedTuple):
+    """The body's motion when an image was taken, `offset_s` after the state's time."""
+
+    offset_s: float
+    position: np.ndarray
+    velocity: np.ndarray
+    R_wb: np.ndarray
+    rate: np.ndarray
+
+
+class Clone(NamedTuple):
+    """A keyframe's states as J x + shift + noise."""
+
+    J: np.ndarray
+    shift: np.ndarray
+    noise: np.ndarray  # covariance
+    nominal: np.ndarray  # R_wc, from which its rotation state counts
+    sweep: np.ndarray  # velocity and rate while the rows were read
+
+
+class CameraErrors(Sensor):
+    """Must be the last to ask for states: the keyframes follow its lens."""
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        self._mount, self._given_offset_s = Mount.of(settings), settings.time_offset_s
+        self._turn = layout.add([MOUNT_SIGMA] * 3)  # body rotation from the configured camera to the true one
+        self._time_offset = layout.add_one(TIME_OFFSET_SIGMA_S, settings.time_offset_s)
+        self.ground = layout.add_one(FIRST_DEPTH_SIGMA_M, -FIRST_DEPTH_M)
+        self.lens = layout.add([FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S])
+
+    def wander(self, step: Transition, motion: Motion, now: Now) -> None:
+        step.walk[self._time_offset] = TIME_OFFSET_WALK * step.dt
+        step.walk[self.ground] = GROUND_WALK**2 * self.depth(now.x) * math.hypot(*now.velocity[:2].tolist()) * step.dt
+
+    def depth(self, x: np.ndarray) -> float:
+        """Of the ground level below the aircraft."""
+        return max(float(x[2] - x[self.ground]), LEAST_DEPTH_M)
+
+    def time_offset_s(self, x: np.ndarray) -> float:
+        learnt = float(x[self._time_offset]) - self._given_offset_s
+        return self._given_offset_s + max(-LARGEST_TIME_OFFSET_S, min(learnt, LARGEST_TIME_OFFSET_S))
+
+    def pose(self, exposure: Exposure, x: np.ndarray) -> CameraPose:
+        R_wb = exposure.R_wb
+        R_wc = R_wb.dot(rotations.exp(x[self._turn])).dot(self._mount.R_bc)
+        return CameraPose(exposure.position + R_wb.dot(self._mount.position), R_wc)
+
+    def clone(self, exposure: Exposure, x: np.ndarray, is_photo: bool) -> Clone:
+        camera, rates = self.pose(exposure, x), np.concatenate([exposure.velocity, exposure.rate, [0]])
+        J = np.zeros((KEYFRAME_STATES, len(x)))
+        J[:3, POSITION], J[:3, VELOCITY], J[3:6, TURN], J[6, self.ground] = EYE, exposure.offset_s * EYE, EYE, 1
+        J[3:6, self._turn], J[:, self._time_offset] = exposure.R_wb, rates
+        mean = np.concatenate([camera.position, np.zeros(3), [x[self.ground]]])
+        jitter_s, jitter_m = (PHOTO_JITTER_S, PHOTO_JITTER_M) if is_photo else (VIDEO_JITTER_S, 0.0)
+        noise = np.outer(rates, rates) * jitter_s**2 + np.diag([jitter_m**2] * 3 + [SHAKE**2] * 3 + [0])
+        return Clone(J, mean - J.dot(x), noise, camera.R_wc, rates[:6])
+
+    def calibration(self, x: np.ndarray, sigma: np.ndarray) -> dict[str, Uncertain]:
+        R_bc = rotations.exp(x[self._turn]) @ self._mount.R_bc
+        rpy = rotations.rpy_from_matrix(R_bc @ rotations.BODY_FROM_DOWNWARD_CAMERA.T)
+        (zoom, _, readout_s), (zoom_sigma, _, readout_sigma) = x[self.lens].tolist(), sigma[self.lens].tolist()
+        return {
+            "mount_rpy_deg": Uncertain(np.degrees(rpy).tolist(), np.degrees(sigma[self._turn]).tolist()),
+            "time_offset_s": Uncertain(float(x[self._time_offset]), float(sigma[self._time_offset])),
+            "focal_scale": Uncertain(1 / (1 + zoom), zoom_sigma),
+            "readout_s": Uncertain(readout_s, readout_sigma),
+        }

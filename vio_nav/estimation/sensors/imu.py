@@ -1,0 +1,81 @@
+"""The gyro and the accelerometer. They are not measured against the state: they carry it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav import rotations
+from vio_nav.estimation.sensors.sensor import Sensor
+from vio_nav.estimation.sensors.trust import Trust
+from vio_nav.estimation.state import EYE, GRAVITY, POSITION, TURN, VELOCITY, Layout, Now, Transition
+from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.timeline.history import ImuSpan
+
+# The sizes are those of a consumer MEMS unit after an autopilot's own calibration.
+GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA, SCALE_SIGMA = 0.01, 0.2, 0.01  # rad/s, m/s^2, share
+GYRO_BIAS_WALK, FORCE_BIAS_WALK = 5e-5**2, 2e-3**2  # a second, as the unit warms
+LEAST_GYRO_NOISE, LEAST_FORCE_NOISE = 2e-4**2, 5e-3**2  # rad^2/s and (m/s)^2/s; vibration is measured, and adds
+MANOEUVRE_NOISE = 0.002**2  # seconds, times the squared rate or acceleration: axes that are not quite square
+ROUGHNESS_TIME_S = 1.0
+
+
+class Carried(NamedTuple):
+    R_wb: np.ndarray  # at the end
+    travel: np.ndarray
+    speeding: np.ndarray  # the change of velocity
+    attitudes: np.ndarray  # (n, 3, 3) in the middle of each interval
+
+
+class Imu(Sensor):
+    def __init__(self, layout: Layout) -> None:
+        self.gyro_bias, self._gyro_scale = layout.add([GYRO_BIAS_SIGMA] * 3), layout.add([SCALE_SIGMA] * 3)
+        self._force_bias, self._force_scale = layout.add([FORCE_BIAS_SIGMA] * 3), layout.add([SCALE_SIGMA] * 3)
+        self.trust = Trust(math.inf)  # vision's innovations move it
+        self._roughness: np.ndarray | None = None  # noise densities of the rates (3) and the forces (3)
+
+    def wander(self, step: Transition, motion: Motion, now: Now) -> None:
+        step.walk[self.gyro_bias] = GYRO_BIAS_WALK * step.dt * self.trust.doubt
+        step.walk[self._force_bias] = FORCE_BIAS_WALK * step.dt * self.trust.doubt
+
+    def rate(self, reading: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return reading * (1 - x[self._gyro_scale]) - x[self.gyro_bias]
+
+    def integrate(self, span: ImuSpan, now: Now) -> Carried:
+        """From `now` over the span, which may run backwards."""
+        x, dt = now.x, span.dt
+        attitudes, R_wb = rotations.integrated(now.R_wb, self.rate(span.rates, x) * dt[:, None])
+        forces = span.forces * (1 - x[self._force_scale]) - x[self._force_bias]
+        accelerations = np.matmul(attitudes, forces[:, :, None])[:, :, 0] + GRAVITY
+        elapsed = dt.cumsum()
+        left = elapsed[-1] - elapsed + dt / 2
+        return Carried(
+            R_wb, now.velocity * elapsed[-1] + (dt * left).dot(accelerations), dt.dot(accelerations), attitudes
+        )
+
+    def carry(self, step: Transition, span: ImuSpan, now: Now, moves: bool = True) -> Carried:
+        """Fill in the attitude's rows of the step, and unless `moves` is off those of position and velocity."""
+        carried, F, dt = self.integrate(span, now), step.F, step.dt
+        weighted = carried.attitudes * span.dt[:, None, None]
+        by_bias = -weighted.sum(axis=0)
+        F[TURN, self.gyro_bias], F[TURN, self._gyro_scale] = by_bias, -(weighted * span.rates[:, None]).sum(axis=0)
+        gyro_noise, force_noise = self._noise(span, dt, carried)
+        step.Q[TURN, TURN] += gyro_noise * dt
+        if moves:
+            by_turn = -rotations.skew(carried.speeding - GRAVITY * dt)
+            F[VELOCITY, TURN], F[VELOCITY, self.gyro_bias] = by_turn, by_turn.dot(by_bias) / 2
+            F[VELOCITY, self._force_bias] = by_bias
+            F[VELOCITY, self._force_scale] = -(weighted * span.forces[:, None]).sum(axis=0)
+            F[POSITION, TURN.start :], F[POSITION, VELOCITY] = F[VELOCITY, TURN.start :] * (dt / 2), EYE * dt
+            step.jolt(force_noise * dt)
+        return carried
+
+    def _noise(self, span: ImuSpan, dt: float, carried: Carried) -> tuple[np.ndarray, np.ndarray]:
+        """The gyro's noise density as a matrix, and the accelerometer's for each axis, both in the world frame."""
+        if self._roughness is None:
+            self._roughness = span.roughness
+        self._roughness = self._roughness - (span.roughness - self._roughness) * math.expm1(-dt / ROUGHNESS_TIME_S)
+        rate, acceleration, R = span.dt.dot(span.rates) / dt, carried.speeding / dt, carried.R_wb
+        gyro = self._roughness[:3] + (LEAST_GYRO_NOISE + MANOEUVRE_NOISE * rate.dot(rate)) * self.trust.doubt
+        force = (LEAST_FORCE_NOISE + MANOEUVRE_NOISE * acceleration.dot(acceleration)) * self.trust.doubt
+        return (R * gyro).dot(R.T), (R * R).dot(self._roughness[3:]) + force

@@ -1,0 +1,72 @@
+"""The state of `fused`: the aircraft's motion first, then whatever each sensor asks for."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+POSITION, VELOCITY, TURN = slice(0, 3), slice(3, 6), slice(6, 9)  # TURN: world rotation from the nominal attitude
+MOTION = slice(0, 9)
+GRAVITY = np.array([0.0, 0.0, -9.80665])
+EYE = np.eye(3)
+
+
+class Layout:
+    """Hands out places in the state, and collects their first means and variances."""
+
+    def __init__(self) -> None:
+        self.mean: list[float] = []
+        self.variance: list[float] = []
+
+    def add(self, sigma: Sequence[float] | np.ndarray, mean: Sequence[float] | np.ndarray | None = None) -> slice:
+        first = len(self.mean)
+        self.mean += [0.0] * len(sigma) if mean is None else list(mean)
+        self.variance += [each * each for each in sigma]
+        return slice(first, len(self.mean))
+
+    def add_one(self, sigma: float, mean: float = 0.0) -> int:
+        return self.add([sigma], [mean]).start
+
+
+class Now(NamedTuple):
+    """The best guess, at which every model is linearised. Vectors are in the world frame."""
+
+    x: np.ndarray  # the state, without the keyframes
+    R_wb: np.ndarray
+    rate: np.ndarray
+    acceleration: np.ndarray
+    is_inertial: bool  # rates and accelerations carry the state
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.x[POSITION]
+
+    @property
+    def velocity(self) -> np.ndarray:
+        return self.x[VELOCITY]
+
+
+class Transition:
+    """One step, x = F x + shift + w, as the sensors fill it in. `walk` is added to the diagonal of `Q`."""
+
+    def __init__(self, size: int, dt: float) -> None:
+        self.dt = dt
+        self.F, self.Q, self.walk = np.eye(size), np.zeros((size, size)), np.zeros(size)
+        self.keep = self.F.reshape(-1)[:: size + 1]  # the diagonal of F
+
+    def markov(self, states: slice | int, variance: float | np.ndarray, time_s: float) -> None:
+        """An error of this variance, which lasts for about `time_s`."""
+        keep = math.exp(-self.dt / time_s)
+        self.keep[states] = keep
+        self.walk[states] += variance * (1 - keep * keep)
+
+    def jolt(self, variance: float | np.ndarray, spread: float = 1 / 3) -> None:
+        """An unknown change of velocity. `spread` is 1/3 if it is a random walk, and 1/4 if it comes evenly."""
+        self.walk[VELOCITY] += variance
+        self.walk[POSITION] += variance * self.dt**2 * spread
+        self.Q[POSITION, VELOCITY] += EYE * (variance * self.dt / 2)
+        self.Q[VELOCITY, POSITION] = self.Q[POSITION, VELOCITY]
+
+    def noise(self) -> np.ndarray:
+        return self.Q + np.diag(self.walk)

@@ -1,0 +1,83 @@
+"""From one keyframe to the next: whether its tracks are believed, and how they enter the smoother."""
+
+import math
+
+import numpy as np
+
+from vio_nav.errors import Notices
+from vio_nav.estimation import north
+from vio_nav.estimation.filter import Filter
+from vio_nav.estimation.sensors.attitude import reported_sigma
+from vio_nav.estimation.timeline.alignment import Motion, Shot
+from vio_nav.estimation.window import agreement
+from vio_nav.estimation.window.disputes import Disputes
+from vio_nav.estimation.window.smoother import Smoother
+from vio_nav.vision.tracker import Tracks
+
+STILL_SHIFT = 0.02  # in heights above the ground: keyframes closer than this add no parallax
+HELD_SHIFT = 0.1  # the same where keyframes come often, because nothing else tells the distance flown
+HEADING_STEP_SIGMA = math.radians(10)
+VAGUE_DEPTH = 0.5  # a depth in this much doubt is set afresh from each move
+GYRO_TILT_SIGMA = 0.005  # of the change in tilt between keyframes
+
+
+class Chain:
+    def __init__(self, state: Filter, t: float, notices: Notices) -> None:
+        self.smoother, self.disputes = Smoother(state), Disputes(notices)
+        self.older_link = self.last_link = Tracks()  # between the three newest keyframes
+        self._filter, self._north = state, north.NorthFinder()
+        self._last_shift, self._t = math.inf, t
+
+    def add(self, tracks: Tracks, motion: Motion, shot: Shot) -> None:
+        smoother, state = self.smoother, self._filter
+        seen = self._seen(tracks, shot)
+        if seen and motion.imu is None and (step := self.disputes.heading_jump(seen.turn)) is not None:
+            state.turn_heading(step, HEADING_STEP_SIGMA)
+            seen = self._seen(tracks, shot)
+        smoother.add_keyframe(state.camera.clone(state.exposure(shot), state.now.x, tracks.is_photo))
+        if not state.knows_north:
+            self._look_for_north(seen, shot)
+            return
+        bridged, shift = None, math.inf
+        if seen is None or not self._accepts(seen, motion, tracks.is_photo):
+            tracks = Tracks()
+        else:
+            shift = math.hypot(*seen.travel, seen.climb)
+            if self._last_shift < (HELD_SHIFT if state.is_held else STILL_SHIFT) and (
+                bridged := smoother.skip_previous(tracks)
+            ):
+                tracks = bridged
+                shift = float(np.linalg.norm(smoother.last_baseline()[0])) / smoother.depth
+        surprise = smoother.link(tracks, shot.frame.camera, self.disputes.gate, motion.t - self._t)
+        self.disputes.take_surprise(surprise)
+        if surprise and motion.imu is not None:
+            state.imu.trust.take_misfit(surprise.chi_square / max(surprise.freedom, 1.0), motion.t - self._t)
+        self.older_link = self.older_link if bridged else self.last_link
+        self.last_link, self._last_shift, self._t = tracks, shift, motion.t
+
+    def _seen(self, tracks: Tracks, shot: Shot) -> agreement.SeenMotion | None:
+        if not (tracks.linked and len(self.smoother.keyframes)):
+            return None
+        return agreement.seen_motion(tracks, self.smoother.pose(-1).R_wc, self._filter.camera_pose(shot).R_wc)
+
+    def _look_for_north(self, seen: agreement.SeenMotion | None, shot: Shot) -> None:
+        turn = self._north.turn(seen, *self.smoother.last_baseline()) if seen else None
+        if turn is not None:
+            self._filter.set_north(turn, north.SIGMA)
+            state = self._filter
+            self.smoother.add_keyframe(state.camera.clone(state.exposure(shot), state.now.x, False))
+        self.smoother.keep_newest()
+
+    def _accepts(self, seen: agreement.SeenMotion, motion: Motion, is_photo: bool) -> bool:
+        baseline, covariance = self.smoother.last_baseline()
+        tilt_sigma = float(reported_sigma(motion)[0]) * (1.0 if is_photo else 0.3)
+        tilt_sigma = tilt_sigma if motion.imu is None else GYRO_TILT_SIGMA
+        verdict = agreement.judge(seen, baseline, covariance, tilt_sigma)
+        self.disputes.take_verdict(verdict)
+        if self.disputes.vision_refused:
+            return False
+        if self.smoother.depth_doubt > VAGUE_DEPTH and (
+            depth := agreement.seen_depth(seen, baseline, covariance, tilt_sigma)
+        ):
+            self.smoother.centre_ground(depth)
+        return True

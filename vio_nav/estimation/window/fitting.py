@@ -1,0 +1,82 @@
+"""The robust, iterated fit of the window's tracks to a prior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav.estimation.gaussian import Gaussian, Update
+from vio_nav.estimation.sensors.camera import LEAST_DEPTH_M
+from vio_nav.estimation.window import reprojection
+from vio_nav.estimation.window.landmarks import Window
+from vio_nav.estimation.window.reprojection import Linearised, keyframes_of
+from vio_nav.vision.geometry import median
+
+MOST_ITERATIONS = 15
+SETTLED = 0.02  # mean squared change of the newest residuals, in sigmas
+ROUGH_PX = 2.0  # a link that starts closer than this needs one step only: the next keyframes polish it
+LEAST_NOISE_PX = 0.05
+NOISE_MARGIN = 1.5  # the fitted residuals understate the noise
+DEGREES_OF_FREEDOM = 4.0  # of the Student-t loss
+RELIEF = 0.3
+
+
+class Fit(NamedTuple):
+    state: np.ndarray  # the visual state at which the tracks were linearised
+    rho: np.ndarray
+    linear: Linearised
+    weight: np.ndarray
+    is_close: bool  # the newest link fits
+
+
+class Solution(NamedTuple):
+    belief: Gaussian
+    rho: np.ndarray
+    fit: Fit
+
+
+def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) -> Fit:
+    """Each link's noise is read from its own residuals, so the loss tightens as the iteration converges."""
+    nominal, sweeps = np.array(window.nominal), np.array(window.sweeps)
+    linear = reprojection.linearise(state, nominal, sweeps, window.top, window.steps, rho)
+    squared = linear.residual[0] ** 2 + linear.residual[1] ** 2
+    counts = np.bincount(window.steps.keyframe)
+    typical = [median(part) if len(part) else 0.0 for part in np.split(squared, np.cumsum(counts)[:-1])]
+    variance = np.maximum(NOISE_MARGIN**2 * np.array(typical) / np.log(4), (LEAST_NOISE_PX / focal_px) ** 2)
+    weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared)
+    return Fit(state, rho, linear, weight, bool(np.sqrt(variance[-1]) * focal_px < ROUGH_PX))
+
+
+def optimise(window: Window, prior: Gaussian, start: np.ndarray, focal_px: float, knows_depth: bool) -> Solution:
+    """From the state `start` and the window's own depths."""
+    mean, rho, visual = start, window.rho, len(start) - window.size
+    newest = np.count_nonzero(window.steps.keyframe == len(window.nominal) - 2)
+    for _ in range(MOST_ITERATIONS):
+        fit = fit_at(window, mean[visual:], rho, focal_px)
+        reduced = reprojection.reduce(fit.state, window.top, window.steps, rho, fit.linear, fit.weight, RELIEF)
+        update = Update(prior, visual, reduced.information, reduced.pull, fit.state)
+        step = update.mean - mean
+        change = step[visual:]
+        share = _trusted_share(fit.state, change)
+        mean = mean + share * step
+        rho = np.clip(rho + share * (reduced.rho_step - reduced.rho_by_state.dot(change)), 0.3 * rho, 3 * rho)
+        is_settled = change.dot(reduced.information).dot(change) < SETTLED * newest
+        if share == 1 and (is_settled or (fit.is_close and knows_depth)):
+            break
+    return Solution(Gaussian(mean, update.gaussian().covariance), rho, fit)
+
+
+def folded(window: Window, prior: Gaussian, fit: Fit, leaving: np.ndarray) -> Gaussian:
+    """The prior with the steps that are `leaving` taken in for good."""
+    steps = window.steps.only(leaving)
+    landmarks, renumbered = np.unique(steps.landmark, return_inverse=True)
+    linear = Linearised(*(part[..., leaving] for part in fit.linear))
+    steps = steps._replace(landmark=renumbered)
+    reduced = reprojection.reduce(fit.state, window.top, steps, fit.rho[landmarks], linear, fit.weight[leaving], RELIEF)
+    return Update(prior, len(prior.mean) - window.size, reduced.information, reduced.pull, fit.state).gaussian()
+
+
+def _trusted_share(state: np.ndarray, step: np.ndarray) -> float:
+    """How much of a step to take so that no keyframe's height above the ground changes by more than half."""
+    keyframes, change = keyframes_of(state), keyframes_of(step)
+    depth = np.maximum(keyframes[:, 2] - keyframes[:, 6], LEAST_DEPTH_M)
+    return float(0.5 / max((np.abs(change[:, 2] - change[:, 6]) / depth).max(), 0.5))

@@ -1,0 +1,32 @@
+"""Vision's innovation: how far new tracks move the newest keyframe against the one before."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav.estimation.gaussian import Gaussian
+from vio_nav.estimation.window.reprojection import KEYFRAME_STATES
+
+LAST_MOVE = np.kron([-1, 1], np.eye(KEYFRAME_STATES)[:6])  # from the states of two keyframes
+MOST_STRAIN = 12.0  # more is no noise
+
+
+class Surprise(NamedTuple):
+    change: np.ndarray  # position (3) and rotation (3)
+    chi_square: float
+    freedom: float  # what chi_square should be on average
+    strain: float  # the part of chi_square that is in metres, and that later tracks will not take back
+
+
+def last_move(belief: Gaussian) -> Gaussian:
+    last = slice(-2 * KEYFRAME_STATES, None)
+    return Gaussian(LAST_MOVE.dot(belief.mean[last]), LAST_MOVE.dot(belief.covariance[last, last]).dot(LAST_MOVE.T))
+
+
+def surprise_of(before: Gaussian, after: Gaussian) -> Surprise:
+    before, after = last_move(before), last_move(after)
+    change, information = after.mean - before.mean, np.linalg.inv(before.covariance)
+    costs, gains = change * information.dot(change), 1 - (information * after.covariance).sum(axis=1)
+    gain = min(max(float(gains[:3].mean()), 0.0), 1.0)
+    strain = min(max(float(costs[:3].sum()), 0.0), MOST_STRAIN) / (2 - gain)
+    return Surprise(change, float(costs.sum()), float(gains.sum()), strain)

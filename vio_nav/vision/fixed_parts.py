@@ -1,0 +1,81 @@
+"""What is fixed to the camera, such as legs, propellers and burnt-in text: it stays put while the rest moves."""
+
+from functools import lru_cache
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from vio_nav.errors import InputError
+from vio_nav.vision.features import View
+from vio_nav.vision.geometry import warp
+
+CELL_PX = 8
+MOVED_PX = 4.0  # ground that has moved less may still resemble itself
+MEMORY = 0.75  # of the likeness, from one pair of images to the next
+FIXED_ABOVE = 0.45
+FLAT_VARIANCE = 4.0  # grey levels squared: fainter detail is the sensor's own pattern
+MARGIN = np.ones((3, 3), np.uint8)  # cells: a patch must not reach the part
+
+
+@lru_cache(maxsize=1)
+def read_mask(file: str) -> np.ndarray:
+    """255 where the view is to be ignored."""
+    try:
+        data = np.frombuffer(Path(file).read_bytes(), np.uint8)
+        image = cv2.imdecode(data, cv2.IMREAD_GRAYSCALE) if len(data) else None
+    except (OSError, ValueError, cv2.error) as error:
+        raise InputError(f"The mask {file} cannot be read: {error}. Correct camera.mask_file.") from None
+    if image is None:
+        raise InputError(f"The mask {file} is not an image. Set camera.mask_file to a PNG or JPEG.")
+    if not image.any():
+        raise InputError(f"The mask {file} is all black, which hides everything. Paint the ground's part white.")
+    return np.where(image > image.max() // 2, 0, 255).astype(np.uint8)
+
+
+class FixedParts:
+    def __init__(self, mask_file: str = "") -> None:
+        self._given = read_mask(mask_file) if mask_file else None
+        self._likeness = np.zeros((0, 0), np.float32)  # of each cell with itself, while the ground moved
+        self._cells = np.zeros((0, 2))  # their centres in the image plane
+        self._painted = np.zeros((0, 0), np.uint8)
+        self._blocked: np.ndarray = self._painted
+        self._detail: tuple[View, np.ndarray, np.ndarray] | None = None
+
+    def begin(self, view: View) -> None:
+        """For a new camera."""
+        rows, columns = (-(-side // CELL_PX) for side in view.image.shape)
+        self._likeness, self._painted = np.zeros((rows, columns), np.float32), np.zeros((rows, columns), np.uint8)
+        centres = np.dstack(np.meshgrid(np.arange(columns), np.arange(rows))).reshape(-1, 2) * CELL_PX + CELL_PX / 2
+        self._cells = view.camera.to_plane(centres)
+        if self._given is not None:
+            self._painted = (cv2.resize(self._given, (columns, rows), interpolation=cv2.INTER_AREA) > 0).astype(
+                np.uint8
+            )
+        self._blocked = cv2.dilate(self._painted, MARGIN)
+
+    def are_clear(self, pixels: np.ndarray) -> np.ndarray:
+        rows, columns = self._blocked.shape
+        column, row = (np.nan_to_num(pixels) / CELL_PX).clip(0, (columns - 1, rows - 1)).astype(int).T
+        return self._blocked[row, column] == 0
+
+    def learn(self, before: View, now: View, homography: np.ndarray) -> None:
+        """`homography` is the least that the ground has moved from one view to the other."""
+        shift = warp(homography, self._cells) - self._cells
+        moved = (np.hypot(*shift.T) * now.camera.focal > MOVED_PX).reshape(self._likeness.shape)
+        if not moved.any():
+            return
+        (a, a_power), (b, b_power) = self._detail_of(before), self._detail_of(now)
+        likeness = self._pooled(a * b) / (np.sqrt(a_power * b_power) + FLAT_VARIANCE)
+        self._likeness += (1 - MEMORY) * moved * (likeness - self._likeness)
+        self._blocked = cv2.dilate((self._likeness > FIXED_ABOVE).astype(np.uint8) | self._painted, MARGIN)
+
+    def _detail_of(self, view: View) -> tuple[np.ndarray, np.ndarray]:
+        if self._detail is None or self._detail[0] is not view:
+            detail = cv2.subtract(view.half, cv2.blur(view.half, (5, 5)), dtype=cv2.CV_32F)
+            self._detail = view, detail, self._pooled(detail * detail)
+        return self._detail[1:]
+
+    def _pooled(self, values: np.ndarray) -> np.ndarray:
+        cells = cv2.resize(values, self._likeness.shape[::-1], interpolation=cv2.INTER_AREA)
+        return cv2.GaussianBlur(cells, (3, 3), 0)
