@@ -93,6 +93,8 @@ class Estimate:
     resets: int = 0
     learning_scale: bool = False  # from a velocity that will stop being independent once this estimate is fused
     loop_closed: bool = False  # the velocity input is taken for an echo of this estimate, and not used
+    is_inertial: bool = False  # rates and accelerations carry the estimate
+    is_standing: bool = False  # on the ground
 
     @property
     def t(self) -> float:

@@ -16,6 +16,7 @@ from vio_nav.estimation.sensors.drift import HELD_WALK
 from vio_nav.estimation.sensors.gnss import Gnss
 from vio_nav.estimation.sensors.imu import Imu
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
+from vio_nav.estimation.sensors.standstill import Standstill
 from vio_nav.estimation.sensors.trust import Ruling
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.state import EYE, MOTION, POSITION, TURN, VELOCITY, Layout, Now, Transition
@@ -39,11 +40,12 @@ class Filter:
         layout.add([0.0] * 3)
         layout.add([FIRST_SPEED_SIGMA_MPS] * 3, first.velocity)
         layout.add([FIRST_TURN_SIGMA] * 3 if has_attitude else [FIRST_TURN_SIGMA / 2] * 2 + [START_HEADING_SIGMA])
-        self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first), Gnss(layout, notices)
+        self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first, notices), Gnss(layout, notices)
         velocity = InsVelocity(layout, first, settings.acceleration_error_mps2, notices)
         self._sensors: list[Sensor] = [self.imu, self.attitude, self.gnss, velocity, Barometer(layout)]
         self.camera = CameraErrors(layout, settings)
-        self._sensors.append(self.camera)
+        self.standstill = Standstill(self.camera)
+        self._sensors += [self.camera, self.standstill]
         self.size = len(layout.mean)
         self.beliefs = Beliefs(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
         self._last, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)

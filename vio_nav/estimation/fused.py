@@ -24,7 +24,9 @@ from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.tracker import Tracker, Tracks
 
 KEYFRAME_INTERVAL_S = 0.8  # at most: a contradiction must show within a second
+INERTIAL_INTERVAL_S = 1.2  # an IMU is steadier, and longer links hold the scale better
 HELD_INTERVAL_S = 0.18  # with neither IMU nor velocity, only keyframes tell the distance flown
+MOVING_PX = 2.0
 KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the latest travel
 
 
@@ -51,8 +53,10 @@ class FusedMethod:
 
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
         chain, camera = self._chain, self._filter.camera_pose(shot)
-        self._tracker.keyframe_interval_s = HELD_INTERVAL_S if self._filter.is_held else KEYFRAME_INTERVAL_S
+        interval_s = KEYFRAME_INTERVAL_S if motion.imu is None else INERTIAL_INTERVAL_S
+        self._tracker.keyframe_interval_s = HELD_INTERVAL_S if self._filter.is_held else interval_s
         tracks = self.tracks = self._tracker.track(shot.frame, camera.R_wc)
+        self._filter.standstill.sees_motion = tracks.shift * shot.frame.camera.focal > MOVING_PX
         deviation, iterations = None, 0
         if tracks.is_keyframe:
             with self._stopwatch.stage("smoother"):
@@ -73,7 +77,7 @@ class FusedMethod:
         now, P, disputes = self._filter.now, self._filter.covariance, self._chain.disputes
         state = State.DEAD_RECKONING if deviation is None else State.TRACKING
         state = State.CONTRADICTED if disputes.open else state
-        self._loop.update(motion, state is State.TRACKING, self._chain.smoother.scale_doubt, math.hypot(*now.velocity))
+        self._loop.update(motion, state is State.TRACKING, self._chain.scale_doubt, math.hypot(*now.velocity))
         position = self._blend.towards(now.position if deviation is None else now.position + deviation)
         beyond_the_model = (position - now.position) ** 2 + self._allowance.variance * np.array([1, 1, 0])
         return Estimate(
@@ -89,6 +93,8 @@ class FusedMethod:
             solver_iterations=iterations,
             learning_scale=self._loop.is_learning,
             loop_closed=self._loop.closed,
+            is_inertial=now.is_inertial,
+            is_standing=self._filter.standstill.is_standing,
         )
 
     def _solve(self, tracks: Tracks, newest: CameraPose, last: int, older: Tracks) -> tuple[np.ndarray | None, int]:

@@ -1,6 +1,5 @@
 """ORB features, spread over the image, and their descriptor matches."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
@@ -10,7 +9,6 @@ import numpy as np
 
 from vio_nav.vision.camera import WIDEST_PLANE_RADIUS, Camera
 
-PixelTest = Callable[[np.ndarray], np.ndarray]
 GRID_CELLS = 8  # along the longer side
 STRONGEST_THRESHOLD, WEAKEST_THRESHOLD = 40, 4  # FAST, in grey levels
 
@@ -40,14 +38,15 @@ class Features(NamedTuple):
 class View:
     """One image, with its features found on first use."""
 
-    def __init__(self, image: np.ndarray, camera: Camera, are_clear: PixelTest | None = None) -> None:
-        self.image, self.camera, self._are_clear = image, camera, are_clear
+    def __init__(self, image: np.ndarray, camera: Camera, clear: np.ndarray | None = None) -> None:
+        """`clear` is a mask of any size, which is zero where no feature is wanted."""
+        self.image, self.camera, self._clear = image, camera, clear
         self.half = cv2.pyrDown(image)
         self._features: dict[Effort, Features] = {}
 
     def features(self, effort: Effort) -> Features:
         if effort not in self._features:
-            pixels, descriptors = _detect(self.half if effort.halved else self.image, effort, self._are_clear)
+            pixels, descriptors = _detect(self.half if effort.halved else self.image, effort, self._clear)
             pixels *= 2 if effort.halved else 1
             plane = self.camera.to_plane(pixels)
             usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
@@ -55,35 +54,39 @@ class View:
         return self._features[effort]
 
 
-def _detect(image: np.ndarray, effort: Effort, are_clear: PixelTest | None) -> tuple[np.ndarray, np.ndarray]:
+def _detect(image: np.ndarray, effort: Effort, clear: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    mask = None if clear is None else cv2.resize(clear, image.shape[::-1], interpolation=cv2.INTER_NEAREST)
     orb = cv2.ORB.create(
         nfeatures=8 * effort.count,
         scaleFactor=1.25,
         nlevels=effort.levels,
         edgeThreshold=8,
         scoreType=cv2.ORB_FAST_SCORE,
-        fastThreshold=_threshold(image, effort.threshold),
+        fastThreshold=_threshold(image, effort.threshold, mask),
     )
-    keypoints = orb.detect(image, None) if min(image.shape) > 32 else ()
+    keypoints = orb.detect(image, mask) if min(image.shape) > 32 else ()
     if effort.halved and 0 < len(keypoints) < effort.count and orb.getFastThreshold() > WEAKEST_THRESHOLD:
-        orb.setFastThreshold(_threshold(image, 0.6 * effort.threshold))
-        keypoints = orb.detect(image, None)
+        orb.setFastThreshold(_threshold(image, 0.6 * effort.threshold, mask))
+        keypoints = orb.detect(image, mask)
     if keypoints:
         response = np.fromiter(map(attrgetter("response"), keypoints), float, len(keypoints))
         pixels = np.asarray(cv2.KeyPoint.convert(keypoints))
         order = spread(pixels, response, max(image.shape) / GRID_CELLS)
-        if are_clear:
-            order = order[are_clear(pixels[order] * (2 if effort.halved else 1))]
         keypoints, descriptors = orb.compute(image, [keypoints[i] for i in order[: effort.count].tolist()])
     if not keypoints:
         return np.zeros((0, 2)), np.zeros((0, 32), np.uint8)
     return np.asarray(cv2.KeyPoint.convert(keypoints), dtype=float), descriptors
 
 
-def _threshold(image: np.ndarray, gain: float) -> int:
+def _threshold(image: np.ndarray, gain: float, mask: np.ndarray | None) -> int:
     """A FAST threshold that follows the image's local contrast, so that exposure does not set the feature count."""
     rows = image[::8]
-    contrast = cv2.norm(rows[:, 3:], rows[:, :-3], cv2.NORM_L1) / rows.size if rows.shape[1] > 3 else 0
+    if rows.shape[1] <= 3:
+        return WEAKEST_THRESHOLD
+    if mask is None:
+        contrast = cv2.norm(rows[:, 3:], rows[:, :-3], cv2.NORM_L1) / rows.size
+    else:
+        contrast = cv2.mean(cv2.absdiff(rows[:, 3:], rows[:, :-3]), mask[::8, 3:])[0]
     return max(WEAKEST_THRESHOLD, min(int(gain * contrast), STRONGEST_THRESHOLD))
 
 

@@ -7,13 +7,14 @@ import cv2
 import numpy as np
 
 from vio_nav.errors import InputError
+from vio_nav.vision.camera import Camera
 from vio_nav.vision.features import View
 from vio_nav.vision.geometry import warp
 
 CELL_PX = 8
 MOVED_PX = 4.0  # ground that has moved less may still resemble itself
-MEMORY = 0.75  # of the likeness, from one pair of images to the next
-FIXED_ABOVE = 0.45
+MEMORY = 4.0  # pairs of images
+FIXED_ABOVE, MOST_FIXED = 0.5, 0.6  # of a cell's correlation, and of all cells
 FLAT_VARIANCE = 4.0  # grey levels squared: fainter detail is the sensor's own pattern
 MARGIN = np.ones((3, 3), np.uint8)  # cells: a patch must not reach the part
 
@@ -35,29 +36,33 @@ def read_mask(file: str) -> np.ndarray:
 
 class FixedParts:
     def __init__(self, mask_file: str = "") -> None:
+        self.clear: np.ndarray | None = None  # 255 for each cell that shows the ground; None if all do
         self._given = read_mask(mask_file) if mask_file else None
-        self._likeness = np.zeros((0, 0), np.float32)  # of each cell with itself, while the ground moved
+        self._camera: Camera | None = None
+        self._likeness = self._looks = np.zeros(
+            (0, 0)
+        )  # of each cell with itself while the ground moved, and how often
         self._cells = np.zeros((0, 2))  # their centres in the image plane
-        self._painted = np.zeros((0, 0), np.uint8)
-        self._blocked: np.ndarray = self._painted
+        self._painted = np.zeros((0, 0), bool)
         self._detail: tuple[View, np.ndarray, np.ndarray] | None = None
 
-    def begin(self, view: View) -> None:
-        """For a new camera."""
-        rows, columns = (-(-side // CELL_PX) for side in view.image.shape)
-        self._likeness, self._painted = np.zeros((rows, columns), np.float32), np.zeros((rows, columns), np.uint8)
+    def begin(self, camera: Camera) -> None:
+        if camera == self._camera:
+            return
+        self._camera, rows, columns = camera, -(-camera.height // CELL_PX), -(-camera.width // CELL_PX)
+        self._likeness, self._looks = np.zeros((2, rows, columns))
         centres = np.dstack(np.meshgrid(np.arange(columns), np.arange(rows))).reshape(-1, 2) * CELL_PX + CELL_PX / 2
-        self._cells = view.camera.to_plane(centres)
+        self._cells, self._painted = camera.to_plane(centres), np.zeros((rows, columns), bool)
         if self._given is not None:
-            self._painted = (cv2.resize(self._given, (columns, rows), interpolation=cv2.INTER_AREA) > 0).astype(
-                np.uint8
-            )
-        self._blocked = cv2.dilate(self._painted, MARGIN)
+            self._painted = cv2.resize(self._given, (columns, rows), interpolation=cv2.INTER_AREA) > 0
+        self._block(self._painted)
 
     def are_clear(self, pixels: np.ndarray) -> np.ndarray:
-        rows, columns = self._blocked.shape
-        column, row = (np.nan_to_num(pixels) / CELL_PX).clip(0, (columns - 1, rows - 1)).astype(int).T
-        return self._blocked[row, column] == 0
+        if self.clear is None:
+            return np.ones(len(pixels), bool)
+        rows, columns = self.clear.shape
+        column, row = (pixels / CELL_PX).clip(0, (columns - 1, rows - 1)).astype(int).T
+        return self.clear[row, column] > 0
 
     def learn(self, before: View, now: View, homography: np.ndarray) -> None:
         """`homography` is the least that the ground has moved from one view to the other."""
@@ -67,8 +72,16 @@ class FixedParts:
             return
         (a, a_power), (b, b_power) = self._detail_of(before), self._detail_of(now)
         likeness = self._pooled(a * b) / (np.sqrt(a_power * b_power) + FLAT_VARIANCE)
-        self._likeness += (1 - MEMORY) * moved * (likeness - self._likeness)
-        self._blocked = cv2.dilate((self._likeness > FIXED_ABOVE).astype(np.uint8) | self._painted, MARGIN)
+        self._looks += moved
+        self._likeness += moved * (likeness - self._likeness) / np.minimum(self._looks + 0.5, MEMORY)
+        fixed = self._likeness > FIXED_ABOVE
+        if fixed.mean() > MOST_FIXED:  # then it is the ground that stood still, and the attitude that was wrong
+            self._likeness[:] = self._looks[:] = 0
+            fixed[:] = False
+        self._block(fixed | self._painted)
+
+    def _block(self, cells: np.ndarray) -> None:
+        self.clear = cv2.erode(np.where(cells, 0, 255).astype(np.uint8), MARGIN) if cells.any() else None
 
     def _detail_of(self, view: View) -> tuple[np.ndarray, np.ndarray]:
         if self._detail is None or self._detail[0] is not view:

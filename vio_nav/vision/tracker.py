@@ -44,6 +44,11 @@ class Tracks:
     def linked(self) -> bool:
         return len(self.ids) > 0
 
+    @property
+    def shift(self) -> float:
+        """The typical distance that a track has moved."""
+        return geometry.median(np.hypot(*(self.now - self.before).T)) if self.linked else 0.0
+
 
 @dataclass
 class _Keyframe:
@@ -70,9 +75,9 @@ class Tracker:
             self._key = None
         key, t = self._key, frame.t
         with self._stopwatch.stage("features"):
-            view = View(frame.image, frame.camera, self._fixed.are_clear if self._fixed else None)
             if self._fixed and key is None:
-                self._fixed.begin(view)
+                self._fixed.begin(frame.camera)
+            view = View(frame.image, frame.camera, self._fixed.clear if self._fixed else None)
             is_photo = t - self._frame_t > PHOTO_INTERVAL_S
             effort = THOROUGH if is_photo and key else QUICK
             detected = view.features(effort).pixels

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from vio_nav import rotations
+from vio_nav.errors import Notices
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
@@ -30,7 +31,8 @@ def reported_sigma(motion: Motion) -> np.ndarray:
 
 
 class InsAttitude(Sensor):
-    def __init__(self, layout: Layout, first: Motion) -> None:
+    def __init__(self, layout: Layout, first: Motion, notices: Notices) -> None:
+        self._notices = notices
         sigma = reported_sigma(first)
         compass = max(sigma[2], LEAST_HEADING_SIGMA)
         self._slow, self._fast = layout.add(SLOW_SHARE * sigma), layout.add(FAST_SHARE * sigma)
@@ -64,7 +66,9 @@ class InsAttitude(Sensor):
             noise = NOISE**2 + (TIMING_S + motion.attitude_age_s) ** 2 * now.rate.dot(now.rate)
         return [
             Measurement(residual[:2], H[:2], np.full(2, noise), self._tilt_trust, self._slow_tilt),
-            Measurement(residual[2:], H[2:], np.full(1, noise), self._heading_trust, self.heading),
+            Measurement(
+                residual[2:], H[2:], np.full(1, noise), self._heading_trust, self.heading, on_step=self._jumped
+            ),
         ]
 
     def heading_bias_deg(self, now: Now, covariance: np.ndarray) -> Uncertain:
@@ -75,6 +79,13 @@ class InsAttitude(Sensor):
 
     def follow(self, steps: np.ndarray) -> None:
         steps[:, self._slow_tilt], steps[:, self.heading] = steps[:, TURN][:, :2], steps[:, TURN][:, 2:]
+
+    def _jumped(self, residual: np.ndarray) -> None:
+        self._notices.add(
+            "heading_step",
+            f"The INS heading jumped by {abs(math.degrees(residual[0])):.0f} degrees, and the gyro did not. The gyro was believed.",
+            "If the autopilot was correcting its heading, ours is now off by as much. Check the compass.",
+        )
 
 
 def plumb_line(force: np.ndarray, now: Now, dt: float) -> Measurement:

@@ -18,6 +18,8 @@ STILL_SHIFT = 0.02  # in heights above the ground: keyframes closer than this ad
 HELD_SHIFT = 0.1  # the same where keyframes come often, because nothing else tells the distance flown
 HEADING_STEP_SIGMA = math.radians(10)
 VAGUE_DEPTH = 0.5  # a depth in this much doubt is set afresh from each move
+UNKNOWN_DEPTH = 0.3
+LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
 GYRO_TILT_SIGMA = 0.005  # of the change in tilt between keyframes
 
 
@@ -27,6 +29,8 @@ class Chain:
         self.older_link = self.last_link = Tracks()  # between the three newest keyframes
         self._filter, self._north = state, north.NorthFinder()
         self._last_shift, self._t = math.inf, t
+        self._was_refused = False
+        self.scale_doubt = math.inf
 
     def add(self, tracks: Tracks, motion: Motion, shot: Shot) -> None:
         smoother, state = self.smoother, self._filter
@@ -38,22 +42,40 @@ class Chain:
         if not state.knows_north:
             self._look_for_north(seen, shot)
             return
+        # Where the motion is well known or the match a long shot, one link that disagrees is the one that is wrong.
+        is_long_shot = motion.t - self._t > LONGEST_LINK_S and not tracks.is_photo
+        is_patient = (motion.imu is not None or is_long_shot) and not self._was_refused
+        self._was_refused = seen is not None and not self._accepts(seen, motion, tracks.is_photo, is_patient)
+        self._link(Tracks() if self._was_refused else tracks, seen, motion, shot, is_patient)
+        self._watch_scale(seen)
+
+    def _link(
+        self, tracks: Tracks, seen: agreement.SeenMotion | None, motion: Motion, shot: Shot, is_patient: bool
+    ) -> None:
+        smoother, gate, interval_s = self.smoother, self.disputes.gate, motion.t - self._t
         bridged, shift = None, math.inf
-        if seen is None or not self._accepts(seen, motion, tracks.is_photo):
+        if seen is None or not tracks.linked:
             tracks = Tracks()
         else:
             shift = math.hypot(*seen.travel, seen.climb)
-            if self._last_shift < (HELD_SHIFT if state.is_held else STILL_SHIFT) and (
-                bridged := smoother.skip_previous(tracks)
-            ):
+            is_near = self._last_shift < (HELD_SHIFT if self._filter.is_held else STILL_SHIFT)
+            if is_near and (bridged := smoother.skip_previous(tracks)):
                 tracks = bridged
                 shift = float(np.linalg.norm(smoother.last_baseline()[0])) / smoother.depth
-        surprise = smoother.link(tracks, shot.frame.camera, self.disputes.gate, motion.t - self._t)
-        self.disputes.take_surprise(surprise)
+        surprise = smoother.link(tracks, shot.frame.camera, gate, interval_s, not is_patient)
         if surprise and motion.imu is not None:
-            state.imu.trust.take_misfit(surprise.chi_square / max(surprise.freedom, 1.0), motion.t - self._t)
+            self._filter.imu.trust.take_misfit(surprise.chi_square / max(surprise.freedom, 1.0), min(interval_s, 1.0))
+        if surprise and is_patient and surprise.chi_square > gate:
+            tracks, shift, surprise, self._was_refused = Tracks(), math.inf, None, True
+        self.disputes.take_surprise(surprise)
         self.older_link = self.older_link if bridged else self.last_link
         self.last_link, self._last_shift, self._t = tracks, shift, motion.t
+
+    def _watch_scale(self, seen: agreement.SeenMotion | None) -> None:
+        self.scale_doubt = self.smoother.scale_doubt
+        if seen and self.last_link.linked:
+            is_known = self.smoother.depth_doubt < UNKNOWN_DEPTH or self.scale_doubt < UNKNOWN_DEPTH / 2
+            self.disputes.take_scale(is_known, math.hypot(*seen.travel))
 
     def _seen(self, tracks: Tracks, shot: Shot) -> agreement.SeenMotion | None:
         if not (tracks.linked and len(self.smoother.keyframes)):
@@ -68,11 +90,13 @@ class Chain:
             self.smoother.add_keyframe(state.camera.clone(state.exposure(shot), state.now.x, False))
         self.smoother.keep_newest()
 
-    def _accepts(self, seen: agreement.SeenMotion, motion: Motion, is_photo: bool) -> bool:
+    def _accepts(self, seen: agreement.SeenMotion, motion: Motion, is_photo: bool, is_patient: bool) -> bool:
         baseline, covariance = self.smoother.last_baseline()
         tilt_sigma = float(reported_sigma(motion)[0]) * (1.0 if is_photo else 0.3)
         tilt_sigma = tilt_sigma if motion.imu is None else GYRO_TILT_SIGMA
         verdict = agreement.judge(seen, baseline, covariance, tilt_sigma)
+        if verdict.agrees is False and is_patient:
+            return False
         self.disputes.take_verdict(verdict)
         if self.disputes.vision_refused:
             return False

@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from vio_nav.errors import Notices
+from vio_nav.estimation.sensors.camera import FIRST_DEPTH_M
 from vio_nav.estimation.window.agreement import LARGEST_TURN, Verdict
 from vio_nav.estimation.window.surprise import Surprise
 
 GATE = 60.0  # of a surprise's chi-square, which has about five degrees of freedom
 FIRST_FREEDOM, MEMORY = 25.0, 0.99  # the running misfit starts as if from five keyframes, and recalls about a hundred
+LONGEST_UNSCALED = 1.0  # heights of travel, which the window can still rescale
 BRIDGED_DOUBT = 0.1  # of the distance flown on a heading that only vision vouches for
 
 
@@ -19,7 +21,7 @@ class Disputes:
         self._heading_step = 0.0  # added to the INS heading, to undo a jump that the camera did not see
         self.vision_refused = False
         self._gated = False  # at the last keyframe
-        self._disputed_m = 0.0
+        self._disputed_m = self._guessed_m = self._unscaled = 0.0
         self._chi_square = self._freedom = FIRST_FREEDOM
 
     @property
@@ -40,7 +42,7 @@ class Disputes:
 
     def widened(self, position_covariance: np.ndarray) -> np.ndarray:
         """Sigma, not variance, grows by the misfit: unmodelled errors persist, so surprises understate them."""
-        return self.misfit**2 * position_covariance + np.diag([self._disputed_m**2] * 2 + [0.0])
+        return self.misfit**2 * position_covariance + np.diag([self._disputed_m**2 + self._guessed_m**2] * 2 + [0.0])
 
     def heading_jump(self, turn: float) -> float | None:
         """`turn` is that of the ground between two levelled images. Returns the correction for a jump, if any."""
@@ -50,6 +52,17 @@ class Disputes:
         before, step = self._heading_step, math.remainder(self._heading_step - turn, math.tau)
         self._heading_step = 0.0 if self.vision_refused or abs(step) < LARGEST_TURN else step
         return self._heading_step - before
+
+    def take_scale(self, is_known: bool, shift: float) -> None:
+        """`shift` is the travel that the camera saw, in heights above the ground."""
+        self._unscaled = 0.0 if is_known else self._unscaled + shift
+        if self._unscaled > LONGEST_UNSCALED:
+            self._notices.add(
+                "no_scale",
+                "Nothing gives the scale: the camera sees travel, but not how far. Distances are a guess.",
+                "Supply GNSS or a velocity for the first seconds of flight, or start before take-off with an IMU or a barometer.",
+            )
+            self._guessed_m += shift * FIRST_DEPTH_M
 
     def take_verdict(self, verdict: Verdict) -> None:
         if verdict.agrees is False:

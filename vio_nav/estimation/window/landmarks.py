@@ -7,12 +7,13 @@ from vio_nav.estimation.window.reprojection import KEYFRAME_STATES, LENS_STATES,
 from vio_nav.vision.camera import Camera
 from vio_nav.vision.tracker import Tracks
 
+ECHO = 0.45  # one half if a match erred by the noise of its two images alone
 STAGGER = 4  # links over which the cuts of long tracks are spread
 
 
 class Window:
     def __init__(self) -> None:
-        self.steps = Steps(np.zeros(0, int), np.zeros(0, int), *np.zeros((3, 2, 0)))
+        self.steps = Steps(np.zeros(0, int), np.zeros(0, int), *np.zeros((3, 2, 0)), np.zeros(0))
         self.nominal: list[np.ndarray] = []  # of each keyframe: see `Clone`
         self.sweeps: list[np.ndarray] = []
         self.ids = np.zeros(0, int)  # of the landmarks, ascending
@@ -32,6 +33,8 @@ class Window:
         rho[known] = self.rho / np.maximum(1 + self.rho * (top - self.top), 0.05)
         self.ids, self.rho, self.top = ids, rho, top
         rows = camera.to_pixels(np.array([tracks.before, tracks.now]))[..., 1] / camera.height - 0.5
+        turn = self.nominal[keyframe].T.dot(self.nominal[keyframe + 1])
+        echo = 0.0 if tracks.is_photo else ECHO * max(turn[0, 0] + turn[1, 1], 0.0) / 2
         rows *= not tracks.is_photo  # whose rates are not known
         self.steps = Steps(
             np.concatenate([old.keyframe, np.full(len(tracks.ids), keyframe)]),
@@ -39,6 +42,7 @@ class Window:
             np.concatenate([old.before, tracks.before.T], axis=1),
             np.concatenate([old.now, tracks.now.T], axis=1),
             np.concatenate([old.rows, rows], axis=1),
+            np.concatenate([old.echo, np.full(len(tracks.ids), echo)]),
         )
 
     def bridged(self, keyframe: int, tracks: Tracks) -> Tracks:

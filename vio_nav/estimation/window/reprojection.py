@@ -8,11 +8,13 @@ The visual state is the lens correction (2) and the readout time (1), then for e
 the world rotation from its nominal attitude (3), and the level of the ground below it (1).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from vio_nav import rotations
+from vio_nav.estimation.published.keyframes import shared
 
 LENS_STATES, KEYFRAME_STATES = 3, 7
 STEP_STATES = 15  # lens, then position and rotation of the keyframes before and after
@@ -26,6 +28,7 @@ class Steps(NamedTuple):
     before: np.ndarray  # (2, m) image-plane points
     now: np.ndarray
     rows: np.ndarray  # (2, m) where those two lie in the readout, from -0.5 to 0.5
+    echo: np.ndarray  # (m,) minus the correlation of its error with that of the track's step before
 
     def only(self, chosen: np.ndarray) -> "Steps":
         return Steps(*(part[..., chosen] for part in self))
@@ -115,6 +118,34 @@ def turn_jacobians(state: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def _whitened(
+    steps: Steps, linear: Linearised, weight: np.ndarray, size: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """For each link: its landmarks, the columns that it reaches, and its rows (steps, 2, columns) with independent errors.
+
+    The columns are the residual, rho, and the visual state up to the link's end.
+    """
+    values = np.concatenate([linear.residual[None], linear.by_rho[None], linear.by_state]) * np.sqrt(weight)
+    values = np.ascontiguousarray(values.transpose(2, 1, 0))
+    ends = np.searchsorted(steps.keyframe, np.arange((size - LENS_STATES) // KEYFRAME_STATES)).tolist()
+    earlier, earlier_rows, earlier_spread = np.zeros(0, int), np.zeros((0, 2, 0)), np.zeros(0)
+    for k, part in enumerate(map(slice, ends, ends[1:])):
+        landmarks, first = steps.landmark[part], 2 + LENS_STATES + KEYFRAME_STATES * k
+        rows, spread = np.zeros((len(landmarks), 2, first + 13)), np.ones(len(landmarks))
+        i, j = shared(landmarks, earlier)
+        if len(i):
+            carry = steps.echo[part][i] / earlier_spread[j]
+            rows[i, :, : earlier_rows.shape[2]] = earlier_rows[j] * carry[:, None, None]
+            spread[i] = np.sqrt(1 - carry * carry)
+        rows[:, :, :5] += values[part, :, :5]
+        rows[:, :, first : first + 6] += values[part, :, 5:11]
+        rows[:, :, first + 7 :] = values[part, :, 11:]
+        rows /= spread[:, None, None]
+        earlier, earlier_rows, earlier_spread = landmarks, rows, spread
+        if len(landmarks):
+            yield landmarks, np.r_[size, size + 1, : first + 11], rows
+
+
 class Reduced(NamedTuple):
     """The cost d^T information d / 2 - pull . d of a change d of the visual state, at the landmarks' best."""
 
@@ -133,23 +164,15 @@ def reduce(
     ground level, as a share of it: it only keeps landmarks without parallax finite.
     """
     size, count, keyframes = len(state), len(rho), keyframes_of(state)
-    root = np.sqrt(weight)
-    columns = np.concatenate([linear.by_state, linear.residual[None]]) * root
-    by_rho = linear.by_rho * root
-    with_rho = np.einsum("skm,km->ms", columns, by_rho)
-    normal = np.zeros((size + 1, size + 1))  # the last row and column belong to the residual
-    coupling = np.zeros((count, size + 1))
+    normal = np.zeros((size + 2, size + 2))  # the last two rows and columns belong to the residual and to rho
+    coupling = np.zeros((count, size + 2))
+    for landmarks, columns, rows in _whitened(steps, linear, weight, size):
+        flat = rows.reshape(-1, rows.shape[2])
+        normal[columns[:, None], columns] += flat.T.dot(flat)
+        coupling[landmarks[:, None], columns] += np.matmul(rows[:, None, :, 1], rows)[:, 0]
+    normal, coupling, strength = normal[:-1, :-1], coupling[:, :-1], coupling[:, -1] + 1e-12
     home = np.full(count, -1)  # the first keyframe of each landmark
-    ends = np.searchsorted(steps.keyframe, np.arange(len(keyframes))).tolist()
-    for k in reversed(range(len(keyframes) - 1)):
-        part = slice(ends[k], ends[k + 1])
-        first = LENS_STATES + KEYFRAME_STATES * k
-        where = np.array([0, 1, 2, *range(first, first + 6), *range(first + 7, first + 13), size])
-        block = columns[:, :, part].reshape(len(where), -1)
-        normal[where[:, None], where] += block.dot(block.T)
-        coupling[steps.landmark[part, None], where] += with_rho[part]
-        home[steps.landmark[part]] = k
-    strength = np.bincount(steps.landmark, (by_rho**2).sum(axis=0), count) + 1e-12
+    home[steps.landmark[::-1]] = steps.keyframe[::-1]
 
     # The tie is (depth of the ground level) / (depth of the landmark) - 1, both below the landmark's first camera.
     tied = np.flatnonzero(home >= 0)

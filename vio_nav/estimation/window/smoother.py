@@ -19,7 +19,6 @@ from vio_nav.estimation.window.surprise import Surprise, last_move, surprise_of
 from vio_nav.vision.camera import Camera
 from vio_nav.vision.tracker import Tracks
 
-GAIN = 1.0
 KEYFRAMES = 12
 KNOWN_DEPTH = 0.2  # the doubt below which one linearisation is enough
 SCALE_SPAN = 0.2  # in heights above the ground: over less, a tilt can pass for travel
@@ -109,15 +108,22 @@ class Smoother:
         self._remove_keyframe(previous)
         return bridged
 
-    def link(self, tracks: Tracks, camera: Camera, gate: float, interval_s: float) -> Surprise | None:
-        """Take in the tracks between the two newest keyframes, if any, and keep the window within its size."""
+    def link(self, tracks: Tracks, camera: Camera, gate: float, interval_s: float, may_step: bool) -> Surprise | None:
+        """Take in the tracks between the two newest keyframes, if any, and keep the window within its size.
+
+        Tracks that surprise beyond `gate` are left out, unless they `may_step`.
+        """
         window, beliefs, links = self._window, self._beliefs, len(self._window.nominal) - 1
         fit = surprise = None
         if tracks.linked:
             keyframes = self.keyframes
             keyframes[:, 6] = np.minimum(keyframes[:, 6], keyframes[:, 2] - LEAST_DEPTH_M)
             window.link(links - 1, tracks, camera, keyframes[:, 2].max(), keyframes[-2:, 6].min())
-            (beliefs.best, window.rho, fit), surprise = self._solve_gated(camera.focal, gate, interval_s)
+            prior, solution, surprise = self._solve_gated(camera.focal, gate, interval_s)
+            if may_step or surprise.chi_square <= gate:
+                beliefs.prior, (beliefs.best, window.rho, fit) = prior, solution
+            else:
+                window.unlink(links - 1)
         if links >= KEYFRAMES:
             leaving = window.leaving(links)
             if leaving.any():
@@ -125,7 +131,7 @@ class Smoother:
                 beliefs.prior = fitting.folded(window, beliefs.prior, fit, leaving)
             window.release(leaving)
             self._remove_keyframe(0)
-        if surprise:
+        if surprise and surprise.chi_square <= gate:
             self._keep_scale(surprise.strain)
         return surprise
 
@@ -138,9 +144,11 @@ class Smoother:
         h = self._scale()
         if h is not None and h.dot(self._beliefs.best.covariance).dot(h) < KNOWN_DEPTH**2 / 4:
             for gaussian in self._beliefs.both:
-                gaussian.mean += GAIN * strain * gaussian.covariance.dot(h)
+                gaussian.mean += strain * gaussian.covariance.dot(h)
 
-    def _solve_gated(self, focal_px: float, gate: float, interval_s: float) -> tuple[fitting.Solution, Surprise]:
+    def _solve_gated(
+        self, focal_px: float, gate: float, interval_s: float
+    ) -> tuple[Gaussian, fitting.Solution, Surprise]:
         """A surprise beyond `gate` is put down to a step in the motion, so that it cannot bend calibration or scale.
 
         A large step first shows as a link that will not fit, because the robust loss gives it up.
@@ -153,12 +161,12 @@ class Smoother:
 
         plain, surprise = solved(beliefs.prior)
         if surprise.chi_square <= gate and plain.fit.is_close:
-            return plain, surprise
+            return beliefs.prior, plain, surprise
         free, freely = solved(self._with_step(FREE_STEP * np.repeat([self.depth, 1.0], 3), interval_s))
         if not free.fit.is_close or freely.chi_square <= gate:
-            return plain, surprise
-        beliefs.prior = self._with_step(2 * freely.change, interval_s)
-        return fitting.optimise(self._window, beliefs.prior, free.belief.mean, focal_px, False), freely
+            return beliefs.prior, plain, surprise
+        prior = self._with_step(2 * freely.change, interval_s)
+        return prior, fitting.optimise(self._window, prior, free.belief.mean, focal_px, False), freely
 
     def _with_step(self, sigma: np.ndarray, interval_s: float) -> Gaussian:
         """The prior with a step in travel (3) and attitude (3), and so in velocity, before the newest keyframe."""
