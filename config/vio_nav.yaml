@@ -13,17 +13,17 @@ vio_nav:
     ## CameraInfo.
     # topics.camera_info: /camera/camera_info
 
-    ## Imu, with orientation.
+    ## Imu: orientation, or rates and accelerations, or both.
     # topics.imu: /imu/data
 
-    ## TwistStamped, TwistWithCovarianceStamped or Odometry.
+    ## Optional TwistStamped, TwistWithCovarianceStamped or Odometry.
     # topics.velocity: /ins/velocity
 
-    ## FluidPressure.
+    ## Optional FluidPressure.
     # topics.pressure: /baro/pressure
 
-    ## Optional NavSatFix. Only its status is read: is the INS aided?
-    # topics.gnss: ""
+    ## Optional NavSatFix. Empty is off.
+    # topics.gnss: /gnss/fix
 
     ## A ROS calibration YAML or a Kalibr camchain, used instead of CameraInfo.
     # camera.calibration_file: ""
@@ -40,6 +40,9 @@ vio_nav:
     ## Images with a longer side are scaled down to this.
     # camera.working_size_px: 1024
 
+    ## An image that is black where the camera's view is to be ignored.
+    # camera.mask_file: ""
+
     ## enu: a FLU body in ENU. ned: a FRD body in NED.
     # ins.attitude_frame: enu
 
@@ -52,6 +55,12 @@ vio_nav:
     ## Sigma of the unaided INS's acceleration error. Used only where the velocity has no variance.
     # ins.acceleration_error_mps2: 0.02
 
+    ## Latitude, longitude and altitude at the first frame. All zero is unknown.
+    # start.position: [0.0, 0.0, 0.0]
+
+    ## Compass heading at the start, for an Imu with no orientation. Negative is unknown.
+    # start.heading_deg: -1.0
+
     ## Name of the world frame.
     # frames.odom: odom
 
@@ -60,6 +69,9 @@ vio_nav:
 
     ## Broadcast the pose on /tf.
     # frames.publish_tf: false
+
+    ## Name of the frame that is fixed to the Earth, for /tf. Empty is off.
+    # frames.map: ""
 
     ## The autopilot to read from and feed.
     # autopilot: none

@@ -7,7 +7,7 @@ import numpy as np
 from vio_nav.errors import Notices
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.recording import roles
-from vio_nav.recording.conversion import Converter
+from vio_nav.recording.conversion import Converter, stamp_ns
 from vio_nav.settings import Settings
 from vio_nav.simulation.flight import START_NS, SimulatedFlight
 from vio_nav.simulation.scenario import scenario_from
@@ -25,15 +25,29 @@ BASE = {
     "ins.acceleration_error_mps2": 0.04,
 }
 
+# As a hobby-grade autopilot and a cheap camera report a flight.
+FIELD = {
+    "imu.rate_hz": 50,
+    "gnss.rate_hz": 5,
+    "ins.outage_s": 20,
+    "ins.reports_variance": False,
+    "ins.acceleration_error_mps2": 0.15,
+    "ins.tilt_error_deg": 0.8,
+    "ins.compass_error_deg": 4,
+    "camera.readout_s": 0.03,
+    "baro.suction": 0.3,
+}
+
 
 def flight_of(changes=None):
     return SimulatedFlight(scenario_from(BASE | (changes or {})))
 
 
-def samples_of(flight):
+def samples_of(flight, edit=lambda t, entry: entry):
     converter = Converter(Settings(), Notices(), flight.camera)
     by_type = {kind: role for role in roles.roles_for(Settings()) for kind in role.types}
-    converted = (converter.convert(by_type[entry.message.__msgtype__], entry.message) for entry in flight.entries())
+    entries = (edit((stamp_ns(entry.message) - START_NS) / 1e9, entry) for entry in flight.entries())
+    converted = (converter.convert(by_type[entry.message.__msgtype__], entry.message) for entry in entries if entry)
     return [sample for samples in converted for sample in samples]
 
 
@@ -48,6 +62,10 @@ class Flown(NamedTuple):
 
     def states(self, start=0.0, end=np.inf):
         return {estimate.state.value for t, estimate in zip(self.t, self.estimates, strict=True) if start < t < end}
+
+    @property
+    def warnings(self):
+        return {kind for kind, notice in self.estimator.notices.by_kind.items() if notice.remedy}
 
     @property
     def is_within_three_sigma(self):
@@ -67,8 +85,8 @@ def scored(flight, estimator, estimates):
     )
 
 
-def fly(flight, change=lambda t, sample: sample, **settings):
-    """`change` may replace a sample, or drop it by returning None."""
+def fly(flight, change=lambda t, sample: sample, edit=lambda t, entry: entry, **settings):
+    """`change` may replace a sample, or drop it by returning None. `edit` may do so with a bag's entry."""
     estimator = Estimator(Settings(**settings))
-    samples = (change(sample.t - START_S, sample) for sample in samples_of(flight))
+    samples = (change(sample.t - START_S, sample) for sample in samples_of(flight, edit))
     return scored(flight, estimator, list(estimator.process(sample for sample in samples if sample)))

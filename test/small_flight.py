@@ -89,6 +89,7 @@ def ned_attitude(message):
 
 
 def bag_of(folder, recorded):
+    folder.mkdir(exist_ok=True)
     write_bag(folder / "bag", sorted(recorded, key=lambda entry: entry.time_ns))
     return folder / "bag"
 

@@ -5,6 +5,7 @@ from scipy.spatial.transform import Rotation
 from vio_nav.estimation.gaussian import Gaussian, Update
 from vio_nav.estimation.published import three_frames
 from vio_nav.estimation.window import reprojection
+from vio_nav.estimation.window.landmarks import ECHO
 from vio_nav.rotations import BODY_FROM_DOWNWARD_CAMERA
 
 
@@ -18,20 +19,28 @@ def window(seed):
     rng = np.random.default_rng(seed)
     keyframes = np.column_stack([rng.normal(0, 5, (3, 3)), rng.normal(0, 0.03, (3, 3)), rng.normal(-50, 3, 3)])
     nominal = Rotation.from_rotvec(rng.normal(0, 0.15, (3, 3))).as_matrix() @ BODY_FROM_DOWNWARD_CAMERA
-    steps = reprojection.Steps(np.repeat([0, 1], 6), np.tile(np.arange(6), 2), *rng.uniform(-0.5, 0.5, (2, 2, 12)))
-    return np.r_[0.02, -0.03, keyframes.ravel()], nominal, 8.0, steps, 1 / rng.uniform(45, 70, 6)
+    steps = reprojection.Steps(
+        np.repeat([0, 1], 6), np.tile(np.arange(6), 2), *rng.uniform(-0.5, 0.5, (3, 2, 12)), np.full(12, ECHO)
+    )
+    return (
+        np.r_[0.02, -0.03, 0.0, keyframes.ravel()],
+        (nominal, rng.normal(0, [5] * 3 + [0.5] * 3, (3, 6))),
+        8.0,
+        steps,
+        1 / rng.uniform(45, 70, 6),
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_reprojection_jacobians(seed):
     state, nominal, top, steps, rho = window(seed)
-    linear = reprojection.linearise(state, nominal, top, steps, rho)
+    linear = reprojection.linearise(state, *nominal, top, steps, rho)
     spread = np.zeros((len(state), 2, 12))
     for i, k in enumerate(steps.keyframe):
-        spread[np.r_[0, 1, 2 + 7 * k : 8 + 7 * k, 9 + 7 * k : 15 + 7 * k], :, i] = linear.by_state[:, :, i]
-    by_state = differences(lambda x: reprojection.linearise(x, nominal, top, steps, rho).residual, state)
+        spread[np.r_[0, 1, 2, 3 + 7 * k : 9 + 7 * k, 10 + 7 * k : 16 + 7 * k], :, i] = linear.by_state[:, :, i]
+    by_state = differences(lambda x: reprojection.linearise(x, *nominal, top, steps, rho).residual, state)
     np.testing.assert_allclose(np.tensordot(reprojection.turn_jacobians(state).T, spread, 1), by_state, atol=1e-4)
-    by_rho = differences(lambda r: reprojection.linearise(state, nominal, top, steps, r).residual, rho, 1e-8)
+    by_rho = differences(lambda r: reprojection.linearise(state, *nominal, top, steps, r).residual, rho, 1e-8)
     np.testing.assert_allclose(linear.by_rho, by_rho.sum(axis=0), rtol=1e-4, atol=1e-5)
 
 
@@ -39,16 +48,18 @@ def test_eliminating_the_landmarks_is_the_schur_complement_of_the_whole_problem(
     state, nominal, top, steps, rho = window(0)
     n, weight, relief = len(state), np.linspace(50, 100, 12), 0.3
 
+    whitener = np.linalg.inv(np.linalg.cholesky(np.kron([[1, -ECHO], [-ECHO, 1]], np.eye(6))))
+
     def whitened(x):
-        residual = reprojection.linearise(x[:n], nominal, top, steps, x[n:]).residual
-        height, ground = x[4], x[8]
+        residual = reprojection.linearise(x[:n], *nominal, top, steps, x[n:]).residual
+        height, ground = x[5], x[9]
         tie = (height - ground) / (height - top + 1 / x[n:]) - 1
-        return np.r_[(residual * np.sqrt(weight)).ravel(), tie / relief]
+        return np.r_[((residual * np.sqrt(weight)) @ whitener.T).ravel(), tie / relief]
 
     J, r = differences(whitened, np.r_[state, rho], 1e-7), whitened(np.r_[state, rho])
     H, g = J @ J.T, J @ r
     eliminate = H[:n, n:] @ np.linalg.inv(H[n:, n:])
-    linear = reprojection.linearise(state, nominal, top, steps, rho)
+    linear = reprojection.linearise(state, *nominal, top, steps, rho)
     reduced = reprojection.reduce(state, top, steps, rho, linear, weight, relief)
     np.testing.assert_allclose(reduced.information, H[:n, :n] - eliminate @ H[n:, :n], atol=0.05)
     np.testing.assert_allclose(reduced.pull, eliminate @ g[n:] - g[:n], atol=0.02)

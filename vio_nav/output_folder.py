@@ -16,16 +16,24 @@ LEDGER = ".vio_nav_files.json"  # digests of the files that were written here
 
 
 @contextmanager
-def staged(folder: Path, names: Sequence[str]) -> Iterator[Path]:
-    """A scratch folder in which to write the files `names`. They move into `folder` once all are complete."""
+def staged(folder: Path, names: Sequence[str], optional: Sequence[str] = ()) -> Iterator[Path]:
+    """A scratch folder in which to write the files `names`. They move into `folder` once all are complete.
+
+    Of the `optional` files, one that is not written takes an earlier run's away with it.
+    """
     is_new = not os.path.lexists(folder)
     stage = None
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        _digests_if_ours(folder, names)
+        _digests_if_ours(folder, [*names, *optional])
         stage = Path(tempfile.mkdtemp(prefix=".vio_nav_partial_", dir=folder))
         yield stage
-        _publish(stage, folder, names)
+        written = [name for name in optional if (stage / name).exists()]
+        _publish(stage, folder, [*names, *written])
+        for name in set(optional) - set(written):
+            with suppress(InputError):  # someone else's stays
+                if _digests_if_ours(folder, [name]):
+                    (folder / name).unlink()
     except OSError as error:
         raise InputError(
             f"Cannot write to the output folder {folder}: {error.strerror}. Choose another folder with --out."

@@ -63,6 +63,14 @@ Inertial = Attitude | RawImu | Velocity | Height | Aiding | Fix
 Sample = Inertial | Frame
 
 
+class Located(NamedTuple):
+    """On the map: metres east, north and up from the first place known."""
+
+    point: np.ndarray
+    covariance: np.ndarray
+    is_aided: bool  # fixes are being taken
+
+
 class State(str, Enum):
     STARTING = "starting"  # the first frame: nothing to match it with
     TRACKING = "tracking"
@@ -95,6 +103,8 @@ class Estimate:
     loop_closed: bool = False  # the velocity input is taken for an echo of this estimate, and not used
     is_inertial: bool = False  # rates and accelerations carry the estimate
     is_standing: bool = False  # on the ground
+    located: Located | None = None
+    place: Place | None = None  # its altitude is NaN while unknown
 
     @property
     def t(self) -> float:

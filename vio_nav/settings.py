@@ -69,6 +69,12 @@ class Settings:
         limits=(0.0001, 1),
     )
 
+    start_position: tuple[float, float, float] = setting(
+        "start.position",
+        (0.0, 0.0, 0.0),
+        "Latitude, longitude and altitude at the first frame. All zero is unknown.",
+        limits=(-1000, 20_000),
+    )
     start_heading_deg: float = setting(
         "start.heading_deg",
         -1.0,
@@ -79,6 +85,7 @@ class Settings:
     odom_frame: str = setting("frames.odom", "odom", "Name of the world frame.")
     body_frame: str = setting("frames.body", "base_link", "Name of the body frame.")
     publish_tf: bool = setting("frames.publish_tf", False, "Broadcast the pose on /tf.")
+    map_frame: str = setting("frames.map", "", "Name of the frame that is fixed to the Earth, for /tf. Empty is off.")
 
     autopilot: str = setting(
         "autopilot", "none", "The autopilot to read from and feed.", choices=("none", "mavros", "mavlink", "px4")
@@ -113,6 +120,12 @@ def settings_from(values: Mapping[str, object]) -> Settings:
     """Validated settings from values by dotted name, such as {"camera.time_offset_s": 0.02}."""
     given = checked_fields(Settings, values)
     settings = Settings(**{**checked_fields(Settings, PRESETS[given.get("autopilot", "none")]), **given})
+    latitude, longitude, _ = settings.start_position
+    if abs(latitude) > 90 or abs(longitude) > 180:
+        raise InputError(
+            f"start.position has the latitude {latitude:g} and the longitude {longitude:g}. Give degrees in that "
+            "order, within 90 and 180."
+        )
     if settings.mavlink_inertial and not settings.mavlink_url:
         raise InputError("mavlink.inertial is on, but mavlink.url is empty. Set the URL or turn mavlink.inertial off.")
     if settings.autopilot == "mavlink" and not settings.mavlink_url:

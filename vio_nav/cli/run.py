@@ -18,11 +18,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", choices=METHODS, help=f"default: the settings', or {Settings.method}")
     common.add_config(parser)
     parser.add_argument("--truth", type=Path, metavar="FILE", help="a TUM trajectory to score the run against")
+    parser.add_argument(
+        "--lose-gnss-at",
+        type=common.number(float, 0, 1e6),
+        metavar="S",
+        help="withhold fixes and velocity from S seconds after the first frame, and score against those fixes",
+    )
 
 
 def execute(args: argparse.Namespace) -> int:
     settings = load_settings(args.config, {"method": args.method} if args.method else {})
-    summary = run_bag(args.bag, settings, args.out, args.truth)
+    summary = run_bag(args.bag, settings, args.out, args.truth, args.lose_gnss_at)
     print(summary["verdict"])
     print(
         f"{summary['frames']} frames in {summary['duration_s']:.0f} s by method {summary['method']}; "
@@ -32,9 +38,11 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
-def run_bag(bag: Path, settings: Settings, out: Path, truth_file: Path | None) -> dict[str, Any]:
+def run_bag(
+    bag: Path, settings: Settings, out: Path, truth_file: Path | None, lose_gnss_at_s: float | None = None
+) -> dict[str, Any]:
     notices = common.printed_notices()
     truth = read_trajectory(truth_file, notices) if truth_file else None
     flight = Flight(bag, settings, notices)
     with common.progress(flight.frame_count, "frame") as on_frame:
-        return run_flight(flight, Estimator(flight.settings, notices), out, truth, on_frame)
+        return run_flight(flight, Estimator(flight.settings, notices), out, truth, on_frame, lose_gnss_at_s)

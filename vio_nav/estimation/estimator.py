@@ -7,14 +7,17 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from vio_nav.errors import Notices
+from vio_nav.estimation.earth import Earth
 from vio_nav.estimation.fused import FusedMethod
 from vio_nav.estimation.method import Method, Uncertain
 from vio_nav.estimation.published.uncorrected import InsMethod, PaperMethod
 from vio_nav.estimation.timeline.alignment import Aligner, Motion, Shot
 from vio_nav.estimation.timeline.frozen_camera import FrozenCamera
-from vio_nav.samples import Estimate, Frame, Sample, State
+from vio_nav.geodesy import Place
+from vio_nav.samples import Estimate, Fix, Frame, Sample, State, Vector
 from vio_nav.settings import Settings
 from vio_nav.stopwatch import Stopwatch
+from vio_nav.vision.fixed_parts import read_mask
 from vio_nav.vision.tracker import Tracks
 
 METHODS: dict[str, Callable[[Motion, Settings, Notices, Stopwatch], Method]] = {
@@ -31,6 +34,8 @@ class Estimator:
         self.settings = settings or Settings()
         self.notices = notices or Notices()
         self.stopwatch = Stopwatch()
+        if self.settings.mask_file:
+            read_mask(self.settings.mask_file)  # so that a bad one is refused at once
         self.resets = 0
         self.last_frame: Frame | None = None
         self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)
@@ -39,6 +44,7 @@ class Estimator:
         self._first_height, self._imu_refused = 0.0, False
         self._last: Estimate | None = None
         self._base: Estimate | None = None  # the last before a divergence: the method counts from there
+        self._earth = self._first_earth()
 
     def add(self, sample: Sample) -> None:
         if self._aligner.add(sample):
@@ -48,12 +54,17 @@ class Estimator:
                 "A looped bag does this. Otherwise, check the time synchronisation.",
             )
             self.reset()
+            self._earth = self._first_earth()
 
     def estimates(self, flush: bool = False) -> Iterator[Estimate]:
         """Work through the frames whose inertial data has come. `flush` takes the rest too, at the end of the data."""
         while step := self._aligner.pop(self._time_offset_s(), flush):
             started = time.perf_counter()
             motion, shot = step
+            if motion.fix and self.settings.method == "fused":
+                motion = motion._replace(map_fix=self._earth.on_map(motion.fix))
+            elif motion.fix:
+                self._earth.tell(motion.fix)
             method = self._advanced(motion)
             if shot:
                 estimate = self._estimate(method, motion, self._frozen.blinded(motion, shot))
@@ -72,6 +83,11 @@ class Estimator:
         self.resets += 1
         self._method = self._last = self._base = None
         self._aligner.restart()
+        self._earth.start_again()
+
+    def set_place(self, place: Place, variance: Vector | None = None) -> None:
+        """Say where the aircraft is at the next frame. GNSS fixes win while they are being taken."""
+        self._earth.tell(Fix(0.0, place, variance))
 
     def calibration(self) -> dict[str, Uncertain]:
         return self._method.calibration() if self._method else {}
@@ -89,6 +105,12 @@ class Estimator:
     def tracks(self) -> Tracks:
         """Of `last_frame`."""
         return self._method.tracks if self._method else Tracks()
+
+    def _first_earth(self) -> Earth:
+        earth = Earth()
+        if any(self.settings.start_position):
+            earth.tell(Fix(0.0, Place(*self.settings.start_position)))
+        return earth
 
     def _time_offset_s(self) -> float:
         return self._method.time_offset_s if self._method else self.settings.time_offset_s
@@ -136,6 +158,7 @@ class Estimator:
         if self._base:
             estimate.position = estimate.position + self._base.position
             estimate.position_covariance += self._base.position_covariance
+        self._earth.locate(estimate)
         self._last = estimate
         estimate.ins_position, estimate.ins_velocity = self._ins_position, motion.velocity
         estimate.features, estimate.inliers = len(method.tracks.detected), method.tracks.inliers
@@ -155,6 +178,15 @@ class Estimator:
         """The stale inputs that the method cannot do without."""
         if self.settings.method != "fused":
             return motion.stale
+        for name in motion.stale:
+            if not self.notices.count(f"without:{name}"):
+                zero = name == "velocity" and motion.velocity_is_zero
+                words = (
+                    "The INS velocity is zero, as from an autopilot with no position source"
+                    if zero
+                    else f"There is no {name} at times"
+                )
+                self.notices.add(f"without:{name}", f"{words}, and the estimate does without it.")
         return ("attitude",) if "attitude" in motion.stale and motion.imu is None else ()
 
 

@@ -155,6 +155,8 @@ class Filter:
             moved = self.beliefs.best.mean[: self.size] - now.x  # by steps in the offsets
             residual = np.concatenate([each.residual for each in taken]) - H.dot(moved)
             self.beliefs.measure(H, residual, np.concatenate([each.noise for each in taken]))
+        for sensor in self._sensors:
+            sensor.settle()
 
     def _admits(self, measurement: Measurement, t: float) -> bool:
         residual, H, noise, trust, offset, is_first, on_step = measurement

@@ -12,12 +12,12 @@ from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.published import three_frames
 from vio_nav.estimation.published.keyframes import CameraPose, sighting
-from vio_nav.estimation.state import POSITION, TURN, VELOCITY
+from vio_nav.estimation.state import POSITION, TURN, VELOCITY, Now
 from vio_nav.estimation.timeline.alignment import Motion, Shot
 from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.estimation.window.chain import Chain
 from vio_nav.estimation.window.reprojection import undistorted
-from vio_nav.samples import Estimate, State
+from vio_nav.samples import Estimate, Located, State
 from vio_nav.settings import Settings
 from vio_nav.stopwatch import Stopwatch
 from vio_nav.vision.fixed_parts import FixedParts
@@ -26,6 +26,7 @@ from vio_nav.vision.tracker import Tracker, Tracks
 KEYFRAME_INTERVAL_S = 0.8  # at most: a contradiction must show within a second
 INERTIAL_INTERVAL_S = 1.2  # an IMU is steadier, and longer links hold the scale better
 HELD_INTERVAL_S = 0.18  # with neither IMU nor velocity, only keyframes tell the distance flown
+LEVEL = np.diag([1.0, 1.0, 0.0])
 MOVING_PX = 2.0
 KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the latest travel
 
@@ -38,6 +39,7 @@ class FusedMethod:
         self._tracker = Tracker(KEYFRAME_INTERVAL_S, stopwatch, FixedParts(settings.mask_file))
         self._blend, self._allowance, self._loop = Blend(), Allowance(), VelocityLoop(settings)
         self.tracks = Tracks()
+        self._aided_variance = 0.0  # of the disputes that fixes have since settled
 
     @property
     def time_offset_s(self) -> float:
@@ -78,8 +80,12 @@ class FusedMethod:
         state = State.DEAD_RECKONING if deviation is None else State.TRACKING
         state = State.CONTRADICTED if disputes.open else state
         self._loop.update(motion, state is State.TRACKING, self._chain.scale_doubt, math.hypot(*now.velocity))
-        position = self._blend.towards(now.position if deviation is None else now.position + deviation)
-        beyond_the_model = (position - now.position) ** 2 + self._allowance.variance * np.array([1, 1, 0])
+        solved = now.position if deviation is None else now.position + deviation
+        position = self._blend.towards(solved)
+        covariance = disputes.widened(P[POSITION, POSITION] + self._allowance.variance * LEVEL)
+        covariance += (
+            np.diag((position - now.position) ** 2) + (disputes.variance + self._filter.gnss.missed_m**2) * LEVEL
+        )
         return Estimate(
             stamp_ns=shot.frame.stamp_ns,
             state=state,
@@ -87,7 +93,7 @@ class FusedMethod:
             R_wb=now.R_wb,
             velocity=now.velocity,
             angular_velocity=now.rate,
-            position_covariance=disputes.widened(P[POSITION, POSITION]) + np.diag(beyond_the_model),
+            position_covariance=covariance,
             attitude_covariance=P[TURN, TURN].copy(),
             velocity_covariance=P[VELOCITY, VELOCITY].copy(),
             solver_iterations=iterations,
@@ -95,7 +101,19 @@ class FusedMethod:
             loop_closed=self._loop.closed,
             is_inertial=now.is_inertial,
             is_standing=self._filter.standstill.is_standing,
+            located=self._located(motion.t, now, solved),
         )
+
+    def _located(self, t: float, now: Now, solved: np.ndarray) -> Located | None:
+        gnss, disputes, P = self._filter.gnss, self._chain.disputes, self._filter.covariance
+        if not gnss.has_begun:
+            return None
+        if gnss.is_aiding(t):
+            self._aided_variance = disputes.variance
+        rows = P[POSITION] + P[gnss.origin]
+        covariance = disputes.widened(rows[:, POSITION] + rows[:, gnss.origin] + self._allowance.variance * LEVEL)
+        covariance += (disputes.variance - self._aided_variance + gnss.step_variance) * LEVEL
+        return Located(solved + now.x[gnss.origin], covariance, gnss.is_aiding(t))
 
     def _solve(self, tracks: Tracks, newest: CameraPose, last: int, older: Tracks) -> tuple[np.ndarray | None, int]:
         """How far the three-frame solution lies from `newest`, and the solver's iterations."""

@@ -1,4 +1,4 @@
-"""A whole run on a bag, from its first message to its four result files."""
+"""A whole run on a bag, from its first message to its result files."""
 
 import json
 from collections.abc import Callable
@@ -9,30 +9,41 @@ import numpy as np
 
 from vio_nav.errors import InputError
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.evaluation import geo_files
+from vio_nav.evaluation.gnss_loss import GnssLoss
 from vio_nav.evaluation.metrics import score
 from vio_nav.evaluation.report import report
 from vio_nav.evaluation.run_log import RunLog
 from vio_nav.evaluation.summary import summarise
 from vio_nav.evaluation.trajectory import Trajectory, read_trajectory
 from vio_nav.output_folder import staged
+from vio_nav.recording import roles
 from vio_nav.recording.flight import Flight
 
 FILES = ("trajectory.tum", "estimates.csv", "report.html", "summary.json")
+GEO_FILES = ("track.geojson", "track.kml")
 
 
 def run_flight(
-    flight: Flight, estimator: Estimator, out: Path, truth: Trajectory | None, on_frame: Callable[[], object]
+    flight: Flight,
+    estimator: Estimator,
+    out: Path,
+    truth: Trajectory | None,
+    on_frame: Callable[[], object],
+    lose_gnss_at_s: float | None = None,
 ) -> dict[str, Any]:
     """Returns the summary."""
-    with staged(out, FILES) as stage:
+    loss = None if lose_gnss_at_s is None else _loss(flight, lose_gnss_at_s)
+    samples = loss.withheld_from(flight.samples()) if loss else flight.samples()
+    with staged(out, FILES, GEO_FILES) as stage:
         with (stage / "trajectory.tum").open("w") as trajectory, (stage / "estimates.csv").open("w") as table:
             log = RunLog(trajectory, table)
-            for estimate in estimator.process(flight.samples()):
+            for estimate in estimator.process(samples):
                 log.add(estimate)
                 on_frame()
         if not log.frames:
             raise InputError(
-                "No image has attitude, velocity and pressure around its stamp. Record all four together and on one "
+                "No image has inertial data around its stamp. Record all inputs together and on one "
                 "clock; `vio-nav check` shows their times."
             )
         estimated = scores = ins_scores = None
@@ -43,11 +54,30 @@ def run_flight(
             except InputError as error:  # the run itself is good, so it is kept
                 estimator.notices.add("truth", "The run could not be scored.", str(error))
                 estimated = None
-        summary = summarise(flight.bag.path, estimator, log, scores, ins_scores)
+        loss_scores = loss.score(log.track) if loss else None
+        if loss and not loss_scores:
+            estimator.notices.add(
+                "gnss_loss",
+                f"The loss of GNSS at {loss.at_s:g} s could not be scored: that needs fixes both before and after it.",
+                f"The flight lasts {log.elapsed_s:.0f} s. Choose another time for --lose-gnss-at.",
+            )
+        summary = summarise(flight.bag.path, estimator, log, scores, ins_scores, loss_scores)
+        if len(track := log.track):
+            lines = geo_files.lines_of(track)
+            for name, write in zip(GEO_FILES, (geo_files.geojson, geo_files.kml), strict=True):
+                (stage / name).write_text(write(lines, summary["bag"]), encoding="utf-8")
         (stage / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
-        page = report(summary, log, estimated, truth if estimated else None)
+        page = report(summary, log, estimated, truth if estimated else None, loss)
         (stage / "report.html").write_text(page, encoding="utf-8", errors="replace")
     return summary
+
+
+def _loss(flight: Flight, at_s: float) -> GnssLoss:
+    if roles.GNSS not in flight.topics:
+        raise InputError(
+            "--lose-gnss-at needs GNSS fixes, and the bag has none. Record a NavSatFix, or set topics.gnss."
+        )
+    return GnssLoss(at_s, flight.first_frame_t)
 
 
 def _ins_trajectory(log: RunLog) -> Trajectory:

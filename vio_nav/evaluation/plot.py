@@ -9,6 +9,7 @@ import numpy as np
 
 WIDTH, LEFT, RIGHT, TOP, BOTTOM = 760, 64, 20, 56, 44
 BLUE, ORANGE, GREY, PALE = "#0072b2", "#d55e00", "#444444", "#9ecae1"
+GREEN = "#009e73"
 MOST_POINTS = 1500
 
 

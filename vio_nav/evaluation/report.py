@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from vio_nav.evaluation.gnss_loss import GnssLoss
 from vio_nav.evaluation.metrics import horizontal_errors, interpolated
-from vio_nav.evaluation.plot import BLUE, GREY, ORANGE, PALE, Line, plot
+from vio_nav.evaluation.plot import BLUE, GREEN, GREY, ORANGE, PALE, Line, plot
 from vio_nav.evaluation.run_log import RunLog
 from vio_nav.evaluation.trajectory import Trajectory
 
@@ -28,7 +29,13 @@ CALIBRATION_NAMES = {
 }
 
 
-def report(summary: dict[str, Any], log: RunLog, estimate: Trajectory | None, truth: Trajectory | None) -> str:
+def report(
+    summary: dict[str, Any],
+    log: RunLog,
+    estimate: Trajectory | None,
+    truth: Trajectory | None,
+    loss: GnssLoss | None = None,
+) -> str:
     """`estimate` is the whole trajectory, needed only beside `truth`."""
     warnings = [(warning["cause"], warning["remedy"], warning["count"]) for warning in summary["warnings"]]
     longest = sorted(log.spells, key=lambda spell: spell.start_s - spell.end_s)[:LISTED_SPELLS]
@@ -44,7 +51,7 @@ def report(summary: dict[str, Any], log: RunLog, estimate: Trajectory | None, tr
             '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">',
             f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
             f'<p class="verdict">{escape(summary["verdict"])}</p>',
-            *_plots(summary["method"], log, estimate, truth),
+            *_plots(summary["method"], log, estimate, truth, loss),
             _table("Warnings", ("Cause", "Remedy", "Times"), warnings),
             _table("Longest spells without vision", ("From (s)", "For (s)", "State"), spells),
             _table("Estimated calibration", ("What", "Value", "Sigma"), calibration),
@@ -55,7 +62,9 @@ def report(summary: dict[str, Any], log: RunLog, estimate: Trajectory | None, tr
     )
 
 
-def _plots(method: str, log: RunLog, estimate: Trajectory | None, truth: Trajectory | None) -> list[str]:
+def _plots(
+    method: str, log: RunLog, estimate: Trajectory | None, truth: Trajectory | None, loss: GnssLoss | None
+) -> list[str]:
     c = log.columns()
     time, blind = c["elapsed_s"], [(spell.start_s, spell.end_s) for spell in log.spells]
     track = [Line("INS alone", c["ins_x"], c["ins_y"], ORANGE), Line(method, c["x"], c["y"])]
@@ -68,12 +77,20 @@ def _plots(method: str, log: RunLog, estimate: Trajectory | None, truth: Traject
         track.append(Line("truth", true[:, 0], true[:, 1], GREY, dashed=True))
         height.append(Line("truth", t - c["t"][0], true[:, 2], GREY, dashed=True))
         error.append(Line("error", t - c["t"][0], np.linalg.norm(errors, axis=1)))
+    if loss and c["t"][0] <= loss.t <= c["t"][-1]:
+        lost = c["t"] >= loss.t
+        track.append(Line("without GNSS", c["x"][lost], c["y"][lost], GREEN))
+        top = max(c["sigma_m"].max(), loss.errors.max(initial=0.0))
+        error.append(Line("GNSS lost", np.full(2, loss.t - c["t"][0]), np.array([0, top]), GREY, dashed=True))
+        error.append(Line("from the withheld fixes", loss.times - c["t"][0], loss.errors, GREEN))
     features = [Line("ORB features", time, c["features"], PALE), Line("inliers", time, c["inliers"], BLUE)]
     label = "seconds (shaded: without vision)" if blind else "seconds"
     return [
         plot("Track from above", "east (m)", "north (m)", track, is_map=True),
         plot("Height above the start", label, "metres", height, shaded=blind),
-        plot("Horizontal sigma and error" if truth else "Horizontal sigma", label, "metres", error, shaded=blind),
+        plot(
+            "Horizontal sigma and error" if truth or loss else "Horizontal sigma", label, "metres", error, shaded=blind
+        ),
         plot("Features", label, "count", features, shaded=blind),
         plot("Time for a frame, after decoding", "seconds", "milliseconds", [Line("", time, c["processing_ms"])]),
     ]

@@ -1,5 +1,6 @@
 """The estimates of one run: written out row by row, and kept in a bounded form for the summary and the report."""
 
+from array import array
 from collections import Counter
 from typing import NamedTuple, TextIO
 
@@ -10,7 +11,8 @@ from vio_nav.evaluation.trajectory import seconds_text, tum_line
 from vio_nav.samples import Estimate, State
 
 CSV_HEADER = (
-    "t,x,y,z,var_x,var_y,var_z,state,cov_xy,qx,qy,qz,qw,vx,vy,vz,ins_x,ins_y,ins_z,features,inliers,iterations,resets\n"
+    "t,x,y,z,var_x,var_y,var_z,state,cov_xy,qx,qy,qz,qw,vx,vy,vz,ins_x,ins_y,ins_z,features,inliers,iterations,resets,"
+    "latitude,longitude\n"
 )
 MOST_POINTS, MOST_SPELLS = 3000, 200
 
@@ -45,7 +47,9 @@ class RunLog:
         self.distance_m = self.processing_s = self.slowest_s = self.elapsed_s = 0.0
         self.last: Estimate | None = None
         self._points: list[Point] = []
+        self.standing = 0  # frames on the ground, with no need of vision
         self._stride = 1
+        self._places = array("d")
 
     @property
     def frames(self) -> int:
@@ -53,13 +57,17 @@ class RunLog:
 
     def add(self, estimate: Estimate) -> None:
         self._write(estimate)
+        if estimate.place:
+            self._places.extend((estimate.t, round(estimate.place.latitude, 8), round(estimate.place.longitude, 8)))
         last, self.last = self.last, estimate
         before_s = self.elapsed_s
         if last and last.resets == estimate.resets:
             self.elapsed_s += estimate.t - last.t
             self.distance_m += float(np.hypot(*(estimate.position - last.position)[:2]))
-        if estimate.state not in (State.TRACKING, State.STARTING):
-            goes_on = last and last.state is estimate.state and self.spells
+        is_standing = estimate.is_standing and estimate.state is State.DEAD_RECKONING
+        self.standing += is_standing
+        if estimate.state not in (State.TRACKING, State.STARTING) and not is_standing:
+            goes_on = last and last.state is estimate.state and not last.is_standing and self.spells
             start_s = self.spells.pop().start_s if goes_on else before_s
             if len(self.spells) >= MOST_SPELLS:
                 self.spells.remove(min(self.spells, key=lambda spell: spell.end_s - spell.start_s))
@@ -71,6 +79,11 @@ class RunLog:
         self.states[estimate.state.value] += 1
         self.processing_s += estimate.processing_s
         self.slowest_s = max(self.slowest_s, estimate.processing_s)
+
+    @property
+    def track(self) -> np.ndarray:
+        """Rows of time, latitude and longitude, for the frames that have a place."""
+        return np.array(self._places).reshape(-1, 3)
 
     def columns(self) -> dict[str, np.ndarray]:
         """Evenly thinned, by the field names of Point."""
@@ -94,5 +107,6 @@ class RunLog:
             *(f"{value:.8f}" for value in quaternion),
             *(f"{value:.4f}" for value in e.velocity.tolist() + e.ins_position.tolist()),
             *map(str, (e.features, e.inliers, e.solver_iterations, e.resets)),
+            *((f"{e.place.latitude:.8f}", f"{e.place.longitude:.8f}") if e.place else ("", "")),
         ]
         self._table.write(",".join(cells) + "\n")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.evaluation.gnss_loss import LossScores
 from vio_nav.evaluation.metrics import Scores
 from vio_nav.evaluation.run_log import RunLog
 from vio_nav.samples import State
@@ -12,10 +13,16 @@ from vio_nav.settings import values_of
 from vio_nav.version import VERSION
 
 FORMAT_VERSION = 1
+FEW_FRAMES = 0.03  # a share that a warning and a wider sigma do justice to
 
 
 def summarise(
-    bag: Path, estimator: Estimator, log: RunLog, scores: Scores | None, ins: Scores | None
+    bag: Path,
+    estimator: Estimator,
+    log: RunLog,
+    scores: Scores | None,
+    ins: Scores | None,
+    loss: LossScores | None = None,
 ) -> dict[str, Any]:
     assert log.last is not None
     notices = estimator.notices
@@ -41,16 +48,26 @@ def summarise(
         "notes": [notice.cause for notice in notices.by_kind.values() if not notice.remedy],
         "settings": values_of(estimator.settings),
     }
-    return summary | {"verdict": _verdict(estimator.settings.method, log, scores, ins)}
+    place = log.last.place
+    return summary | {
+        "verdict": _verdict(estimator, log, scores, ins) + (f" {loss.words}" if loss else ""),
+        "final_place": {"latitude": place.latitude, "longitude": place.longitude} if place else None,
+        "gnss_loss": asdict(loss) if loss else None,
+    }
 
 
-def _verdict(method: str, log: RunLog, scores: Scores | None, ins: Scores | None) -> str:
+def _verdict(estimator: Estimator, log: RunLog, scores: Scores | None, ins: Scores | None) -> str:
     assert log.last is not None
-    tracked = log.states[State.TRACKING.value] / max(log.frames - log.states[State.STARTING.value], 1)
+    method, notices = estimator.settings.method, estimator.notices
+    tracked = log.states[State.TRACKING.value] / max(log.frames - log.states[State.STARTING.value] - log.standing, 1)
     contradicted = log.states[State.CONTRADICTED.value]
     if method == "ins":
         words = "This is the INS and the barometer alone, for comparison."
-    elif contradicted:
+    elif notices.count("no_scale"):
+        words = "Do not rely on this run: nothing gave the scale for a part of it."
+    elif notices.count("clocks"):
+        words = "Do not rely on this run: its inputs may be stamped by different clocks."
+    elif contradicted > max(FEW_FRAMES * log.frames, 1):
         words = f"Do not rely on this run: the camera contradicted the INS in {contradicted} of {log.frames} frames."
     elif (stale := log.states[State.STALE_INPUT.value] / log.frames) > 0.2:
         words = f"Do not rely on this run: attitude, velocity or pressure was missing at {stale:.0%} of the frames."

@@ -20,6 +20,7 @@ SEA_LEVEL_PA, LAPSE_PER_M, EXPONENT = 101325.0, 2.25577e-5, 5.25588  # the stand
 LOWEST_PA, HIGHEST_PA = 15_000.0, 120_000.0
 OTHER_PRESSURE_UNITS = {100.0: "is in hPa", 0.01: "has been scaled by 100 twice"}
 FASTEST_MPS, FASTEST_RATE, STRONGEST_FORCE = 1000.0, 1e4, 1e5
+HIGHEST_M = 50_000.0
 IDENTITY = (0.0, 0.0, 0.0, 1.0)
 NO_ORIENTATION = (
     "The IMU gives no orientation, only raw rates. Set topics.imu to the INS's attitude topic. Or, with its "
@@ -52,21 +53,35 @@ def imu_samples(t: float, rate: Sequence[float], force: Sequence[float], is_frd:
     return [RawImu(t, (p, sign * q, sign * r), (x, sign * y, sign * z))]
 
 
+def fix_sample(t: float, place: Place, variance: Vector | None) -> Fix | None:
+    """None for zeros and NaN, which a receiver may send while its status still says that it has a fix."""
+    latitude, longitude, altitude = map(float, place)
+    if not (abs(latitude) <= 90 and abs(longitude) <= 360) or latitude == longitude == 0:
+        return None
+    known = variance is not None and all(0 < each < math.inf for each in variance)
+    return Fix(
+        t, Place(latitude, longitude, altitude if abs(altitude) < HIGHEST_M else math.nan), variance if known else None
+    )
+
+
+def fix_of(message: Any) -> Fix | None:
+    """Of a NavSatFix, whatever its status."""
+    east, north, up = message.position_covariance[::4].tolist()
+    place = Place(message.latitude, message.longitude, message.altitude)
+    return fix_sample(stamp_ns(message) / 1e9, place, (east, north, up) if message.position_covariance_type else None)
+
+
 class FixReader:
-    """A receiver that has lost its fix often keeps its status, and sends zeros, NaN or its last position."""
+    """Drops a fix that repeats the last: a live receiver's does not, even at rest. Silence soon counts as a loss."""
 
     def __init__(self) -> None:
-        self._last: Place | None = None
+        self._last: tuple[float, ...] = ()
 
-    def samples(self, t: float, has_fix: bool, place: Place, variance: Vector | None) -> list[Aiding | Fix]:
-        latitude, longitude, _ = place
-        if not (has_fix and abs(latitude) <= 90 and abs(longitude) <= 360) or latitude == longitude == 0:
+    def samples(self, t: float, fix: Fix | None) -> list[Aiding | Fix]:
+        if fix is None:
             return [Aiding(t, False)]
-        last, self._last = self._last, place
-        if last and place[:2] == last[:2]:  # silence, if it lasts, counts as a loss
-            return []
-        known = variance is not None and all(0 < each < math.inf for each in variance)
-        return [Aiding(t, True), Fix(t, place, variance if known else None)]
+        last, self._last = self._last, fix.place[:2]
+        return [] if last == self._last else [Aiding(t, True), fix]
 
 
 def velocity_sample(t: float, vector: Sequence[float], frame: str, variance: float | None = None) -> Velocity:
@@ -170,7 +185,4 @@ class Converter:
         return [height_sample(stamp_ns(message) / 1e9, message.fluid_pressure, self._notices)]
 
     def _gnss(self, message: Any) -> list[Sample]:
-        place = Place(message.latitude, message.longitude, message.altitude)
-        east, north, up = message.position_covariance[::4].tolist()
-        variance = (east, north, up) if message.position_covariance_type else None
-        return [*self._fixes.samples(stamp_ns(message) / 1e9, message.status.status >= 0, place, variance)]
+        return [*self._fixes.samples(stamp_ns(message) / 1e9, fix_of(message) if message.status.status >= 0 else None)]

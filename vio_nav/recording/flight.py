@@ -50,6 +50,10 @@ class Flight:
     def frame_count(self) -> int:
         return self.bag.counts[self.topics[roles.IMAGE]]
 
+    @property
+    def first_frame_t(self) -> float:
+        return stamp_ns(self._first_look(roles.IMAGE)[0][1]) / 1e9
+
     def message(self, record: Record) -> Any:
         try:
             return STORE.deserialize_cdr(record.data, self.bag.types[record.topic])

@@ -11,6 +11,7 @@ from rclpy.qos import QoSCompatibility, qos_check_compatible
 from vio_nav.errors import Notices
 from vio_nav.recording import roles
 from vio_nav.recording.roles import Role
+from vio_nav.settings import Settings, settings_from
 
 SILENT_AFTER_S = 3.0
 LARGEST_SKEW_S = 2.0
@@ -47,7 +48,8 @@ class Watched:
 
 
 class Health:
-    def __init__(self, node: Node, notices: Notices) -> None:
+    def __init__(self, node: Node, settings: Settings, notices: Notices) -> None:
+        self._settings = settings
         self.inputs: dict[Role, Watched] = {}
         self._node, self._notices = node, notices
 
@@ -77,6 +79,9 @@ class Health:
             )
         self._check_sim_time()
 
+    def _was_asked_for(self, role: Role) -> bool:
+        return role.topic(self._settings) != role.topic(settings_from({"autopilot": self._settings.autopilot}))
+
     def _report_silence(self, watched: Watched) -> None:
         cause = f"The {watched.role.name} input is silent: nothing on {watched.source} for {watched.silent_s:.0f} s."
         remedy = f"Start its driver, or set {watched.role.setting}."
@@ -84,6 +89,10 @@ class Health:
             remedy = "Check the link to the autopilot, and that it sends this."
         elif watched.role is roles.CAMERA_INFO:
             remedy = f"Publish it, or set {watched.role.setting} or camera.calibration_file."
+        if roles.is_optional(watched.role, self._settings) and not self._was_asked_for(watched.role):
+            if watched.role is roles.GNSS:
+                return
+            remedy = ""  # it can be done without, so this is only a note
         others = []
         for topic, types in self._node.get_topic_names_and_types() if watched.types else []:
             if topic == watched.source:

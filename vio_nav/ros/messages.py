@@ -7,7 +7,7 @@ import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs.msg import PoseStamped, TransformStamped
 from nav_msgs.msg import Odometry
-from sensor_msgs.msg import Image
+from sensor_msgs.msg import Image, NavSatFix, NavSatStatus
 from std_msgs.msg import Header
 
 from vio_nav import rotations
@@ -42,6 +42,27 @@ def transform(message: Odometry) -> TransformStamped:
     translation.x, translation.y, translation.z = position.x, position.y, position.z
     stamped.transform.rotation = message.pose.pose.orientation
     return stamped
+
+
+def map_transform(estimate: Estimate, message: Odometry, map_frame: str) -> TransformStamped:
+    """Both frames are east, north and up, so there is no turn."""
+    assert estimate.located is not None
+    header = Header(stamp=message.header.stamp, frame_id=map_frame)
+    stamped = TransformStamped(header=header, child_frame_id=message.header.frame_id)
+    translation = stamped.transform.translation
+    translation.x, translation.y, translation.z = (estimate.located.point - estimate.position).tolist()
+    stamped.transform.rotation.w = 1.0
+    return stamped
+
+
+def fix(estimate: Estimate, message: Odometry) -> NavSatFix:
+    assert estimate.located is not None and estimate.place is not None
+    found = NavSatFix(header=Header(stamp=message.header.stamp, frame_id=message.child_frame_id))
+    found.status.status = NavSatStatus.STATUS_FIX
+    found.latitude, found.longitude, found.altitude = map(float, estimate.place)
+    found.position_covariance = estimate.located.covariance.ravel()
+    found.position_covariance_type = NavSatFix.COVARIANCE_TYPE_KNOWN
+    return found
 
 
 def debug_image(frame: Frame, tracks: Tracks, state: str, stamp: Time) -> Image:

@@ -8,12 +8,13 @@ from pathlib import Path
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
+from sensor_msgs.msg import NavSatFix
 from std_srvs.srv import Trigger
 
 from vio_nav.errors import Notices
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.recording.calibration import with_calibration_file
-from vio_nav.recording.conversion import Converter
+from vio_nav.recording.conversion import Converter, fix_of
 from vio_nav.ros.autopilots import Autopilots
 from vio_nav.ros.bridge import choose_unpacker
 from vio_nav.ros.diagnostics import Diagnostics
@@ -48,7 +49,7 @@ class Wiring:
         settings, camera = with_calibration_file(declare_settings(node, config))
         self._diagnostics = Diagnostics(node)
         self._notices = notices = Notices(self._diagnostics.notice)
-        self._health, self._outputs = Health(node, notices), Outputs(node, settings)
+        self._health, self._outputs = Health(node, settings, notices), Outputs(node, settings)
         self._estimator = Estimator(settings, notices)
         self._latest: Estimate | None = None
         self._latency_s = 0.0
@@ -63,6 +64,7 @@ class Wiring:
             cleanup.callback(autopilots.close)
             autopilots.start()
         node.create_service(Trigger, "vio/reset", self._reset)
+        node.create_subscription(NavSatFix, "vio/set_position", self._set_position, 10)
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # these must run while a replay's clock stands still
         node.create_timer(GRAPH_INTERVAL_S, inputs.follow_graph, clock=steady)
         node.create_timer(REPORT_INTERVAL_S, self._report, clock=steady)
@@ -111,6 +113,15 @@ class Wiring:
         self._health.check()
         self._diagnostics.publish(self._status())
         self._outputs.publish_path()
+
+    def _set_position(self, message: NavSatFix) -> None:
+        if fix := fix_of(message):
+            self._worker.set_place(fix)
+        else:
+            cause = (
+                f"The position {message.latitude:g}, {message.longitude:g} on vio/set_position is no place on Earth."
+            )
+            self._notices.add("set_position", cause, "Give the latitude and the longitude in degrees.")
 
     def _reset(self, request: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         self._worker.reset()

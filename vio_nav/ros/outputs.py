@@ -7,7 +7,7 @@ from typing import Any
 from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
-from sensor_msgs.msg import Image
+from sensor_msgs.msg import Image, NavSatFix
 
 from vio_nav.errors import InputError
 from vio_nav.ros import messages
@@ -25,15 +25,20 @@ class Outputs:
         self._frames = settings.odom_frame, settings.body_frame
         self._pose = node.create_publisher(PoseStamped, "vio/pose", DEPTH)
         self._odometry = node.create_publisher(Odometry, "vio/odometry", DEPTH)
+        self._fix = node.create_publisher(NavSatFix, "vio/fix", DEPTH)
+        self._map_frame = settings.map_frame
         self._path = node.create_publisher(Path, "vio/path", 1)
         self._debug = node.create_publisher(Image, "vio/debug_image", 1)
         status_type = message_class("vio_nav/msg/VioStatus")  # absent from a pip install
         self._status: Any = status_type and node.create_publisher(status_type, "vio/status", DEPTH)
         self._tf: Any = None
-        if settings.publish_tf:
+        self._publishes_pose = settings.publish_tf
+        if settings.publish_tf or settings.map_frame:
             tf_type = message_class("tf2_msgs/msg/TFMessage")
             if tf_type is None:
-                raise InputError("frames.publish_tf needs the package tf2_msgs. Install it, or turn the setting off.")
+                raise InputError(
+                    "frames.publish_tf and frames.map need the package tf2_msgs. Install it, or turn them off."
+                )
             self._tf = node.create_publisher(tf_type, "/tf", DEPTH)
         self._trail: list[PoseStamped] = []  # thinned by half whenever it is full
         self._trail_t, self._trail_interval_s, self._resets = -math.inf, FIRST_PATH_INTERVAL_S, 0
@@ -43,8 +48,12 @@ class Outputs:
         pose = messages.pose(odometry)
         self._pose.publish(pose)
         self._odometry.publish(odometry)
-        if self._tf:
-            self._tf.publish(self._tf.msg_type(transforms=[messages.transform(odometry)]))
+        transforms = [messages.transform(odometry)] if self._publishes_pose else []
+        if estimate.place:
+            self._fix.publish(messages.fix(estimate, odometry))
+            transforms += [messages.map_transform(estimate, odometry, self._map_frame)] if self._map_frame else []
+        if transforms:
+            self._tf.publish(self._tf.msg_type(transforms=transforms))
         if estimate.resets != self._resets:
             self._trail, self._trail_t, self._trail_interval_s = [], -math.inf, FIRST_PATH_INTERVAL_S
             self._resets = estimate.resets

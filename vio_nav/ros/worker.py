@@ -13,7 +13,7 @@ from vio_nav.estimation.timeline.alignment import MOST_WAITING_FRAMES
 from vio_nav.estimation.timeline.history import MOST_SAMPLES
 from vio_nav.recording import roles
 from vio_nav.recording.conversion import Converter, stamp_ns
-from vio_nav.samples import Estimate, Inertial
+from vio_nav.samples import Estimate, Fix, Inertial
 
 MOST_IMAGES = 16
 LONGEST_QUEUE_S = 0.25  # an image that has waited longer is dropped, if there is a newer one
@@ -26,6 +26,7 @@ class Worker:
         self._estimator, self._converter, self._publish = estimator, converter, publish
         self._samples: deque[Inertial] = deque(maxlen=MOST_SAMPLES)
         self._images: deque[tuple[float, Any]] = deque()
+        self._told: deque[Fix] = deque(maxlen=1)
         self._arrivals: dict[int, float] = {}  # by stamp
         self._queue_lock, self._wake = threading.Lock(), threading.Event()
         self._reset_wanted = self._closed = self._is_decoding = False
@@ -51,6 +52,9 @@ class Worker:
                     self._count_drop()
             self._images.append((now, message))
         self._wake.set()
+
+    def set_place(self, fix: Fix) -> None:
+        self._told.append(fix)
 
     def reset(self) -> None:
         self._reset_wanted = True
@@ -85,6 +89,8 @@ class Worker:
         if self._reset_wanted:
             self._reset_wanted = False
             self._estimator.reset()
+        if self._told:
+            self._estimator.set_place(*self._told.pop()[1:])
         with self._queue_lock:
             self._is_decoding = bool(self._images and self._converter.camera)
             image = self._images.popleft() if self._is_decoding else None

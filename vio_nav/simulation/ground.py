@@ -24,15 +24,25 @@ class Ground:
     def elevation(self, east_north: np.ndarray) -> np.ndarray:
         return np.cos(east_north @ self._waves + self._phases) @ self._amplitudes
 
-    def render(self, mesh: np.ndarray, camera: Camera, position: np.ndarray, R_wc: np.ndarray) -> np.ndarray:
-        """A float image. `mesh` is `ray_mesh(camera)`. Toward the horizon the ground fades into haze."""
-        rays = mesh @ R_wc.T
+    def render(
+        self, mesh: np.ndarray, camera: Camera, position: np.ndarray, R_wc: np.ndarray, sweep: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A float image. `mesh` is `ray_mesh(camera)`. Toward the horizon the ground fades into haze.
+
+        `sweep` is the travel (3) and the turn (3) while a rolling shutter goes from the top row to the bottom.
+        """
+        rays, eye = mesh @ R_wc.T, position[None, None]
+        if sweep is not None:
+            row = ((np.arange(len(mesh)) - 0.5) * MESH_PX / camera.height - 0.5)[:, None, None]
+            rays, eye = rays + row * np.cross(sweep[3:], rays), eye + row * sweep[:3]
         down = -rays[..., 2] / np.linalg.norm(rays, axis=2)
         slope = rays[..., :2] / np.maximum(-rays[..., 2:], 0.1)
         depth = position[2] - self.elevation(position[:2])
         for _ in range(5):
-            depth = position[2] - self.elevation(position[:2] + slope * np.asarray(depth)[..., None])
-        texels = (position[:2] % (TEXELS * self._texel_m) + slope * depth[..., None]) / self._texel_m
+            depth = eye[..., 2] - self.elevation(eye[..., :2] + slope * np.asarray(depth)[..., None])
+        texels = (
+            position[:2] % (TEXELS * self._texel_m) + (eye - position)[..., :2] + slope * depth[..., None]
+        ) / self._texel_m
         coarse = np.dstack([texels[..., 0], -texels[..., 1], np.clip(8 * down - 2, 0, 1)]).astype(np.float32)
         fine = cv2.resize(coarse, None, fx=MESH_PX, fy=MESH_PX)[MESH_PX:, MESH_PX:][: camera.height, : camera.width]
         x, y, clearness = cv2.split(fine)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from vio_nav.geodesy import Place
 from vio_nav.recording.typestore import STORE
 from vio_nav.vision.camera import Camera
 
@@ -21,16 +22,22 @@ def vector(xyz: Iterable[float] = (0.0, 0.0, 0.0)) -> Any:
     return build("geometry_msgs/Vector3", *map(float, xyz))
 
 
-def imu(stamp_ns: int, quat_xyzw: Iterable[float], variance: np.ndarray) -> Any:
-    absent = np.array([-1.0] + [0.0] * 8)
+def imu(
+    stamp_ns: int,
+    quat_xyzw: Iterable[float],
+    variance: np.ndarray,
+    raw: tuple[Iterable[float], Iterable[float]] | None = None,
+) -> Any:
+    """`raw` is the rate and the specific force."""
+    absent = np.array([0.0 if raw else -1.0] + [0.0] * 8)
     return build(
         "sensor_msgs/Imu",
         header=header(stamp_ns, "base_link"),
         orientation=build("geometry_msgs/Quaternion", *map(float, quat_xyzw)),
         orientation_covariance=np.diag(variance).ravel(),
-        angular_velocity=vector(),
+        angular_velocity=vector(raw[0]) if raw else vector(),
         angular_velocity_covariance=absent,
-        linear_acceleration=vector(),
+        linear_acceleration=vector(raw[1]) if raw else vector(),
         linear_acceleration_covariance=absent,
     )
 
@@ -43,6 +50,12 @@ def velocity(stamp_ns: int, enu: Iterable[float], variance: float) -> Any:
 
 def pressure(stamp_ns: int, pascals: float) -> Any:
     return build("sensor_msgs/FluidPressure", header(stamp_ns, "base_link"), pascals, 0.0)
+
+
+def fix(stamp_ns: int, place: Place | None, variance: Iterable[float] = (0.0, 0.0, 0.0)) -> Any:
+    status, covariance = build("sensor_msgs/NavSatStatus", 0 if place else -1, 1), np.diag(list(variance)).ravel()
+    head, kind = header(stamp_ns, "base_link"), 2 * bool(covariance.any())
+    return build("sensor_msgs/NavSatFix", head, status, *map(float, place or (np.nan,) * 3), covariance, kind)
 
 
 def camera_info(stamp_ns: int, camera: Camera) -> Any:

@@ -25,18 +25,19 @@ class FlightPath:
         speed, course, climb = _smoothed(legs[current, 1:], 1.2 if is_multirotor else 2.5).T
         sway = _smoothed(wander(rng, len(t), STEP_S, 4.0), 1.0)
         velocity = np.column_stack([speed * np.cos(course), speed * np.sin(course), climb])
-        velocity += 4 * GUST_MPS * np.gradient(sway, STEP_S, axis=0)
+        aloft = np.tanh(np.maximum(climb.cumsum() * STEP_S, 0)[:, None] / 3) ** 2 if scenario.from_ground else 1.0
+        velocity += 4 * GUST_MPS * np.gradient(sway * aloft, STEP_S, axis=0)
         self._velocity = CubicSpline(t, velocity)
-        self._travel, self._start = self._velocity.antiderivative(), np.array([0, 0, scenario.height_m])
+        self._travel, self.start = self._velocity.antiderivative(), np.array([0.0, 0.0, scenario.height_m])
 
         east, north, _ = self._velocity(t, 1).T / GRAVITY_MPS2
         ahead, left = east * np.cos(course) + north * np.sin(course), north * np.cos(course) - east * np.sin(course)
         pitch = np.arctan(ahead) if is_multirotor else -np.arctan2(climb, np.maximum(speed, 5))
         rocking = np.radians(ROCKING_DEG) * _smoothed(wander(rng, len(t), STEP_S, 1.0), 0.25)
-        self._angles = CubicSpline(t, np.column_stack([-np.arctan(left), pitch, course]) + rocking)
+        self._angles = CubicSpline(t, np.column_stack([-np.arctan(left), pitch, course]) + rocking * aloft)
 
     def position(self, t: np.ndarray) -> np.ndarray:
-        return self._start + self._travel(t)
+        return self.start + self._travel(t)
 
     def velocity(self, t: np.ndarray) -> np.ndarray:
         return self._velocity(t)

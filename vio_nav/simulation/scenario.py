@@ -30,6 +30,9 @@ class Scenario:
         "aircraft", "multirotor", "A multirotor also leans to accelerate.", choices=("multirotor", "fixed_wing")
     )
     height_m: float = setting("height_m", 70.0, "At the start, above the mean ground.", limits=(3, 3000))
+    from_ground: bool = setting(
+        "from_ground", False, "Start on the ground. height_m then only sizes the ground's detail."
+    )
     relief_m: float = setting("ground.relief_m", 8.0, "Sigma of the ground's elevation.", limits=(0, 500))
 
     width_px: int = setting("camera.width_px", 640, "Image width.", limits=(96, 4096))
@@ -43,6 +46,24 @@ class Scenario:
     blind_s: tuple[float, float] = setting(
         "camera.blind_s", (0.0, 0.0), "The camera sees haze between these times.", limits=(0, LONGEST_S)
     )
+    readout_s: float = setting("camera.readout_s", 0.0, "Of a rolling shutter, from top to bottom.", limits=(-0.1, 0.1))
+    focal_error: float = setting(
+        "camera.focal_error", 0.0, "Share by which CameraInfo's focal length is too long.", limits=(-0.6, 2)
+    )
+    legs_in_view: bool = setting("camera.legs_in_view", False, "Two patterned legs cover a fifth of the image.")
+
+    imu_rate_hz: float = setting(
+        "imu.rate_hz", 0.0, "Of rates and accelerations. Zero marks them absent.", limits=(0, 1000)
+    )
+    imu_error: float = setting("imu.error", 1.0, "Their errors, in those of a consumer unit.", limits=(0, 30))
+    gnss_rate_hz: float = setting("gnss.rate_hz", 0.0, "Of /gnss/fix. Zero leaves it out.", limits=(0, 50))
+    gnss_error_m: float = setting("gnss.error_m", 1.0, "Sigma of its slow horizontal error.", limits=(0, 50))
+    gnss_origin: tuple[float, float, float] = setting(
+        "gnss.origin",
+        (47.0, 8.0, 350.0),
+        "Latitude, longitude and altitude of the truth's origin.",
+        limits=(-180, 9000),
+    )
 
     ins_rate_hz: float = setting("ins.rate_hz", 50.0, "Of attitude and velocity.", limits=(5, 400))
     outage_s: float = setting("ins.outage_s", 20.0, "When GNSS is lost.", limits=(0, 2 * LONGEST_S))
@@ -52,6 +73,19 @@ class Scenario:
     heading_bias_deg: float = setting("ins.heading_bias_deg", 2.0, "INS heading minus truth.", limits=(-180, 180))
     tilt_error_deg: float = setting(
         "ins.tilt_error_deg", 0.2, "Sigma of the wandering tilt error. The heading's is twice this.", limits=(0, 10)
+    )
+    compass_error_deg: float = setting(
+        "ins.compass_error_deg", 0.0, "The part of the heading error that changes with the heading.", limits=(0, 45)
+    )
+    reports_variance: bool = setting("ins.reports_variance", True, "False leaves every covariance at zero.")
+    coast_s: float = setting(
+        "ins.coast_s",
+        14400.0,
+        "For how long after the outage a velocity is sent.",
+        limits=(-2 * LONGEST_S, 2 * LONGEST_S),
+    )
+    baro_suction: float = setting(
+        "baro.suction", 0.0, "Share of the dynamic pressure that it reads too.", limits=(-1, 1)
     )
     baro_noise_m: float = setting("baro.noise_m", 0.25, "Sigma of each sample.", limits=(0, 10))
     baro_drift_m: float = setting("baro.drift_m", 0.8, "Sigma of the slow drift.", limits=(0, 50))
@@ -82,4 +116,6 @@ def scenario_from(values: Mapping[str, object]) -> Scenario:
         raise InputError("Each leg needs a positive time, a speed from 0 to 100 m/s and a climb within 30 m/s.")
     if not SHORTEST_S <= scenario.duration_s <= LONGEST_S:
         raise InputError(f"The legs last {scenario.duration_s:g} s. They must last {SHORTEST_S:g} to {LONGEST_S:g} s.")
+    if abs(scenario.gnss_origin[0]) > 89:
+        raise InputError("The latitude of gnss.origin must be within 89 degrees.")
     return scenario

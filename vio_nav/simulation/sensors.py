@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from vio_nav.simulation.noise import wander
-from vio_nav.simulation.path import FlightPath
+from vio_nav.simulation.path import GRAVITY_MPS2, FlightPath
 from vio_nav.simulation.scenario import Scenario
 
 VELOCITY_NOISE_MPS, VELOCITY_NOISE_TIME_S = 0.04, 1.5
@@ -29,6 +29,8 @@ def read_sensors(scenario: Scenario, path: FlightPath, rng: np.random.Generator)
     attitude_sigma = np.radians(scenario.tilt_error_deg) * np.array([1, 1, 2])
     attitude_error = attitude_sigma * wander(rng, len(t), dt, ATTITUDE_TIME_S)
     attitude_error[:, 2] += np.radians(scenario.heading_bias_deg)
+    heading = path.attitude(t).as_euler("xyz")[:, 2] + scenario.seed
+    attitude_error[:, 2] += np.radians(scenario.compass_error_deg) * (0.8 * np.sin(heading) + 0.4 * np.cos(2 * heading))
 
     acceleration_error = scenario.acceleration_error_mps2 * wander(rng, len(t), dt, ACCELERATION_TIME_S)
     drift = np.cumsum(acceleration_error * (t > scenario.outage_s)[:, None], axis=0) * dt
@@ -38,11 +40,12 @@ def read_sensors(scenario: Scenario, path: FlightPath, rng: np.random.Generator)
 
     baro_error = scenario.baro_drift_m * wander(rng, len(t), dt, BARO_TIME_S, 1)[:, 0]
     baro_error += rng.normal(0, scenario.baro_noise_m, len(t))
+    baro_error -= scenario.baro_suction * (path.velocity(t) ** 2).sum(axis=1) / (2 * GRAVITY_MPS2)
     return Readings(
         t=t,
         quat_xyzw=(Rotation.from_rotvec(attitude_error) * path.attitude(t)).as_quat(),
-        attitude_variance=(2 * attitude_sigma) ** 2 + np.radians([0.1, 0.1, 2.5]) ** 2,
+        attitude_variance=((2 * attitude_sigma) ** 2 + np.radians([0.1, 0.1, 2.5]) ** 2) * scenario.reports_variance,
         velocity=path.velocity(t) + drift + noise,
-        velocity_variance=VELOCITY_NOISE_MPS**2 + drift_variance,
+        velocity_variance=(VELOCITY_NOISE_MPS**2 + drift_variance) * scenario.reports_variance,
         altitude_m=GROUND_ALTITUDE_M + path.position(t)[:, 2] + baro_error,
     )

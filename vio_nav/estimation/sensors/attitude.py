@@ -83,7 +83,8 @@ class InsAttitude(Sensor):
     def _jumped(self, residual: np.ndarray) -> None:
         self._notices.add(
             "heading_step",
-            f"The INS heading jumped by {abs(math.degrees(residual[0])):.0f} degrees, and the gyro did not. The gyro was believed.",
+            f"The INS heading jumped by {abs(math.degrees(residual[0])):.0f} degrees, and the gyro did not. "
+            "The gyro was believed.",
             "If the autopilot was correcting its heading, ours is now off by as much. Check the compass.",
         )
 

@@ -1,23 +1,23 @@
-"""GNSS fixes: reading = position a little earlier + where the origin lies on the chart + slow error + noise."""
+"""GNSS fixes: reading = position a little earlier + where odom lies on the map + slow error + noise."""
 
 import math
 
 import numpy as np
 
 from vio_nav.errors import Notices
+from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import EYE, POSITION, VELOCITY, Layout, Now, Transition
 from vio_nav.estimation.timeline.alignment import Motion
-from vio_nav.geodesy import Chart
-from vio_nav.samples import Fix
 
-DEFAULT_SIGMA_M = np.array([2.0, 2.0, 4.0])  # of a consumer receiver under open sky
-LEAST_SIGMA_M = 0.1  # the antenna's place on the aircraft is not known
 ERROR_TIME_S, NOISE_SHARE = 60.0, 0.2  # most of the error is the atmosphere's and multipath, and lasts
 DELAY_SIGMA_S = 0.1  # many drivers stamp a fix when it arrives
-JUMP_PATIENCE_S, RETURN_PATIENCE_S = 30.0, 5.0  # after an outage the fault is more likely ours
-OUTAGE_S = 10.0
+# Fixes that disagree are refused for as long as the earlier ones had agreed, within these limits.
+LEAST_PATIENCE_S, MOST_PATIENCE_S = 8.0, 60.0
+OUTAGE_S, AIDING_S, WARN_AFTER_S = 10.0, 3.0, 1.0
+STEP_DOUBT_TIME_S = 60.0  # for which it stays open whether the fixes were right before a step or after it
+MOST_REPORTS = 20
 
 
 class Gnss(Sensor):
@@ -25,38 +25,66 @@ class Gnss(Sensor):
         self._notices = notices
         self.origin, self._error = layout.add([0.0] * 3), layout.add([1.0] * 3)  # the error is in sigmas
         self._delay = layout.add_one(DELAY_SIGMA_S)
-        self._trust = Trust(JUMP_PATIENCE_S)
-        self.chart: Chart | None = None
-        self._sigma = DEFAULT_SIGMA_M
-        self._fix_t = self.taken_t = -math.inf
+        self._trust, self._height_trust = Trust(LEAST_PATIENCE_S), Trust(LEAST_PATIENCE_S)
+        self.has_begun = self._has_height = False
+        self.step_variance = 0.0  # of each horizontal axis on the map
+        self.missed_m = 0.0  # by which odom has been found to be off
+        self._taken_t, self._agreed_since, self._reports = -math.inf, 0.0, 0
+        self._offered: tuple[float, float] | None = None  # the last fix's time, and its distance from the estimate
 
     def is_aiding(self, t: float) -> bool:
-        return t - self.taken_t < OUTAGE_S / 2
+        return t - self._taken_t < AIDING_S
 
     def wander(self, step: Transition, motion: Motion, now: Now) -> None:
-        step.markov(self._error, self._trust.doubt, ERROR_TIME_S)
-        if self.chart:
-            self.chart.follow(now.position + now.x[self.origin])
+        step.markov(self._error, np.array([self._trust.doubt] * 2 + [self._height_trust.doubt]), ERROR_TIME_S)
+        if self.is_aiding(motion.t):
+            self.step_variance *= math.exp(-2 * step.dt / STEP_DOUBT_TIME_S)
 
     def measure(self, motion: Motion, now: Now) -> list[Measurement]:
-        if not self._trust.refused_s:
-            self.taken_t = self._fix_t
-        fix = motion.fix
+        fix: MapFix | None = motion.map_fix
         if fix is None:
             return []
-        is_first = self.chart is None
-        self.chart = self.chart or Chart(fix.place)
-        if not self._trust.refused_s:
-            self._trust.patience_s = RETURN_PATIENCE_S if fix.t - self._fix_t > OUTAGE_S else JUMP_PATIENCE_S
-        self._fix_t, sigma, age = fix.t, _sigma(fix), motion.t - fix.t
+        age, first = motion.t - fix.t, self.origin.start
         H = np.zeros((3, len(now.x)))
-        H[:, POSITION], H[:, self.origin], H[:, self._error] = EYE, EYE, np.diag(sigma)
+        H[:, POSITION], H[:, self.origin], H[:, self._error] = EYE, EYE, np.diag(fix.sigma)
         H[:, VELOCITY] = -(age + now.x[self._delay]) * EYE
-        residual = self.chart.point(fix.place) - H.dot(now.x) - now.acceleration * (age * age / 2)
+        residual = fix.point - H.dot(now.x) - now.acceleration * (age * age / 2)
         H[:, self._delay] = -now.velocity
-        noise = (NOISE_SHARE * sigma) ** 2 * self._trust.doubt + (age * age / 2) ** 2
-        return [Measurement(residual, H, noise, self._trust, self.origin, is_first)]
+        noise = (NOISE_SHARE * fix.sigma) ** 2 * self._trust.doubt + (age * age / 2) ** 2
+        self._offered = fix.t, math.hypot(*residual[:2].tolist())
+        level, height = slice(first, first + 2), slice(first + 2, first + 3)
+        found = [Measurement(residual[:2], H[:2], noise[:2], self._trust, level, not self.has_begun, self._stepped)]
+        if math.isfinite(residual[2]):
+            found.append(Measurement(residual[2:], H[2:], noise[2:], self._height_trust, height, not self._has_height))
+            self._has_height = True
+        return found
 
+    def settle(self) -> None:
+        if self._offered is None:
+            return
+        (t, distance_m), self._offered, trust = self._offered, None, self._trust
+        if trust.refused_s > WARN_AFTER_S:
+            self._notices.add(
+                "gnss_disagrees",
+                f"GNSS and vision disagree by {distance_m:.0f} m, so the fixes are left out.",
+                "Near buildings or a jammer, that is the receiver's fault. Fixes that persist are taken up again.",
+            )
+        if trust.refused_s:
+            trust.patience_s = min(max(self._taken_t - self._agreed_since, LEAST_PATIENCE_S), MOST_PATIENCE_S)
+            if t - trust.refused_s - self._taken_t > OUTAGE_S:  # after an outage the fault is more likely ours
+                trust.patience_s = LEAST_PATIENCE_S
+            return
+        if t - self._taken_t > OUTAGE_S:
+            if self.has_begun and self._reports < MOST_REPORTS:
+                self._reports += 1
+                words = (
+                    f"GNSS was taken up again after {t - self._taken_t:.0f} s, {distance_m:.1f} m from the estimate."
+                )
+                self._notices.add(f"gnss_return:{self._reports}", words)
+            self._agreed_since = t
+        self._taken_t, self.has_begun = t, True
 
-def _sigma(fix: Fix) -> np.ndarray:
-    return DEFAULT_SIGMA_M if fix.variance is None else np.maximum(np.sqrt(fix.variance), LEAST_SIGMA_M)
+    def _stepped(self, residual: np.ndarray) -> None:
+        if self.has_begun:
+            self.step_variance = float(residual.dot(residual)) / 4
+            self.missed_m = math.hypot(self.missed_m, math.sqrt(self.step_variance))

@@ -29,5 +29,8 @@ class Sensor:
     def measure(self, motion: Motion, now: Now) -> list[Measurement]:
         return []
 
+    def settle(self) -> None:
+        """Called once its measurements have been ruled on."""
+
     def follow(self, steps: np.ndarray) -> None:
         """Each row of `steps` is a sudden change of the motion. Add the change of this sensor's errors that hid it."""

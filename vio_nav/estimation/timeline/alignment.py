@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vio_nav.errors import Notices
+from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.timeline.history import SWEEP_S, History, ImuSpan, Series
 from vio_nav.estimation.timeline.imu_check import ImuCheck
 from vio_nav.geodesy import offset
@@ -38,9 +39,11 @@ class Motion(NamedTuple):
     velocity_variance: float | None = None
     aided: bool | None = None
     stale: tuple[str, ...] = ()  # the inputs that have no sample near t
+    velocity_is_zero: bool = False  # exactly, as an autopilot with no position source says; it counts as stale
     attitude_age_s: float = 0.0  # from the nearest sample
     imu: ImuSpan | None = None  # over dt; for the first, over the moments before it
     fix: Fix | None = None  # one that no earlier Motion had
+    map_fix: MapFix | None = None  # the same on the map, which the Estimator keeps
 
 
 class Shot(NamedTuple):
@@ -227,14 +230,16 @@ class Aligner:
         )
         if not self._needs_all:
             motion = self._with_raw_inputs(motion)
+        elif fix := history.fix(max(start, t - 1.0) - FIX_LAG_S, t - FIX_LAG_S):
+            motion = motion._replace(fix=fix)
         self._t, self._R_wb = t, R_wb
         history.forget_before(t - 2.0)  # an exposure may lie over a second before its stamp
         return motion
 
     def _with_raw_inputs(self, motion: Motion) -> Motion:
         history, t, stale = self._history, motion.t, motion.stale
-        if "velocity" not in stale and not motion.velocity[:2].any():  # as an autopilot with no position source says
-            stale += ("velocity",)
+        is_zero = "velocity" not in stale and not motion.velocity[:2].any()
+        stale += ("velocity",) * is_zero
         span = history.imu_span(t - (motion.dt or FIRST_LOOK_S), t)
         if span is None and not motion.dt:
             span = history.imu_span(t - SWEEP_S, t)
@@ -249,4 +254,4 @@ class Aligner:
         velocity = motion.velocity
         if fix and not motion.dt and "velocity" in stale and (earlier := history.fix(t - 3.0, fix.t - FIRST_LOOK_S)):
             velocity = offset(earlier.place, fix.place) / (fix.t - earlier.t)
-        return motion._replace(stale=stale, imu=span, fix=fix, velocity=velocity)
+        return motion._replace(stale=stale, imu=span, fix=fix, velocity=velocity, velocity_is_zero=is_zero)

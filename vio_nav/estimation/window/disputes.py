@@ -40,9 +40,14 @@ class Disputes:
     def advance(self, travel_m: float) -> None:
         self._disputed_m += travel_m * (1.0 if self.vision_refused else BRIDGED_DOUBT if self.open else 0.0)
 
+    @property
+    def variance(self) -> float:
+        """Of each horizontal axis, from the stretches that were in dispute or had no scale."""
+        return self._disputed_m**2 + self._guessed_m**2
+
     def widened(self, position_covariance: np.ndarray) -> np.ndarray:
         """Sigma, not variance, grows by the misfit: unmodelled errors persist, so surprises understate them."""
-        return self.misfit**2 * position_covariance + np.diag([self._disputed_m**2 + self._guessed_m**2] * 2 + [0.0])
+        return self.misfit**2 * position_covariance
 
     def heading_jump(self, turn: float) -> float | None:
         """`turn` is that of the ground between two levelled images. Returns the correction for a jump, if any."""
@@ -60,7 +65,8 @@ class Disputes:
             self._notices.add(
                 "no_scale",
                 "Nothing gives the scale: the camera sees travel, but not how far. Distances are a guess.",
-                "Supply GNSS or a velocity for the first seconds of flight, or start before take-off with an IMU or a barometer.",
+                "Supply GNSS or a velocity for the first seconds of flight, or start before take-off with an IMU "
+                "or a barometer.",
             )
             self._guessed_m += shift * FIRST_DEPTH_M
 

@@ -13,7 +13,8 @@ STAGGER = 4  # links over which the cuts of long tracks are spread
 
 class Window:
     def __init__(self) -> None:
-        self.steps = Steps(np.zeros(0, int), np.zeros(0, int), *np.zeros((3, 2, 0)), np.zeros(0))
+        no_points = np.zeros((2, 0))
+        self.steps = Steps(np.zeros(0, int), np.zeros(0, int), no_points, no_points, no_points, np.zeros(0))
         self.nominal: list[np.ndarray] = []  # of each keyframe: see `Clone`
         self.sweeps: list[np.ndarray] = []
         self.ids = np.zeros(0, int)  # of the landmarks, ascending

@@ -121,7 +121,7 @@ def turn_jacobians(state: np.ndarray) -> np.ndarray:
 def _whitened(
     steps: Steps, linear: Linearised, weight: np.ndarray, size: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each link: its landmarks, the columns that it reaches, and its rows (steps, 2, columns) with independent errors.
+    """For each link: its landmarks, its columns, and its rows (steps, 2, columns) with independent errors.
 
     The columns are the residual, rho, and the visual state up to the link's end.
     """

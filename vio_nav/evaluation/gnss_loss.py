@@ -1,0 +1,100 @@
+"""What would have happened without GNSS: fixes and velocity are withheld, and the estimate is scored against them."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from vio_nav.geodesy import Place, offset
+from vio_nav.samples import Aiding, Fix, Sample, Velocity
+
+LONGEST_GAP_S = 2.0  # between fixes that are interpolated
+LEAST_STRIDE_M = 5.0  # shorter steps would add the receiver's noise to the distance
+
+
+@dataclass
+class LossScores:
+    at_s: float  # after the first frame
+    duration_s: float
+    distance_m: float
+    worst_error_m: float
+    final_error_m: float
+    drift_percent: float | None
+    time_to_5_m_s: float | None
+    time_to_20_m_s: float | None
+
+    @property
+    def words(self) -> str:
+        share = (
+            ""
+            if self.drift_percent is None
+            else f", or {self.drift_percent:.2f}% of the {self.distance_m:.0f} m flown since"
+        )
+        passed = [
+            f"never passed {limit} m" if time_s is None else f"passed {limit} m after {time_s:.0f} s"
+            for limit, time_s in ((5, self.time_to_5_m_s), (20, self.time_to_20_m_s))
+        ]
+        return (
+            f"With GNSS withheld from {self.at_s:g} s on, the worst error was {self.worst_error_m:.1f} m{share}. "
+            f"It {passed[0]}" + ("." if self.time_to_5_m_s is None else f", and {passed[1]}.")
+        )
+
+
+class GnssLoss:
+    def __init__(self, at_s: float, first_frame_t: float) -> None:
+        self.at_s, self.t = at_s, first_frame_t + at_s
+        self.times, self.errors = np.zeros(0), np.zeros(0)  # after `score`
+        self._withheld: dict[float, Place] = {}
+
+    def withheld_from(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+        is_told = False
+        for sample in samples:
+            if sample.t >= self.t and isinstance(sample, Fix | Aiding | Velocity):
+                if isinstance(sample, Fix):
+                    self._withheld[sample.t] = sample.place
+                continue
+            if not is_told and sample.t > self.t - 1:
+                is_told = True
+                yield Aiding(self.t, False)
+            yield sample
+
+    def score(self, track: np.ndarray) -> LossScores | None:
+        """`track` has the estimate's rows of time, latitude and longitude. None if no withheld fix lies along it."""
+        if not self._withheld:
+            return None
+        fixes = np.array([(t, *place[:2]) for t, place in sorted(self._withheld.items())])
+        fixes[:, 2] = np.degrees(np.unwrap(np.radians(fixes[:, 2])))
+        t = track[:, 0]
+        after = np.minimum(np.searchsorted(fixes[:, 0], t - 1e-3), len(fixes) - 1)
+        gap = fixes[after, 0] - fixes[np.maximum(after - 1, 0), 0]
+        within = (t > fixes[0, 0]) & (t < fixes[-1, 0]) & (gap < LONGEST_GAP_S)
+        track = track[within | (np.abs(fixes[after, 0] - t) < 2e-3)]
+        if not len(track):
+            return None
+        self.times = track[:, 0]
+        true = np.column_stack([np.interp(self.times, fixes[:, 0], fixes[:, i]) for i in (1, 2)])
+        self.errors = np.array([_distance(a, b) for a, b in zip(true, track[:, 1:], strict=True)])
+        distance_m, last = 0.0, true[0]
+        for point in true[1:]:
+            if (stride := _distance(last, point)) > LEAST_STRIDE_M:
+                distance_m, last = distance_m + stride, point
+        worst = float(self.errors.max())
+        return LossScores(
+            at_s=self.at_s,
+            duration_s=float(self.times[-1] - self.t),
+            distance_m=distance_m,
+            worst_error_m=worst,
+            final_error_m=float(self.errors[-1]),
+            drift_percent=100 * worst / distance_m if distance_m else None,
+            time_to_5_m_s=self._time_to(5),
+            time_to_20_m_s=self._time_to(20),
+        )
+
+    def _time_to(self, limit_m: float) -> float | None:
+        beyond = self.times[self.errors > limit_m]
+        return float(beyond[0] - self.t) if len(beyond) else None
+
+
+def _distance(a: np.ndarray, b: np.ndarray) -> float:
+    return math.hypot(*offset(Place(a[0], a[1], 0.0), Place(b[0], b[1], 0.0)))
