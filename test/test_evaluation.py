@@ -66,7 +66,13 @@ def test_the_result_files(clean):
     assert (table["t"] == clean.poses[:, 0]).all() and (table["y"] == clean.poses[:, 2]).all()
     assert (clean.poses[0, 1:4] == 0).all()
     assert (clean.summary["format_version"], clean.summary["vio_nav_version"]) == (1, VERSION)
-    assert set(clean.summary["calibration"]) == {"mount_rpy_deg", "time_offset_s", "heading_bias_deg"}
+    assert set(clean.summary["calibration"]) == {
+        "mount_rpy_deg",
+        "time_offset_s",
+        "heading_bias_deg",
+        "focal_scale",
+        "readout_s",
+    }
 
 
 def test_a_second_run_without_truth_is_identical(tmp_path, small, clean):

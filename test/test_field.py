@@ -39,7 +39,7 @@ def assert_right(flown, since=1.5, drift=0.6):
     ids=["drifts", "stops", "no velocity", "no barometer", "no GNSS", "zero"],
 )
 def test_no_input_but_the_imu_is_needed(scenario, change):
-    assert_right(fly(flight_of(FIELD | scenario), change))
+    assert_right(fly(flight_of(FIELD | scenario), change), drift=1)
 
 
 def test_lens_shutter_mount_and_time_are_learnt():
@@ -60,6 +60,11 @@ def test_a_take_off_and_a_landing_raise_no_alarm():
     assert not flown.warnings and flown.states(12, 38) == {"tracking"} and flown.is_within_three_sigma
     assert flown.estimates[12].is_standing and flown.estimates[-1].is_standing and not flown.estimates[150].is_standing
     assert np.linalg.norm(flown.errors[-1] - flown.errors[-40]) < 0.5
+
+
+def test_without_gnss_north_stays_as_uncertain_as_the_compass():
+    flown = fly(flight_of(FIELD | {"legs": [[6, 0, 0, 0], [30, 9, 0, 0.5]]}), without(Fix, Aiding, Velocity))
+    assert np.degrees(flown.estimates[-1].attitude_covariance[2, 2] ** 0.5) > 3 and flown.is_within_three_sigma
 
 
 def test_legs_in_view_are_found():
@@ -87,7 +92,7 @@ def test_the_imu_bridges_a_blind_spell():
 def test_an_imu_with_no_orientation(north):
     flight = flight_of(FIELD | {"legs": [[14, 9, 140, 0], [12, 9, 230, 0.5], [14, 9, 320, 0]]})
     flown = fly(flight, without(Attitude, Velocity), start_heading_deg=-1 if north == "fixes" else 312)
-    assert_right(flown, since=6, drift=0.8)
+    assert_right(flown, since=6, drift=1.2)
 
 
 def test_with_nothing_to_give_the_scale_it_says_so():

@@ -106,8 +106,8 @@ def test_a_gap_in_the_images(tmp_path, clean):
 
 
 def test_a_long_inertial_gap_shows_in_the_state(tmp_path):
-    result = run_on(tmp_path, [entry for entry in entries() if entry.topic != VELOCITY or not 3 < seconds(entry) < 5.5])
-    assert result.summary["states"]["stale_input"] > 5 and "no velocity sample" in result.err
+    result = run_on(tmp_path, [entry for entry in entries() if entry.topic != IMU or not 3 < seconds(entry) < 5.5])
+    assert result.summary["states"]["stale_input"] > 5 and "no attitude sample" in result.err
     assert len(result.poses) == FRAMES
 
 

@@ -51,7 +51,10 @@ def test_several_fitting_topics_are_listed_and_the_setting_decides(tmp_path, cle
 @pytest.mark.parametrize("topic", [IMAGE, INFO, IMU, VELOCITY, PRESSURE])
 def test_a_missing_topic_is_refused(topic, tmp_path):
     bag = bag_of(tmp_path, [entry for entry in entries() if entry.topic != topic])
-    assert_refused(vio_nav("run", bag, "--out", tmp_path / "out"), topic.removesuffix("/compressed"), "missing")
+    outcome = vio_nav(
+        "run", bag, "--out", tmp_path / "out", "--method", "paper" if topic in (VELOCITY, PRESSURE) else "fused"
+    )
+    assert_refused(outcome, topic.removesuffix("/compressed"), "missing")
     assert not (tmp_path / "out").exists()
 
 

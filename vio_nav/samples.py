@@ -102,6 +102,7 @@ class Estimate:
     learning_scale: bool = False  # from a velocity that will stop being independent once this estimate is fused
     loop_closed: bool = False  # the velocity input is taken for an echo of this estimate, and not used
     is_inertial: bool = False  # rates and accelerations carry the estimate
+    acceleration: np.ndarray = field(default_factory=lambda: np.zeros(3))  # the mean since the last frame
     is_standing: bool = False  # on the ground
     located: Located | None = None
     place: Place | None = None  # its altitude is NaN while unknown

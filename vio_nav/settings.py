@@ -97,6 +97,9 @@ class Settings:
     feed_max_sigma_m: float = setting(
         "feed.max_sigma_m", 100.0, "The autopilot feed stops above this horizontal sigma.", limits=(0.01, 100_000)
     )
+    feed_max_blind_s: float = setting(
+        "feed.max_blind_s", 20.0, "For how long the IMU alone may carry the feed.", limits=(0, 600)
+    )
 
 
 DECLARATIONS = {declaration.name: declaration for declaration in declarations_of(Settings).values()}

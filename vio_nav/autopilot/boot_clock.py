@@ -19,6 +19,10 @@ class BootClock:
         if 0 <= now_s - sent_s < LONGEST_ROUND_TRIP_S:
             self._replies.append((now_s - sent_s, (sent_s + now_s) / 2 - boot_s))
 
+    def peek(self, boot_s: float) -> float:
+        """Our time for a stamp that says nothing of when its message was sent."""
+        return boot_s + self._offset
+
     def local(self, boot_s: float, now_s: float) -> float:
         """Our time for a message stamped `boot_s` that arrives at `now_s`."""
         if boot_s < self._last_boot_s - 1.0:  # it has restarted

@@ -1,56 +1,129 @@
-"""Attitude, velocity, pressure and the GNSS fix from MAVLink messages."""
+"""The estimator's and the feed's samples from MAVLink messages, and which messages to ask for."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from vio_nav import rotations
 from vio_nav.autopilot.boot_clock import BootClock
+from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.errors import Notices
-from vio_nav.recording.conversion import attitude_sample, height_sample, velocity_sample
-from vio_nav.samples import Aiding, Inertial
+from vio_nav.geodesy import Place
+from vio_nav.recording.conversion import (
+    FixReader,
+    attitude_sample,
+    fix_sample,
+    height_sample,
+    imu_samples,
+    velocity_sample,
+)
+from vio_nav.samples import Inertial
 
-REQUESTED_HZ = {"ATTITUDE_QUATERNION": 50, "LOCAL_POSITION_NED": 30, "SCALED_PRESSURE": 20, "GPS_RAW_INT": 2}
-# What is read instead, while the message on the right is not coming.
-STAND_BY = {"ATTITUDE": "ATTITUDE_QUATERNION", "GLOBAL_POSITION_INT": "LOCAL_POSITION_NED"}
-STAND_BY |= {"HIGHRES_IMU": "SCALED_PRESSURE"}
+Heard = Inertial | LocalPosition | GlobalPosition
+
+REQUESTED_HZ = {
+    "HIGHRES_IMU": 100,
+    "ATTITUDE_QUATERNION": 50,
+    "LOCAL_POSITION_NED": 30,
+    "SCALED_PRESSURE": 20,
+    "GLOBAL_POSITION_INT": 5,
+    "GPS_RAW_INT": 10,
+}
+# What is asked for and read instead, while the message on the right is not coming.
+STAND_BY = {"ATTITUDE": "ATTITUDE_QUATERNION", "SCALED_IMU": "HIGHRES_IMU"}
+CEILINGS_HZ = (
+    math.inf,
+    40,
+    20,
+)  # tried in turn: ArduPilot denies more than 80% of its loop rate, which in a plane is 50
 MISSING_AFTER_S = 1.5
-FIX_3D, ABSOLUTE_PRESSURE_UPDATED = 3, 1 << 9
+FIX_3D, IMU_UPDATED, ABSOLUTE_PRESSURE_UPDATED = 3, 0b111111, 1 << 9
+MILLI_G = 9.80665e-3
 
 
 class MavlinkInputs:
-    def __init__(self, notices: Notices) -> None:
+    def __init__(self) -> None:
         self.clock = BootClock()
-        self._notices = notices
+        self._fixes = FixReader()
         self._heard: dict[str, float] = {}
+        self._counts: Counter[str] = Counter()  # since the last requests
+        self._asked: dict[str, float] = {}
+        self._attempts: Counter[str] = Counter()
+        self._asked_at = 0.0
 
-    def missing(self, now_s: float) -> list[str]:
-        return [kind for kind in REQUESTED_HZ if abs(now_s - self._heard.get(kind, -math.inf)) > MISSING_AFTER_S]
+    def requests(self, now_s: float, is_new: bool) -> dict[str, float]:
+        """Rates by message: all of them for a new autopilot, and later those that do not come as they were asked."""
+        if is_new:
+            self._asked, self._attempts = {}, Counter()
+        wanted = REQUESTED_HZ | {
+            name: REQUESTED_HZ[usual]
+            for name, usual in STAND_BY.items()
+            if self._asked and self._is_missing(usual, now_s)
+        }
+        found = {}
+        for name, rate_hz in wanted.items():
+            if name not in self._asked or self._counts[name] < 0.4 * self._asked[name] * (now_s - self._asked_at):
+                found[name] = self._asked[name] = min(rate_hz, CEILINGS_HZ[self._attempts[name] % len(CEILINGS_HZ)])
+                self._attempts[name] += 1
+        self._counts, self._asked_at = Counter(), now_s
+        return found
 
-    def sample(self, message: Any, now_s: float) -> Inertial | None:
+    def samples(self, message: Any, now_s: float) -> list[Heard]:
         """Raises InputError for a message whose values cannot be used."""
         kind, m = message.get_type(), message
-        if kind not in REQUESTED_HZ and STAND_BY.get(kind) not in self.missing(now_s):
-            return None
+        if kind not in REQUESTED_HZ and not (kind in STAND_BY and self._is_missing(STAND_BY[kind], now_s)):
+            return []
         self._heard[kind] = now_s
-        if kind == "GPS_RAW_INT":  # its own stamp may be GNSS time
-            return Aiding(now_s, m.fix_type >= FIX_3D)
+        self._counts[kind] += 1
+        if kind == "GPS_RAW_INT":
+            return [*self._gnss(m, now_s)]
         if kind == "HIGHRES_IMU":
-            if not m.fields_updated & ABSOLUTE_PRESSURE_UPDATED:
-                return None
-            pascals = m.abs_pressure * (100 if m.abs_pressure < 2000 else 1)  # specified in hPa, but PX4 sends Pa
-            is_since_boot = m.time_usec < 1e15
-            t = self.clock.local(m.time_usec / 1e6, now_s) if is_since_boot else now_s
-            return height_sample(t, pascals, self._notices)
+            return self._imu(m, now_s)
         t = self.clock.local(m.time_boot_ms / 1e3, now_s)
         if kind == "ATTITUDE_QUATERNION":
-            return attitude_sample(t, (m.q2, m.q3, m.q4, m.q1), is_ned=True)
+            return [attitude_sample(t, (m.q2, m.q3, m.q4, m.q1), is_ned=True)]
         if kind == "ATTITUDE":
+            if not math.isfinite(m.roll + m.pitch + m.yaw):
+                return []
             R = rotations.matrix_from_rpy(np.array([m.roll, m.pitch, m.yaw]))
-            is_finite = math.isfinite(m.roll + m.pitch + m.yaw)
-            return attitude_sample(t, rotations.xyzw_from_matrix(R), is_ned=True) if is_finite else None
+            return [attitude_sample(t, rotations.xyzw_from_matrix(R), is_ned=True)]
+        if kind == "SCALED_IMU":
+            rate, force = (
+                (m.xgyro / 1e3, m.ygyro / 1e3, m.zgyro / 1e3),
+                (m.xacc * MILLI_G, m.yacc * MILLI_G, m.zacc * MILLI_G),
+            )
+            return [*imu_samples(t, rate, force, is_frd=True)]
         if kind == "SCALED_PRESSURE":
-            return height_sample(t, 100 * m.press_abs, self._notices)
-        unit = 0.01 if kind == "GLOBAL_POSITION_INT" else 1.0
-        return velocity_sample(t, (unit * m.vx, unit * m.vy, unit * m.vz), "ned")
+            return [
+                height_sample(t, 100 * m.press_abs, Notices())
+            ]  # releases differ in their unit, and that is no fault
+        if kind == "LOCAL_POSITION_NED":
+            velocity = velocity_sample(t, (m.vx, m.vy, m.vz), "ned")
+            return [velocity, LocalPosition(t, (m.y, m.x, -m.z))] if math.isfinite(m.x + m.y + m.z) else [velocity]
+        if not (m.lat or m.lon) or abs(m.lat) > 9e8:
+            return []
+        found: list[Heard] = [GlobalPosition(t, Place(m.lat / 1e7, m.lon / 1e7, m.alt / 1e3))]
+        if "LOCAL_POSITION_NED" not in self._heard:  # once that has stopped, this velocity is no better
+            found.append(velocity_sample(t, (m.vx / 100, m.vy / 100, m.vz / 100), "ned"))
+        return found
+
+    def _is_missing(self, kind: str, now_s: float) -> bool:
+        return abs(now_s - self._heard.get(kind, -math.inf)) > MISSING_AFTER_S
+
+    def _imu(self, m: Any, now_s: float) -> list[Heard]:
+        t = self.clock.local(m.time_usec / 1e6, now_s) if m.time_usec < 1e15 else now_s
+        found: list[Heard] = []
+        if m.fields_updated & IMU_UPDATED:
+            found += imu_samples(t, (m.xgyro, m.ygyro, m.zgyro), (m.xacc, m.yacc, m.zacc), is_frd=True)
+        if m.fields_updated & ABSOLUTE_PRESSURE_UPDATED and self._is_missing("SCALED_PRESSURE", now_s):
+            found.append(height_sample(t, m.abs_pressure, Notices()))
+        return found
+
+    def _gnss(self, m: Any, now_s: float) -> list[Any]:
+        t = self.clock.peek(m.time_usec / 1e6)
+        t = t if m.fix_type >= FIX_3D and abs(now_s - t) < 1 else now_s  # its stamp may be GNSS time, or the last fix's
+        across, up = (m.h_acc / 1e3) ** 2, (m.v_acc / 1e3) ** 2
+        place = Place(m.lat / 1e7, m.lon / 1e7, (m.alt_ellipsoid or m.alt) / 1e3)
+        return self._fixes.samples(t, fix_sample(t, place, (across, across, up)) if m.fix_type >= FIX_3D else None)

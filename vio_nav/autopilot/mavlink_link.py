@@ -1,4 +1,4 @@
-"""A MAVLink 2 link on its own thread. It sends ODOMETRY, heartbeats, TIMESYNC and rate requests, and nothing else."""
+"""A MAVLink 2 link on its own thread. It sends ODOMETRY, heartbeats, TIMESYNC and requests to read, no more."""
 
 import os
 import re
@@ -10,9 +10,10 @@ from typing import Any
 
 from vio_nav.autopilot.feed import Report
 from vio_nav.autopilot.frames import to_ned, upper_triangle
-from vio_nav.autopilot.mavlink_inputs import REQUESTED_HZ, MavlinkInputs
+from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
+from vio_nav.autopilot.mavlink_inputs import Heard, MavlinkInputs
+from vio_nav.autopilot.parameter_check import ParameterCheck
 from vio_nav.errors import InputError, Notices
-from vio_nav.samples import Inertial
 
 try:
     from pymavlink import mavutil
@@ -26,9 +27,14 @@ RETRY_S, REQUEST_EVERY_S, LOST_AFTER_S = 0.5, 3.0, 8.0
 
 class MavlinkLink:
     def __init__(
-        self, url: str, clock_ns: Callable[[], int], on_sample: Callable[[Inertial], None] | None, notices: Notices
+        self,
+        url: str,
+        clock_ns: Callable[[], int],
+        on_sample: Callable[[Heard], None],
+        reads_inertial: bool,
+        notices: Notices,
     ) -> None:
-        """`clock_ns` is the clock of the stamps. Without `on_sample`, no inertial data is requested or read."""
+        """`clock_ns` is the clock of the stamps. Without `reads_inertial` it only overhears positions."""
         network = NETWORK_URL.fullmatch(url)
         is_device = url.startswith(("/", "uds:", "unix:")) and not os.path.isfile(url)  # pymavlink would run a file
         if not (0 < int(network["port"]) < 65536 if network else is_device):
@@ -37,7 +43,9 @@ class MavlinkLink:
                 "port and its baud rate, such as /dev/ttyUSB0,921600."
             )
         self._url, self._clock_ns, self._on_sample, self._notices = url, clock_ns, on_sample, notices
-        self._inputs = MavlinkInputs(notices)
+        self._inputs = MavlinkInputs()
+        self._reads_inertial = reads_inertial
+        self._parameters: ParameterCheck | None = None
         self._mav: Any = None  # while connected
         self._autopilot: tuple[int, int] | None = None  # its system and component
         self._heartbeats, self._heard_at, self._requested_at = 0, 0.0, -REQUEST_EVERY_S
@@ -118,7 +126,13 @@ class MavlinkLink:
                 raise TimeoutError("the autopilot's heartbeat has stopped")
         kind, state = mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_STATE_ACTIVE
         self._send(mavlink.MAVLink_heartbeat_message(kind, mavlink.MAV_AUTOPILOT_INVALID, 0, 0, state, 3))
-        self._send(mavlink.MAVLink_timesync_message(0, self._clock_ns()))
+        self._send(self._timesync(0, self._clock_ns()))
+
+    def _timesync(self, answer_ns: int, request_ns: int) -> Any:
+        message = mavlink.MAVLink_timesync_message(answer_ns, request_ns)
+        if self._autopilot and "target_system" in message.fieldnames:  # older definitions have no target
+            message.target_system, message.target_component = self._autopilot
+        return message
 
     def _receive(self, message: Any) -> None:
         kind, source, now_ns = (
@@ -126,34 +140,40 @@ class MavlinkLink:
             (message.get_srcSystem(), message.get_srcComponent()),
             self._clock_ns(),
         )
-        if kind == "TIMESYNC" and message.tc1 == 0:
-            self._send(mavlink.MAVLink_timesync_message(now_ns, message.ts1))
-        elif self._autopilot not in (None, source):
+        if self._autopilot not in (None, source):
             return  # a gimbal, a ground station or another aircraft
+        if kind == "TIMESYNC" and message.tc1 == 0:
+            if self._autopilot and getattr(message, "target_component", 0) in (0, self._mav.srcComponent):
+                self._send(self._timesync(now_ns, message.ts1))
         elif kind == "TIMESYNC":
             self._inputs.clock.reply(message.ts1 / 1e9, message.tc1 / 1e9, now_ns / 1e9)
         elif kind == "HEARTBEAT" and message.autopilot != mavlink.MAV_AUTOPILOT_INVALID:
-            self._on_heartbeat(source, now_ns / 1e9)
-        elif self._on_sample:
+            self._on_heartbeat(source, message.autopilot, now_ns / 1e9)
+        elif kind == "PARAM_VALUE" and self._parameters:
+            self._parameters.take(message.param_id, message.param_value, message.param_type)
+        else:
             try:
-                sample = self._inputs.sample(message, now_ns / 1e9)
+                samples = self._inputs.samples(message, now_ns / 1e9)
             except InputError as error:
                 self._notices.add("skipped:mavlink", f"Skipped a MAVLink {kind}.", str(error))
                 return
-            if sample:
-                self._on_sample(sample)
+            for sample in samples:
+                if self._reads_inertial or isinstance(sample, LocalPosition | GlobalPosition):
+                    self._on_sample(sample)
 
-    def _on_heartbeat(self, source: tuple[int, int], now_s: float) -> None:
+    def _on_heartbeat(self, source: tuple[int, int], autopilot: int, now_s: float) -> None:
         """An autopilot forgets the rates when it restarts, which shows as a pause in its heartbeat or a lost stream."""
         now = time.monotonic()
         is_new = self._autopilot is None or now - self._heard_at > 2.5
         self._autopilot, self._mav.srcSystem = source, source[0]
         self._heartbeats, self._heard_at = self._heartbeats + 1, now
-        if self._on_sample and (is_new or now - self._requested_at > REQUEST_EVERY_S):
-            self._requested_at = now
-            for name in REQUESTED_HZ if is_new else self._inputs.missing(now_s):
-                number, interval_us = getattr(mavlink, f"MAVLINK_MSG_ID_{name}"), 1e6 / REQUESTED_HZ[name]
-                command = mavlink.MAV_CMD_SET_MESSAGE_INTERVAL
-                self._send(
-                    mavlink.MAVLink_command_long_message(*source, command, 0, number, interval_us, 0, 0, 0, 0, 0)
-                )
+        if not self._reads_inertial or not (is_new or now - self._requested_at > REQUEST_EVERY_S):
+            return
+        self._requested_at = now
+        for name, rate_hz in self._inputs.requests(now_s, is_new).items():
+            command, number = mavlink.MAV_CMD_SET_MESSAGE_INTERVAL, getattr(mavlink, f"MAVLINK_MSG_ID_{name}")
+            self._send(mavlink.MAVLink_command_long_message(*source, command, 0, number, 1e6 / rate_hz, 0, 0, 0, 0, 0))
+        if is_new or self._parameters is None:
+            self._parameters = ParameterCheck(autopilot, self._notices)
+        for name in self._parameters.unanswered():
+            self._send(mavlink.MAVLink_param_request_read_message(*source, name.encode(), -1))

@@ -9,10 +9,15 @@ import numpy as np
 from vio_nav import rotations
 from vio_nav.autopilot.feed import Report
 from vio_nav.autopilot.frames import to_ned
-from vio_nav.recording.conversion import attitude_sample, velocity_sample
-from vio_nav.samples import Aiding, Height, Inertial
+from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
+from vio_nav.autopilot.mavlink_inputs import FIX_3D, Heard
+from vio_nav.geodesy import Place
+from vio_nav.recording.conversion import FixReader, attitude_sample, fix_sample, imu_samples, velocity_sample
+from vio_nav.samples import Aiding, Fix, Height
 
 VELOCITY_STEP_TIME_S = 5.0  # over which a velocity reset is let through
+FLYING_MPS = 1.0
+FIX_LASTS_S = 1.0  # EKF2 says that it fuses GNSS for seven seconds after the last fix
 
 
 def topic_for(name: str, message_type: Any) -> str:
@@ -40,22 +45,49 @@ def fill_odometry(message: Any, report: Report, now_ns: int) -> Any:
 
 
 class Px4Inputs:
-    """EKF2 steps its outputs when it resets them. The steps are taken out, since the aircraft did not move."""
+    """EKF2 steps its outputs when it resets them. The steps are taken out, since the aircraft did not move.
+
+    A turn of the heading before the flight is let through: that is EKF2 finding north.
+    """
 
     def __init__(self) -> None:
         self._counters: dict[str, int] = {}
         self._turned = np.eye(3)
         self._velocity_step, self._down_step, self._t = np.zeros(3), 0.0, -math.inf
+        self._has_flown, self._fixes, self._fix_t = False, FixReader(), math.inf
 
-    def attitude(self, message: Any) -> list[Inertial]:
+    def imu(self, message: Any) -> list[Heard]:
+        rate, force = [*map(float, message.gyro_rad)], [*map(float, message.accelerometer_m_s2)]
+        return [*imu_samples(message.timestamp / 1e6, rate, force, is_frd=True)]
+
+    def gnss(self, message: Any) -> list[Heard]:
+        t, across = message.timestamp / 1e6, message.eph**2 / 2
+        if hasattr(message, "latitude_deg"):
+            place = Place(message.latitude_deg, message.longitude_deg, message.altitude_ellipsoid_m)
+        else:  # before release 1.15
+            place = Place(message.lat / 1e7, message.lon / 1e7, message.alt_ellipsoid / 1e3)
+        fix = fix_sample(t, place, (across, across, message.epv**2)) if message.fix_type >= FIX_3D else None
+        fixes = [sample for sample in self._fixes.samples(t, fix) if isinstance(sample, Fix)]
+        self._fix_t = t if fixes else min(self._fix_t, t)
+        return [*fixes]
+
+    def global_position(self, message: Any) -> list[Heard]:
+        fix = fix_sample(0.0, Place(message.lat, message.lon, message.alt), None)
+        return [GlobalPosition(_seconds(message), fix.place)] if fix and getattr(message, "lat_lon_valid", True) else []
+
+    def attitude(self, message: Any) -> list[Heard]:
         t = _seconds(message)
         attitude_sample(t, _xyzw(message.q), is_ned=True)  # refuses what is not a rotation
-        if self._was_reset(message, "quat_reset_counter") and 0.9 < math.hypot(*message.delta_q_reset) < 1.1:
+        if (
+            self._was_reset(message, "quat_reset_counter")
+            and self._has_flown
+            and 0.9 < math.hypot(*message.delta_q_reset) < 1.1
+        ):
             self._turned = rotations.matrix_from_xyzw(_xyzw(message.delta_q_reset)) @ self._turned
         R_ned_frd = self._turned.T @ rotations.matrix_from_xyzw(_xyzw(message.q))
         return [attitude_sample(t, rotations.xyzw_from_matrix(R_ned_frd), is_ned=True)]
 
-    def local_position(self, message: Any) -> list[Inertial]:
+    def local_position(self, message: Any) -> list[Heard]:
         """The velocity is read even while PX4 calls it invalid: it is then the dead reckoning that we correct."""
         t = _seconds(message)
         self._velocity_step *= math.exp(-abs(t - self._t) / VELOCITY_STEP_TIME_S)
@@ -67,13 +99,17 @@ class Px4Inputs:
         if self._was_reset(message, "z_reset_counter"):
             self._down_step += float(np.nan_to_num(message.delta_z))
         vector = np.array([message.vx, message.vy, message.vz]) - self._velocity_step
-        velocity = velocity_sample(t, vector.tolist(), "ned", message.evh**2)
-        has_height = message.z_valid and math.isfinite(message.z)
-        return [velocity, Height(t, self._down_step - message.z)] if has_height else [velocity]
+        found: list[Heard] = [velocity_sample(t, vector.tolist(), "ned", message.evh**2 / 2)]  # evh is of both axes
+        self._has_flown |= math.hypot(*vector) > FLYING_MPS
+        if message.z_valid and math.isfinite(message.z):
+            found.append(Height(t, self._down_step - message.z))
+            if message.xy_valid and math.isfinite(message.x + message.y):
+                found.append(LocalPosition(t, (message.y, message.x, -message.z)))
+        return found
 
-    def status_flags(self, message: Any) -> list[Inertial]:
+    def status_flags(self, message: Any) -> list[Heard]:
         fused = any(getattr(message, flag, False) for flag in ("cs_gps", "cs_gnss_pos", "cs_gnss_vel"))  # by release
-        return [Aiding(_seconds(message), fused)]
+        return [Aiding(_seconds(message), fused and _seconds(message) - self._fix_t < FIX_LASTS_S)]
 
     def _was_reset(self, message: Any, counter: str) -> bool:
         count = getattr(message, counter)

@@ -15,13 +15,17 @@ COMMANDS = {
     "check": "say whether a bag is usable, and what to set",
     "node": "run the ROS 2 node",
     "play": "publish a bag, with /clock",
+    "rehearse": "fly ArduCopter's simulator with the node in the loop",
     "demo": "simulate a flight, estimate it and score the three methods",
     "simulate": "write a simulated flight as a bag with truth",
     "evaluate": "score a trajectory against truth",
     "reproduce": "run the paper's one-hour simulation",
     "benchmark": "measure time and memory",
 }
-BAG_LIBRARIES = ("rosbags", "mcap", "lz4", "zstandard")  # which rosdep does not supply
+LIBRARIES = {  # which rosdep does not supply
+    **dict.fromkeys(("rosbags", "mcap", "lz4", "zstandard"), "Bags need {}. Install it: pip install rosbags mcap"),
+    "pymavlink": "This needs {}. Install it: pip install pymavlink",
+}
 UNUSABLE_INPUT, INTERRUPTED = 2, 130
 
 
@@ -44,9 +48,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"vio-nav: error: {error}", file=sys.stderr)
         return UNUSABLE_INPUT
     except ModuleNotFoundError as error:
-        if (error.name or "").split(".")[0] not in BAG_LIBRARIES:
+        name = (error.name or "").split(".")[0]
+        if name not in LIBRARIES:
             raise
-        print(f"vio-nav: error: Bags need {error.name}. Install it: pip install rosbags mcap", file=sys.stderr)
+        print(f"vio-nav: error: {LIBRARIES[name].format(name)}", file=sys.stderr)
         return UNUSABLE_INPUT
     except KeyboardInterrupt:
         return 0 if command in ("node", "play") else INTERRUPTED

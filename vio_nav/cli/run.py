@@ -39,10 +39,15 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def run_bag(
-    bag: Path, settings: Settings, out: Path, truth_file: Path | None, lose_gnss_at_s: float | None = None
+    bag: Path,
+    settings: Settings,
+    out: Path,
+    truth_file: Path | None,
+    lose_gnss_at_s: float | None = None,
+    preface: str = "",
 ) -> dict[str, Any]:
     notices = common.printed_notices()
     truth = read_trajectory(truth_file, notices) if truth_file else None
     flight = Flight(bag, settings, notices)
     with common.progress(flight.frame_count, "frame") as on_frame:
-        return run_flight(flight, Estimator(flight.settings, notices), out, truth, on_frame, lose_gnss_at_s)
+        return run_flight(flight, Estimator(flight.settings, notices), out, truth, on_frame, lose_gnss_at_s, preface)

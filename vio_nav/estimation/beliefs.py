@@ -3,6 +3,23 @@
 import numpy as np
 
 from vio_nav.estimation.gaussian import Gaussian
+from vio_nav.estimation.state import KEYFRAME_STATES, POSITION, VELOCITY, YAW
+
+
+def relinearised(gaussian: Gaussian, old: np.ndarray, new: np.ndarray, size: int) -> Gaussian:
+    """The Gaussian for models linearised at `new`, if it suited those at `old`. `size` states precede the keyframes.
+
+    Turning the whole flight about the vertical changes nothing that IMU and camera sense. That direction of the state
+    depends on the estimate, and a covariance that did not follow it would find north in its own corrections.
+    """
+    east = np.r_[POSITION.start, VELOCITY.start, size : len(old) : KEYFRAME_STATES]
+    change, sweep = new - old, np.zeros(len(old))
+    sweep[east], sweep[east + 1] = -change[east + 1], change[east]
+    turn = east[2:] + 3  # a keyframe's rotation counts from its nominal attitude, which halves the effect
+    sweep[turn], sweep[turn + 1] = -change[turn + 1] / 2, change[turn] / 2
+    P = gaussian.covariance
+    half = np.outer(sweep, P[YAW] + sweep * (P[YAW, YAW] / 2))
+    return Gaussian(gaussian.mean + sweep * (gaussian.mean[YAW] - new[YAW]), P + half + half.T)
 
 
 class Beliefs:
@@ -10,6 +27,8 @@ class Beliefs:
 
     def __init__(self, start: Gaussian) -> None:
         self.prior, self.best = start, start.copy()
+        self.size = len(start.mean)  # without the keyframes
+        self.turns_freely = False  # what carries the state knows nothing of north
 
     @property
     def both(self) -> tuple[Gaussian, Gaussian]:
@@ -21,9 +40,18 @@ class Beliefs:
 
     def measure(self, H: np.ndarray, residual: np.ndarray, noise: np.ndarray) -> None:
         """`residual` is the measurement less its prediction from `best`, and `noise` its variances."""
-        value = residual + H.dot(self.best.mean[: H.shape[1]])
+        old = self.best.mean.copy()
+        value = residual + H.dot(old[: H.shape[1]])
         for gaussian in self.both:
             gaussian.measure_all(H, value, noise)
+        self.relinearise(old)
+
+    def relinearise(self, old: np.ndarray) -> None:
+        """Call when a measurement has moved `best` away from `old`."""
+        self.prior, self.best = (self.moved_to(each, old, self.best.mean) for each in self.both)
+
+    def moved_to(self, gaussian: Gaussian, old: np.ndarray, new: np.ndarray) -> Gaussian:
+        return relinearised(gaussian, old, new, self.size) if self.turns_freely else gaussian
 
     def move(self, states: slice | int | np.ndarray, change: np.ndarray | float) -> None:
         for gaussian in self.both:

@@ -24,7 +24,7 @@ from vio_nav.estimation.timeline.alignment import Motion, Shot
 from vio_nav.settings import Settings
 
 FIRST_SPEED_SIGMA_MPS, FIRST_TURN_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
-START_HEADING_SIGMA = math.radians(5)
+START_HEADING_SIGMA, ALIGNMENT = math.radians(5), math.radians(10)
 UNKNOWN_OFFSET = 100.0
 # A reading that carries the state is also measured against it, with its errors. These only have to exceed them.
 LOOSE_TURN, LOOSE_SPEED_MPS = math.radians(20), 3.0
@@ -68,9 +68,8 @@ class Filter:
 
     def advance(self, motion: Motion) -> np.ndarray:
         """Returns the travel, before this step's corrections."""
-        if not self.knows_north and "attitude" not in motion.stale:
-            self.set_north(-rotations.tilt_and_heading(self.now.R_wb.dot(motion.R_wb.T))[2], FIRST_TURN_SIGMA)
-        self._is_inertial = motion.imu is not None and self.knows_north
+        self._take_first_north(motion)
+        self._is_inertial = self.beliefs.turns_freely = motion.imu is not None and self.knows_north
         now = self.now
         self.beliefs.move(TURN, -now.x[TURN])
         now.x[TURN] = 0
@@ -120,6 +119,14 @@ class Filter:
         self._turn(angle)
         self.beliefs.loosen(TURN, np.array([sigma / 2, sigma / 2, sigma]))
         self.knows_north = True
+
+    def _take_first_north(self, motion: Motion) -> None:
+        """From an attitude that comes late, or from an autopilot that aligns its heading while it stands."""
+        is_waiting = self.standstill.is_standing and not self.standstill.has_flown
+        if "attitude" not in motion.stale and (is_waiting or not self.knows_north):
+            error = rotations.tilt_and_heading(self.now.R_wb.dot(motion.R_wb.T))[2]
+            if not self.knows_north or abs(error) > ALIGNMENT:
+                self.set_north(-error, FIRST_TURN_SIGMA)
 
     def _turn(self, angle: float) -> None:
         now = self.now

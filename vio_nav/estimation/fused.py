@@ -27,7 +27,6 @@ KEYFRAME_INTERVAL_S = 0.8  # at most: a contradiction must show within a second
 INERTIAL_INTERVAL_S = 1.2  # an IMU is steadier, and longer links hold the scale better
 HELD_INTERVAL_S = 0.18  # with neither IMU nor velocity, only keyframes tell the distance flown
 LEVEL = np.diag([1.0, 1.0, 0.0])
-MOVING_PX = 2.0
 KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the latest travel
 
 
@@ -58,7 +57,7 @@ class FusedMethod:
         interval_s = KEYFRAME_INTERVAL_S if motion.imu is None else INERTIAL_INTERVAL_S
         self._tracker.keyframe_interval_s = HELD_INTERVAL_S if self._filter.is_held else interval_s
         tracks = self.tracks = self._tracker.track(shot.frame, camera.R_wc)
-        self._filter.standstill.sees_motion = tracks.shift * shot.frame.camera.focal > MOVING_PX
+        self._filter.standstill.sees_motion = chain.sees_travel(tracks, motion.t)
         deviation, iterations = None, 0
         if tracks.is_keyframe:
             with self._stopwatch.stage("smoother"):
@@ -100,6 +99,7 @@ class FusedMethod:
             learning_scale=self._loop.is_learning,
             loop_closed=self._loop.closed,
             is_inertial=now.is_inertial,
+            acceleration=now.acceleration,
             is_standing=self._filter.standstill.is_standing,
             located=self._located(motion.t, now, solved),
         )

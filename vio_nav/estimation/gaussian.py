@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf, dtrtri
+from scipy.linalg.lapack import dpotrf, dpotrs, dpstrf, dtrtri, dtrtrs
+
+RANK_TOLERANCE = 1e-11  # of a unit diagonal: less is rounding
 
 
 @dataclass
@@ -39,9 +41,7 @@ class Gaussian:
         """The same for several values at once."""
         n = H.shape[1]
         HP = H.dot(self.covariance[:n])
-        root, failed = dpotrf(HP[:, :n].dot(H.T) + np.diag(variances), lower=True)
-        if failed:
-            raise np.linalg.LinAlgError("the covariance is not positive")
+        root = _cholesky(HP[:, :n].dot(H.T) + np.diag(variances))
         whitener = dtrtri(root, lower=True)[0]
         rows = whitener.dot(HP)
         self.mean += whitener.dot(values - H.dot(self.mean[:n])).dot(rows)
@@ -62,19 +62,31 @@ class Gaussian:
 class Update:
     """A Gaussian combined with the quadratic cost d^T information d / 2 - pull . d, where d = x[first:] - at.
 
-    Neither matrix is inverted, so both may be singular. The covariance costs more than the mean, and is on demand.
+    Both matrices may be singular. The cost is taken as measurements of unit noise, by a square root of the
+    information: close to the ground it is too large beside a vague prior for anything less careful.
     """
 
     def __init__(self, prior: Gaussian, first: int, information: np.ndarray, pull: np.ndarray, at: np.ndarray) -> None:
-        self._prior, self._information = prior, information
-        self._rows = prior.covariance[first:]
-        *self._factors, singular = dgetrf(np.eye(len(at)) + information.dot(self._rows[:, first:]))
-        if singular:
-            raise np.linalg.LinAlgError("the update is singular")
-        pull_at_prior = pull + information.dot(at - prior.mean[first:])
-        self.mean = prior.mean + dgetrs(*self._factors, pull_at_prior)[0].dot(self._rows)
+        unit = np.sqrt(np.maximum(information.diagonal(), 1e-12))
+        root, order, rank, _ = dpstrf(information / unit / unit[:, None], tol=RANK_TOLERANCE)
+        order, root = order - 1, np.triu(root[:rank])
+        H = np.empty((rank, len(at)))
+        H[:, order] = root * unit[order]
+        values = dtrtrs(root[:, :rank], (pull / unit)[order[:rank]], trans=1)[0] if rank else np.zeros(0)
+        self._prior, self._rows = prior, H.dot(prior.covariance[first:])
+        self._root = _cholesky(self._rows[:, first:].dot(H.T) + np.eye(rank))
+        self.mean = prior.mean + dpotrs(self._root, values + H.dot(at - prior.mean[first:]), lower=True)[0].dot(
+            self._rows
+        )
 
     def gaussian(self) -> Gaussian:
-        gain = dgetrs(*self._factors, self._information)[0]
-        covariance = self._prior.covariance - self._rows.T.dot(gain.dot(self._rows))
-        return Gaussian(self.mean, (covariance + covariance.T) / 2)
+        """The covariance costs more than the mean, and is on demand."""
+        rows = dtrtrs(self._root, self._rows, lower=True)[0]
+        return Gaussian(self.mean, self._prior.covariance - rows.T.dot(rows))
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    root, failed = dpotrf(matrix, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("the covariance is not positive")
+    return np.asarray(root)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 POSITION, VELOCITY, TURN = slice(0, 3), slice(3, 6), slice(6, 9)  # TURN: world rotation from the nominal attitude
-MOTION = slice(0, 9)
+MOTION, YAW = slice(0, 9), 8
+KEYFRAME_STATES = 7  # each keyframe's follow the sensors'
 GRAVITY = np.array([0.0, 0.0, -9.80665])
 EYE = np.eye(3)
 

@@ -30,7 +30,7 @@ class VelocityLoop:
 
     def heard(self, motion: Motion) -> Motion:
         """The motion, without a velocity that may be an echo."""
-        self._is_aided = self._knows_what_is_fused and bool(motion.aided)
+        self._is_aided = self._knows_what_is_fused and bool(motion.aided) and motion.imu is None
         if self._is_aided or not self._has_closed:
             return motion
         if self.closed:

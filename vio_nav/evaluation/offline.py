@@ -31,8 +31,9 @@ def run_flight(
     truth: Trajectory | None,
     on_frame: Callable[[], object],
     lose_gnss_at_s: float | None = None,
+    preface: str = "",
 ) -> dict[str, Any]:
-    """Returns the summary."""
+    """Returns the summary, whose verdict begins with `preface`."""
     loss = None if lose_gnss_at_s is None else _loss(flight, lose_gnss_at_s)
     samples = loss.withheld_from(flight.samples()) if loss else flight.samples()
     with staged(out, FILES, GEO_FILES) as stage:
@@ -62,6 +63,7 @@ def run_flight(
                 f"The flight lasts {log.elapsed_s:.0f} s. Choose another time for --lose-gnss-at.",
             )
         summary = summarise(flight.bag.path, estimator, log, scores, ins_scores, loss_scores)
+        summary["verdict"] = f"{preface} {summary['verdict']}".strip()
         if len(track := log.track):
             lines = geo_files.lines_of(track)
             for name, write in zip(GEO_FILES, (geo_files.geojson, geo_files.kml), strict=True):

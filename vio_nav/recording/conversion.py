@@ -182,7 +182,8 @@ class Converter:
         return [velocity_sample(stamp_ns(message) / 1e9, vector, frame, variance)]
 
     def _height(self, message: Any) -> list[Sample]:
-        return [height_sample(stamp_ns(message) / 1e9, message.fluid_pressure, self._notices)]
+        notices = self._notices if self._settings.autopilot == "none" else Notices()  # a user cannot change its unit
+        return [height_sample(stamp_ns(message) / 1e9, message.fluid_pressure, notices)]
 
     def _gnss(self, message: Any) -> list[Sample]:
         return [*self._fixes.samples(stamp_ns(message) / 1e9, fix_of(message) if message.status.status >= 0 else None)]

@@ -1,19 +1,25 @@
 """The node's links to an autopilot, and the thread that feeds them."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from geometry_msgs.msg import PoseStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from sensor_msgs.msg import NavSatFix
 
 from vio_nav.autopilot import px4
 from vio_nav.autopilot.feed import RATE_HZ, Feed, Report
+from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
+from vio_nav.autopilot.mavlink_inputs import Heard
 from vio_nav.errors import InputError, Notices
 from vio_nav.recording import roles
+from vio_nav.recording.conversion import fix_of, stamp_ns
 from vio_nav.ros import messages
 from vio_nav.ros.health import Health
 from vio_nav.ros.inputs import INERTIAL_QOS
@@ -36,7 +42,7 @@ class Autopilots:
         health: Health,
         notices: Notices,
     ) -> None:
-        self.feed = Feed(settings.feed_max_sigma_m)
+        self.feed = Feed(settings.feed_max_sigma_m, settings.feed_max_blind_s)
         self._node, self._on_sample, self._health, self._notices = node, on_sample, health, notices
         self._settings, self._polled = settings, polled
         self._sinks: list[Callable[[Report], None]] = []
@@ -78,6 +84,20 @@ class Autopilots:
         publisher = self._node.create_publisher(Odometry, "/mavros/odometry/out", 10)
         # MAVROS knows the turn to NED for these two names only, and sends garbage for others.
         self._sinks.append(lambda report: publisher.publish(messages.odometry(report.estimate, "odom", "base_link")))
+        for kind, topic, callback in (
+            (PoseStamped, "/mavros/local_position/pose", self._receive_mavros_pose),
+            (NavSatFix, "/mavros/global_position/global", self._receive_mavros_place),
+        ):
+            self._node.create_subscription(kind, topic, callback, INERTIAL_QOS, callback_group=self._polled)
+
+    def _receive_mavros_pose(self, message: PoseStamped) -> None:
+        point = message.pose.position
+        if math.isfinite(point.x + point.y + point.z):
+            self._receive(LocalPosition(stamp_ns(message) / 1e9, (point.x, point.y, point.z)))
+
+    def _receive_mavros_place(self, message: NavSatFix) -> None:
+        if fix := fix_of(message):
+            self._receive(GlobalPosition(fix.t, fix.place))
 
     def _connect_mavlink(self) -> None:
         from vio_nav.autopilot.mavlink_link import MavlinkLink
@@ -85,8 +105,9 @@ class Autopilots:
         url, clock = self._settings.mavlink_url, self._node.get_clock()
         for role in ROLES.values() if self._settings.mavlink_inertial else ():
             self._health.watch(role, f"the MAVLink link {url}", ())
-        on_sample = self._receive if self._settings.mavlink_inertial else None
-        self._link = MavlinkLink(url, lambda: clock.now().nanoseconds, on_sample, self._notices)
+        self._link = MavlinkLink(
+            url, lambda: clock.now().nanoseconds, self._receive, self._settings.mavlink_inertial, self._notices
+        )
         self._sinks.append(self._link.send)
 
     def _connect_px4(self) -> None:
@@ -96,10 +117,13 @@ class Autopilots:
                 "autopilot:=px4 needs the package px4_msgs. Build the branch that matches your firmware in your "
                 "workspace and source it, or use autopilot:=mavlink."
             )
-        readings: list[tuple[str, str, Callable[[Any], list[Inertial]], list[roles.Role]]] = [
+        readings: list[tuple[str, str, Callable[[Any], list[Heard]], list[roles.Role]]] = [
             ("vehicle_attitude", "VehicleAttitude", inputs.attitude, [roles.IMU]),
             ("vehicle_local_position", "VehicleLocalPosition", inputs.local_position, [roles.VELOCITY, roles.PRESSURE]),
             ("estimator_status_flags", "EstimatorStatusFlags", inputs.status_flags, []),
+            ("sensor_combined", "SensorCombined", inputs.imu, []),
+            ("vehicle_gps_position", "SensorGps", inputs.gnss, []),
+            ("vehicle_global_position", "VehicleGlobalPosition", inputs.global_position, []),
         ]
         for name, type_name, convert, served in readings:
             kind = message_class(f"px4_msgs/msg/{type_name}")
@@ -112,14 +136,17 @@ class Autopilots:
         publisher = node.create_publisher(odometry_type, topic, PX4_QOS)
         self._sinks.append(lambda report: publisher.publish(px4.fill_odometry(odometry_type(), report, time.time_ns())))
 
-    def _receive_px4(self, topic: str, convert: Callable[[Any], list[Inertial]], message: Any) -> None:
+    def _receive_px4(self, topic: str, convert: Callable[[Any], list[Heard]], message: Any) -> None:
         try:
             for sample in convert(message):
                 self._receive(sample)
         except InputError as error:
             self._notices.add("skipped:px4", f"Skipped a message on {topic}.", str(error))
 
-    def _receive(self, sample: Inertial) -> None:
+    def _receive(self, sample: Heard) -> None:
+        if isinstance(sample, LocalPosition | GlobalPosition):
+            self.feed.add(sample, time.monotonic())
+            return
         if type(sample) in ROLES:
             self._health.inputs[ROLES[type(sample)]].arrived(sample.t)
         self._on_sample(sample)

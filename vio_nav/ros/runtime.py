@@ -10,20 +10,26 @@ from typing import Any
 from vio_nav.errors import InputError
 
 
+def require_ros() -> None:
+    try:
+        importlib.import_module("rclpy.signals")
+    except ImportError as error:
+        raise InputError(
+            f"This command needs ROS 2 ({error}). Source your ROS installation or, on a machine that has none, "
+            'run pip install ".[ros]" in a virtual environment.'
+        ) from None
+
+
 @contextmanager
 def ros_running(ros_arguments: Sequence[str]) -> Iterator[threading.Event]:
     """Gives an event that Ctrl-C or SIGTERM sets, so that the work ends between two steps and never inside one."""
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    try:
-        import rclpy
-        from rclpy.signals import SignalHandlerOptions
-    except ImportError as error:
-        raise InputError(
-            f"This command needs ROS 2 ({error}). Source your ROS installation or, on a machine that has none, "
-            'run pip install ".[ros]" in a virtual environment.'
-        ) from None
+    require_ros()
+    import rclpy
+    from rclpy.signals import SignalHandlerOptions
+
     try:
         rclpy.init(args=["vio-nav", "--ros-args", *ros_arguments], signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:

@@ -44,11 +44,6 @@ class Tracks:
     def linked(self) -> bool:
         return len(self.ids) > 0
 
-    @property
-    def shift(self) -> float:
-        """The typical distance that a track has moved."""
-        return geometry.median(np.hypot(*(self.now - self.before).T)) if self.linked else 0.0
-
 
 @dataclass
 class _Keyframe:

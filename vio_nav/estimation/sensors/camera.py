@@ -9,9 +9,8 @@ from vio_nav import rotations
 from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.published.keyframes import CameraPose
 from vio_nav.estimation.sensors.sensor import Sensor
-from vio_nav.estimation.state import EYE, POSITION, TURN, VELOCITY, Layout, Now, Transition
+from vio_nav.estimation.state import EYE, KEYFRAME_STATES, POSITION, TURN, VELOCITY, Layout, Now, Transition
 from vio_nav.estimation.timeline.alignment import Motion
-from vio_nav.estimation.window.reprojection import KEYFRAME_STATES
 from vio_nav.settings import Settings
 
 MOUNT_SIGMA, TIME_OFFSET_SIGMA_S = math.radians(2.0), 0.05

@@ -12,7 +12,7 @@ from vio_nav.estimation.state import EYE, POSITION, VELOCITY, Layout, Now, Trans
 from vio_nav.estimation.timeline.alignment import Motion
 
 ERROR_TIME_S, NOISE_SHARE = 60.0, 0.2  # most of the error is the atmosphere's and multipath, and lasts
-DELAY_SIGMA_S = 0.1  # many drivers stamp a fix when it arrives
+DELAY_SIGMA_S = 0.15  # many drivers stamp a fix when it arrives
 # Fixes that disagree are refused for as long as the earlier ones had agreed, within these limits.
 LEAST_PATIENCE_S, MOST_PATIENCE_S = 8.0, 60.0
 OUTAGE_S, AIDING_S, WARN_AFTER_S = 10.0, 3.0, 1.0

@@ -7,14 +7,14 @@ import numpy as np
 from vio_nav.estimation.sensors.camera import CameraErrors
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
-from vio_nav.estimation.state import VELOCITY, Now
+from vio_nav.estimation.state import VELOCITY, YAW, Now
 from vio_nav.estimation.timeline.alignment import Motion
 
 QUIET_S, SMOOTHING_S = 0.7, 0.5
 # Of a frame's mean rate and force about their recent means. Even a calm hover corrects itself by more.
 QUIET_RATE, QUIET_FORCE_MPS2 = 0.012, 0.35
 LARGEST_RATE = 0.05  # what a gyro's bias can be
-NEAR_GROUND_M, FLYING_MPS = 1.5, 1.5
+NEAR_GROUND_M = 1.5
 SIGMA_MPS = 0.03
 
 
@@ -24,18 +24,19 @@ class Standstill(Sensor):
     def __init__(self, camera: CameraErrors) -> None:
         self.is_standing = self.sees_motion = False  # the latter is told by vision
         self._camera, self._trust = camera, Trust(math.inf)
-        self._has_flown, self._quiet_s = False, 0.0
+        self.has_flown, self._quiet_s = False, 0.0
         self._recent: np.ndarray | None = None
 
     def measure(self, motion: Motion, now: Now) -> list[Measurement]:
-        self._has_flown |= abs(now.position[2]) > NEAR_GROUND_M or math.hypot(*now.velocity.tolist()) > FLYING_MPS
-        is_low = not self._has_flown or self._camera.depth(now.x) < NEAR_GROUND_M
+        self.has_flown |= abs(now.position[2]) > NEAR_GROUND_M
+        is_low = not self.has_flown or self._camera.depth(now.x) < NEAR_GROUND_M
         self._quiet_s = self._quiet_s + motion.dt if is_low and self._is_quiet(motion) and not self.sees_motion else 0.0
         self.is_standing = self._quiet_s > QUIET_S and not self._trust.refused_s
         if self._quiet_s <= QUIET_S:
             return []
         H = np.zeros((2, len(now.x)))
         H[:, VELOCITY] = np.eye(3)[:2]
+        H[:, YAW] = now.velocity[1], -now.velocity[0]  # it is the speed in the body that is zero: this tells no north
         return [Measurement(-now.velocity[:2], H, np.full(2, SIGMA_MPS**2), self._trust)]
 
     def _is_quiet(self, motion: Motion) -> bool:

@@ -20,6 +20,7 @@ CLOCK_JUMP_S = 1.0  # backwards, within one stream
 LONGEST_SILENCE_S = 600.0  # a longer leap forwards is a clock jump too
 STALE_AFTER_S = 0.55  # from the nearest sample
 HEIGHT_LEAD_S = 0.05  # barometers are slow: the last stretch comes from the vertical velocity, not from waiting
+BEHIND_IMU_S = 0.25  # an input that lags the IMU by more has stopped
 FIX_LAG_S = 0.2  # fixes come late, and no frame waits for them: each is used by a later one
 FIRST_LOOK_S = 0.5  # back from the first frame, for the direction of gravity and the speed
 MOST_WAITING_FRAMES = 64
@@ -150,9 +151,8 @@ class Aligner:
             return all(series.newest >= until for series, until in wanted)
         if self._t is None and not (history.attitudes.times and history.velocities.times and history.heights.times):
             return False
-        live = [
-            series.newest >= until for series, until in wanted if series.newest > t - LONGEST_WAIT_S - STALE_AFTER_S
-        ]
+        oldest = max(t - LONGEST_WAIT_S - STALE_AFTER_S, history.imu.newest - BEHIND_IMU_S)
+        live = [series.newest >= until for series, until in wanted if series.newest > oldest]
         return bool(live) and all(live)
 
     def _accept_unless_ahead(self, sample: Sample) -> None:

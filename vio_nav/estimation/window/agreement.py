@@ -42,10 +42,12 @@ def seen_depth(seen: SeenMotion, baseline: np.ndarray, covariance: np.ndarray, t
     """The height above the ground at the second image, if both the camera and the INS have moved enough to tell."""
     shift = np.append(seen.travel, seen.climb)
     size = math.hypot(*shift.tolist())
-    along = float(baseline.dot(shift)) / max(size, 1e-9)
-    if size < max(LEAST_SHIFT / 2, tilt_sigma) or along * size < math.sqrt(max(shift.dot(covariance).dot(shift), 0.0)):
+    if size < max(LEAST_SHIFT / 2, tilt_sigma):
         return None
-    return along / size * (1 + seen.climb)
+    weights = np.linalg.solve(covariance + baseline.dot(baseline) * (tilt_sigma / size) ** 2 * np.eye(3), shift)
+    strength = float(weights.dot(shift))
+    depth = float(weights.dot(baseline)) / strength
+    return depth * (1 + seen.climb) if depth * math.sqrt(strength) > 1.5 else None
 
 
 class Verdict(NamedTuple):

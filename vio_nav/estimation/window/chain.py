@@ -49,6 +49,11 @@ class Chain:
         self._link(Tracks() if self._was_refused else tracks, seen, motion, shot, is_patient)
         self._watch_scale(seen)
 
+    def sees_travel(self, tracks: Tracks, t: float) -> bool:
+        if not tracks.linked:
+            return False
+        return math.hypot(*(tracks.now - tracks.before).mean(axis=0).tolist()) > STILL_SHIFT * max(t - self._t, 0.2)
+
     def _link(
         self, tracks: Tracks, seen: agreement.SeenMotion | None, motion: Motion, shot: Shot, is_patient: bool
     ) -> None:
@@ -100,8 +105,9 @@ class Chain:
         self.disputes.take_verdict(verdict)
         if self.disputes.vision_refused:
             return False
-        if self.smoother.depth_doubt > VAGUE_DEPTH and (
-            depth := agreement.seen_depth(seen, baseline, covariance, tilt_sigma)
-        ):
+        is_vague = self.smoother.depth_doubt > VAGUE_DEPTH
+        may_be_wrong = self._was_refused and motion.imu is not None
+        depth = agreement.seen_depth(seen, baseline, covariance, tilt_sigma) if is_vague or may_be_wrong else None
+        if depth and (is_vague or self.smoother.is_far_from(depth)):
             self.smoother.centre_ground(depth)
         return True

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vio_nav.estimation.beliefs import Beliefs
 from vio_nav.estimation.gaussian import Gaussian, Update
 from vio_nav.estimation.sensors.camera import LEAST_DEPTH_M
 from vio_nav.estimation.window import reprojection
@@ -18,6 +19,7 @@ LEAST_NOISE_PX = 0.05
 NOISE_MARGIN = 1.5  # the fitted residuals understate the noise
 DEGREES_OF_FREEDOM = 4.0  # of the Student-t loss
 RELIEF = 0.3
+ALOFT = 2.0
 
 
 class Fit(NamedTuple):
@@ -29,7 +31,9 @@ class Fit(NamedTuple):
 
 
 class Solution(NamedTuple):
+    prior: Gaussian
     belief: Gaussian
+    at: np.ndarray  # the whole state at which both, and the fit, are linearised
     rho: np.ndarray
     fit: Fit
 
@@ -46,13 +50,19 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) 
     return Fit(state, rho, linear, weight, bool(np.sqrt(variance[-1]) * focal_px < ROUGH_PX))
 
 
-def optimise(window: Window, prior: Gaussian, start: np.ndarray, focal_px: float, knows_depth: bool) -> Solution:
-    """From the state `start` and the window's own depths."""
+def optimise(window: Window, prior: Gaussian, beliefs: Beliefs, focal_px: float, knows_depth: bool) -> Solution:
+    """From the best belief and the window's own depths."""
+    start = beliefs.best.mean
     mean, rho, visual = start, window.rho, len(start) - window.size
     newest = np.count_nonzero(window.steps.keyframe == len(window.nominal) - 2)
+    at = start
     for _ in range(MOST_ITERATIONS):
+        if mean is not at:
+            prior, at = beliefs.moved_to(prior, at, mean), mean
         fit = fit_at(window, mean[visual:], rho, focal_px)
         reduced = reprojection.reduce(fit.state, window.top, window.steps, rho, fit.linear, fit.weight, RELIEF)
+        if not knows_depth:
+            _keep_aloft(reduced, fit.state)
         update = Update(prior, visual, reduced.information, reduced.pull, fit.state)
         step = update.mean - mean
         change = step[visual:]
@@ -62,7 +72,7 @@ def optimise(window: Window, prior: Gaussian, start: np.ndarray, focal_px: float
         is_settled = change.dot(reduced.information).dot(change) < SETTLED * newest
         if share == 1 and (is_settled or (fit.is_close and knows_depth)):
             break
-    return Solution(Gaussian(mean, update.gaussian().covariance), rho, fit)
+    return Solution(prior, Gaussian(mean, update.gaussian().covariance), at, rho, fit)
 
 
 def folded(window: Window, prior: Gaussian, fit: Fit, leaving: np.ndarray) -> Gaussian:
@@ -73,6 +83,15 @@ def folded(window: Window, prior: Gaussian, fit: Fit, leaving: np.ndarray) -> Ga
     steps = steps._replace(landmark=renumbered)
     reduced = reprojection.reduce(fit.state, window.top, steps, fit.rho[landmarks], linear, fit.weight[leaving], RELIEF)
     return Update(prior, len(prior.mean) - window.size, reduced.information, reduced.pull, fit.state).gaussian()
+
+
+def _keep_aloft(reduced: reprojection.Reduced, state: np.ndarray) -> None:
+    """Add the cost -ALOFT log(depth). Where nothing gives the scale, the smallest world would otherwise fit best."""
+    h = np.zeros(len(state))
+    keyframes_of(h)[-1, [2, 6]] = 1, -1
+    h /= max(h.dot(state), LEAST_DEPTH_M)
+    reduced.information[:] += ALOFT * np.outer(h, h)
+    reduced.pull[:] += ALOFT * h
 
 
 def _trusted_share(state: np.ndarray, step: np.ndarray) -> float:

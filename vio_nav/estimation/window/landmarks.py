@@ -3,7 +3,8 @@
 import numpy as np
 
 from vio_nav.estimation.published.keyframes import shared
-from vio_nav.estimation.window.reprojection import KEYFRAME_STATES, LENS_STATES, Steps
+from vio_nav.estimation.state import KEYFRAME_STATES
+from vio_nav.estimation.window.reprojection import LENS_STATES, Steps
 from vio_nav.vision.camera import Camera
 from vio_nav.vision.tracker import Tracks
 
@@ -52,9 +53,9 @@ class Window:
         i, j = shared(tracks.ids, self.ids[steps.landmark])
         return Tracks(tracks.ids[i], steps.before.T[j], tracks.now[i], is_photo=tracks.is_photo)
 
-    def unlink(self, keyframe: int) -> None:
-        """Drop the steps from `keyframe`. Their landmarks stay until the next `release`."""
-        self.steps = self.steps.only(self.steps.keyframe != keyframe)
+    def unlink(self, *keyframes: int) -> None:
+        """Drop the steps from these. Their landmarks stay until the next `release`."""
+        self.steps = self.steps.only(~np.isin(self.steps.keyframe, keyframes))
 
     def leaving(self, links: int) -> np.ndarray:
         """The steps that must go with the oldest keyframe: those of every track that it sees.

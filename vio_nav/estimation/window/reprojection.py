@@ -15,8 +15,9 @@ import numpy as np
 
 from vio_nav import rotations
 from vio_nav.estimation.published.keyframes import shared
+from vio_nav.estimation.state import KEYFRAME_STATES
 
-LENS_STATES, KEYFRAME_STATES = 3, 7
+LENS_STATES = 3
 STEP_STATES = 15  # lens, then position and rotation of the keyframes before and after
 
 

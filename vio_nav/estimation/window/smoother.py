@@ -11,16 +11,18 @@ from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.published.keyframes import CameraPose
 from vio_nav.estimation.sensors.camera import LEAST_DEPTH_M, Clone
-from vio_nav.estimation.state import POSITION, TURN, VELOCITY
+from vio_nav.estimation.state import KEYFRAME_STATES, POSITION, TURN, VELOCITY
 from vio_nav.estimation.window import fitting
 from vio_nav.estimation.window.landmarks import Window
-from vio_nav.estimation.window.reprojection import KEYFRAME_STATES, keyframes_of
+from vio_nav.estimation.window.reprojection import keyframes_of
 from vio_nav.estimation.window.surprise import Surprise, last_move, surprise_of
 from vio_nav.vision.camera import Camera
 from vio_nav.vision.tracker import Tracks
 
 KEYFRAMES = 12
 KNOWN_DEPTH = 0.2  # the doubt below which one linearisation is enough
+FOLDED_SCALE = 0.2  # the most doubt of the scale at which tracks are folded
+GUESS_SIGMAS = 3.0  # of a depth that was set from one move, in depths
 SCALE_SPAN = 0.2  # in heights above the ground: over less, a tilt can pass for travel
 FREE_STEP = 0.05  # in radians and in heights above the ground: the sigma that lets vision alone place a keyframe
 
@@ -76,11 +78,25 @@ class Smoother:
         move = last_move(self._beliefs.best)
         return move.mean[:3], move.covariance[:3, :3]
 
+    def is_far_from(self, depth: float) -> bool:
+        return not 0.5 < depth / self.depth < 2
+
     def centre_ground(self, depth: float) -> None:
         """Move a vague guess of the ground level, so that the iteration starts near the answer."""
         change, window = self.depth - depth, self._window
+        if self.is_far_from(depth):  # what the tracks so far said was linearised far from the truth
+            old, self._beliefs.best = self._beliefs.best.mean, self._beliefs.prior.copy()
+            self._beliefs.relinearise(old)
+            window.unlink(*range(len(window.nominal)))
+            change = float(self._beliefs.best.mean[2] - self._beliefs.best.mean[self._ground]) - depth
+            level = np.zeros((1, len(self._beliefs.best.mean)))
+            level[0, self._ground] = level[0, self._filter.size + 6 :: KEYFRAME_STATES] = depth
+            self._beliefs.widen(level)
         self._beliefs.move(self._ground, change)
         self._beliefs.move(slice(self._filter.size + 6, None, KEYFRAME_STATES), change)
+        if self.depth_doubt > 2 * GUESS_SIGMAS:
+            H = np.eye(self._filter.size)[[2]] - np.eye(self._filter.size)[self._ground]
+            self._beliefs.measure(H, np.zeros(1), np.array([(GUESS_SIGMAS * depth) ** 2]))
         window.top = float(self.keyframes[:, 2].max())
         window.rho[:] = 1 / max(window.top - self._beliefs.best.mean[self._ground], LEAST_DEPTH_M)
 
@@ -114,21 +130,24 @@ class Smoother:
         Tracks that surprise beyond `gate` are left out, unless they `may_step`.
         """
         window, beliefs, links = self._window, self._beliefs, len(self._window.nominal) - 1
-        fit = surprise = None
+        fit = surprise = at = None
         if tracks.linked:
             keyframes = self.keyframes
             keyframes[:, 6] = np.minimum(keyframes[:, 6], keyframes[:, 2] - LEAST_DEPTH_M)
             window.link(links - 1, tracks, camera, keyframes[:, 2].max(), keyframes[-2:, 6].min())
-            prior, solution, surprise = self._solve_gated(camera.focal, gate, interval_s)
+            solution, surprise = self._solve_gated(camera.focal, gate, interval_s)
             if may_step or surprise.chi_square <= gate:
-                beliefs.prior, (beliefs.best, window.rho, fit) = prior, solution
+                beliefs.prior, beliefs.best, at, window.rho, fit = solution
             else:
                 window.unlink(links - 1)
-        if links >= KEYFRAMES:
-            leaving = window.leaving(links)
-            if leaving.any():
-                fit = fit or fitting.fit_at(window, beliefs.best.mean[self._visual :], window.rho, camera.focal)
-                beliefs.prior = fitting.folded(window, beliefs.prior, fit, leaving)
+        leaving = window.leaving(links) if links >= KEYFRAMES else None
+        # Tracks folded at a scale that is still a guess would make it look known, so those are let go.
+        if leaving is not None and leaving.any() and not FOLDED_SCALE < self.scale_doubt < np.inf:
+            fit = fit or fitting.fit_at(window, beliefs.best.mean[self._visual :], window.rho, camera.focal)
+            beliefs.prior = fitting.folded(window, beliefs.prior, fit, leaving)
+        if at is not None:
+            beliefs.relinearise(at)
+        if leaving is not None:
             window.release(leaving)
             self._remove_keyframe(0)
         if surprise and surprise.chi_square <= gate:
@@ -146,9 +165,7 @@ class Smoother:
             for gaussian in self._beliefs.both:
                 gaussian.mean += strain * gaussian.covariance.dot(h)
 
-    def _solve_gated(
-        self, focal_px: float, gate: float, interval_s: float
-    ) -> tuple[Gaussian, fitting.Solution, Surprise]:
+    def _solve_gated(self, focal_px: float, gate: float, interval_s: float) -> tuple[fitting.Solution, Surprise]:
         """A surprise beyond `gate` is put down to a step in the motion, so that it cannot bend calibration or scale.
 
         A large step first shows as a link that will not fit, because the robust loss gives it up.
@@ -156,17 +173,17 @@ class Smoother:
         beliefs, knows_depth = self._beliefs, self.depth_doubt < KNOWN_DEPTH
 
         def solved(prior: Gaussian) -> tuple[fitting.Solution, Surprise]:
-            solution = fitting.optimise(self._window, prior, beliefs.best.mean, focal_px, knows_depth)
+            solution = fitting.optimise(self._window, prior, beliefs, focal_px, knows_depth)
             return solution, surprise_of(beliefs.best, solution.belief)
 
         plain, surprise = solved(beliefs.prior)
         if surprise.chi_square <= gate and plain.fit.is_close:
-            return beliefs.prior, plain, surprise
+            return plain, surprise
         free, freely = solved(self._with_step(FREE_STEP * np.repeat([self.depth, 1.0], 3), interval_s))
         if not free.fit.is_close or freely.chi_square <= gate:
-            return beliefs.prior, plain, surprise
+            return plain, surprise
         prior = self._with_step(2 * freely.change, interval_s)
-        return prior, fitting.optimise(self._window, prior, free.belief.mean, focal_px, False), freely
+        return fitting.optimise(self._window, prior, beliefs, focal_px, False), freely
 
     def _with_step(self, sigma: np.ndarray, interval_s: float) -> Gaussian:
         """The prior with a step in travel (3) and attitude (3), and so in velocity, before the newest keyframe."""

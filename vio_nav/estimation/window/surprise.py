@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.estimation.gaussian import Gaussian
-from vio_nav.estimation.window.reprojection import KEYFRAME_STATES
+from vio_nav.estimation.state import KEYFRAME_STATES
 
 LAST_MOVE = np.kron([-1, 1], np.eye(KEYFRAME_STATES)[:6])  # from the states of two keyframes
 MOST_STRAIN = 12.0  # more is no noise

@@ -1,0 +1,69 @@
+"""The autopilot's parameters that the feed depends on. They are only ever read."""
+
+import re
+import struct
+from pathlib import Path
+
+from vio_nav.errors import InputError, Notices
+from vio_nav.text_files import read_text
+
+FILES = Path(__file__).parent / "parameters"
+ARDUPILOT, PX4 = 3, 12  # MAV_AUTOPILOT
+FLOAT, EXTERNAL_NAVIGATION = 9, 6
+SOURCE_SETS = ("EK3_SRC1_", "EK3_SRC2_", "EK3_SRC3_")
+MOST_ASKS = 4  # a parameter that this firmware lacks is never answered
+LINE = re.compile(r"(?:\d+\s+\d+\s+)?([A-Z][A-Z0-9_]{1,15})[\s,=]+([-+]?[\d.]+(?:[eE][-+]?\d+)?)(?:[\s,]+\d+)?")
+
+
+def read_parameters(path: Path) -> dict[str, float]:
+    """A file as Mission Planner, MAVProxy or QGroundControl saves it."""
+    values = {}
+    for number, line in enumerate(read_text(path, 1 << 20).splitlines(), 1):
+        if line := line.partition("#")[0].strip():
+            try:
+                name, value = LINE.fullmatch(line).groups()  # type: ignore[union-attr]
+                values[name] = float(value)
+            except (AttributeError, ValueError):
+                raise InputError(
+                    f"{path}, line {number}, is no parameter. Write a name and a number on each line."
+                ) from None
+    return values
+
+
+class ParameterCheck:
+    def __init__(self, autopilot: int, notices: Notices) -> None:
+        self._notices, self._is_px4, self._asks = notices, autopilot == PX4, 0
+        file = {ARDUPILOT: "ardupilot.parm", PX4: "px4.params"}.get(autopilot)
+        self._wanted = read_parameters(FILES / file) if file else {}
+        self._sourced = {
+            name.removeprefix("EK3_SRC2_"): self._wanted.pop(name)
+            for name in list(self._wanted)
+            if name.startswith("EK3_SRC2_")
+        }
+        self._names = [*self._wanted, *(prefix + name for prefix in SOURCE_SETS for name in self._sourced)]
+        self._values: dict[str, float] = {}
+
+    def unanswered(self) -> list[str]:
+        self._asks += 1
+        return [name for name in self._names if name not in self._values] if self._asks <= MOST_ASKS else []
+
+    def take(self, name: str, value: float, kind: int) -> None:
+        if name not in self._names:
+            return
+        if self._is_px4 and kind != FLOAT:  # it sends an integer's bytes in the float
+            (value,) = struct.unpack("<i", struct.pack("<f", value))
+        self._values[name] = value
+        if name in self._wanted:
+            self._compare(name, self._wanted[name])
+        elif all(prefix + each in self._values for prefix in SOURCE_SETS for each in self._sourced):
+            fed = [prefix for prefix in SOURCE_SETS if self._values[prefix + "POSXY"] == EXTERNAL_NAVIGATION]
+            for each, wanted in self._sourced.items():
+                self._compare((fed or ["EK3_SRC2_"])[0] + each, wanted)
+
+    def _compare(self, name: str, wanted: float) -> None:
+        if abs(self._values[name] - wanted) > 1e-4:
+            self._notices.add(
+                f"parameter:{name}",
+                f"The autopilot's {name} is {self._values[name]:g}, and the feed is made for {wanted:g}.",
+                f"Set it with a ground station; the files in {FILES} have them all.",
+            )

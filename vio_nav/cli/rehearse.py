@@ -1,0 +1,99 @@
+"""`vio-nav rehearse`"""
+
+import argparse
+import heapq
+import json
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from vio_nav.autopilot.parameter_check import FILES as PARAMETER_FILES
+from vio_nav.autopilot.parameter_check import read_parameters
+from vio_nav.cli import common
+from vio_nav.cli.run import run_bag
+from vio_nav.errors import InputError
+from vio_nav.evaluation.trajectory import read_trajectory
+from vio_nav.output_folder import staged
+from vio_nav.recording.bag_writer import bag_files, write_bag
+from vio_nav.recording.sample_messages import entries_of
+from vio_nav.rehearsal import scenarios
+from vio_nav.rehearsal.firmware import check_firmware
+from vio_nav.ros.runtime import require_ros
+from vio_nav.settings import Settings, load_settings, values_of
+
+FILES = [*bag_files("bag"), "truth.tum", "flight.BIN", "flown.parm", "firmware.log", "node.log", "rehearsal.json"]
+# A rehearsal has its own camera, link and origin, whatever the user's settings say.
+OWN = (
+    "topics.",
+    "mavlink.",
+    "start.",
+    "camera.calibration_file",
+    "camera.mask_file",
+    "ins.attitude_frame",
+    "ins.velocity_frame",
+    "frames.",
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "scenario", choices=scenarios.SCENARIOS, metavar="SCENARIO", help=", ".join(scenarios.SCENARIOS)
+    )
+    parser.add_argument("--firmware", type=Path, required=True, metavar="PATH", help="ArduCopter's simulator")
+    common.add_out(parser)
+    common.add_config(parser)
+    parser.add_argument("--parameters", type=Path, metavar="FILE", help="the autopilot's, in place of the shipped ones")
+    parser.add_argument(
+        "--seed", type=common.number(int, 0, 2**32), default=1, metavar="N", help="draws ground, wind and biases"
+    )
+
+
+def execute(args: argparse.Namespace) -> int:
+    check_firmware(args.firmware)
+    scenario = scenarios.SCENARIOS[args.scenario]
+    own = {name: value for name, value in values_of(Settings()).items() if name.startswith(OWN)}
+    settings = load_settings(
+        args.config, own | {"autopilot": "mavlink", "mavlink.url": "udpin:127.0.0.1:1", "mavlink.inertial": True}
+    )
+    parameters = scenarios.AIRCRAFT | scenarios.conditions(args.seed) | _chosen(args.parameters, scenario.has_gnss)
+    os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": ""}
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    require_ros()
+    from vio_nav.rehearsal.flight import Rehearsal
+    from vio_nav.rehearsal.scoring import outcome_of
+
+    print(f"Rehearsing {args.scenario} in real time, which takes about five minutes.", flush=True)
+    with staged(args.out, FILES) as stage:
+        rehearsal = Rehearsal(scenario, settings, args.seed, lambda words: print(words, flush=True))
+        frames = list(rehearsal.fly(args.firmware, parameters, stage))
+        inertial = entries_of(
+            sorted((s for s in rehearsal.samples if s.t * 1e9 > frames[0].time_ns - 1e9), key=lambda s: s.t)
+        )
+        write_bag(
+            stage / "bag", heapq.merge(sorted(inertial, key=lambda e: e.time_ns), frames, key=lambda e: e.time_ns)
+        )
+        (stage / "truth.tum").write_text("".join(rehearsal.truth))
+        logs = sorted((stage / "logs").glob("*.BIN"))
+        if not logs:
+            raise InputError("The firmware wrote no log. Was it built with logging?")
+        logs[-1].rename(stage / "flight.BIN")
+        truth = read_trajectory(stage / "truth.tum", common.printed_notices())
+        outcome = outcome_of(stage / "flight.BIN", rehearsal.lost_at_s, np.array(rehearsal.odometry), truth)
+        result = {"format_version": 1, "kind": "rehearsal", "scenario": args.scenario, "seed": args.seed}
+        result |= {"verdict": outcome.words, **asdict(outcome), "firmware_said": rehearsal.words}
+        (stage / "rehearsal.json").write_text(json.dumps(result, indent=2) + "\n")
+    replay = replace(settings, autopilot="none", mavlink_url="", mavlink_inertial=False)
+    run_bag(args.out / "bag", replay, args.out, args.out / "truth.tum", preface=outcome.words)
+    print(f"{outcome.words}\nReport: {args.out / 'report.html'}")
+    return 0
+
+
+def _chosen(file: Path | None, has_gnss: bool) -> dict[str, float]:
+    given = read_parameters(file or PARAMETER_FILES / "ardupilot.parm")
+    chosen = {name: value for name, value in given.items() if name.startswith(scenarios.TAKEN_PREFIXES)}
+    if len(chosen) < len(given):
+        print(f"Left out {len(given) - len(chosen)} parameters that do not concern navigation.")
+    return chosen if has_gnss else chosen | read_parameters(PARAMETER_FILES / "ardupilot_no_gnss.parm")

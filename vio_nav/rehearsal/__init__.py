@@ -1,0 +1,1 @@
+"""`vio-nav rehearse`: the real node flies the real firmware's simulator."""
