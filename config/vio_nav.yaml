@@ -25,6 +25,9 @@ vio_nav:
     ## Optional NavSatFix. Empty is off.
     # topics.gnss: /gnss/fix
 
+    ## Optional Range, of a rangefinder that looks down. Empty is off.
+    # topics.range: /range
+
     ## A ROS calibration YAML or a Kalibr camchain, used instead of CameraInfo.
     # camera.calibration_file: ""
 
@@ -46,7 +49,7 @@ vio_nav:
     ## enu: a FLU body in ENU. ned: a FRD body in NED.
     # ins.attitude_frame: enu
 
-    ## enu or ned in the world, flu or frd in the body. auto: a twist is enu, Odometry is in its child frame.
+    ## enu, ned or end (east, north, down) in the world, flu or frd in the body. auto: a twist is enu, Odometry is in its child frame.
     # ins.velocity_frame: auto
 
     ## False if the velocity comes from a filter that fuses this node's output.
@@ -84,3 +87,6 @@ vio_nav:
 
     ## The autopilot feed stops above this horizontal sigma.
     # feed.max_sigma_m: 100.0
+
+    ## For how long the IMU alone may carry the feed.
+    # feed.max_blind_s: 20.0

@@ -29,7 +29,9 @@ class Declaration:
         return f"{low:g} to {high:g}" if math.isfinite(low) else ", ".join(self.choices)
 
     def checked(self, value: object) -> Any:
-        """`value` as this setting's type. An integer serves for a float."""
+        """`value` as this setting's type. An integer serves for a float, and capitals and quotes do not matter."""
+        if isinstance(value, str) and (self.choices or not isinstance(self.default, str)):
+            value = _unquoted(value)
         if isinstance(self.default, bool):
             if not isinstance(value, bool):
                 raise self._refusal(value, "true or false")
@@ -39,7 +41,7 @@ class Declaration:
         if isinstance(self.default, tuple):
             if not isinstance(value, list | tuple) or len(value) != len(self.default):
                 raise self._refusal(value, f"a list of {len(self.default)} numbers")
-            return tuple(self._number(item) for item in value)
+            return tuple(self._number(_unquoted(item) if isinstance(item, str) else item) for item in value)
         number = self._number(value)
         if isinstance(self.default, int) and not number.is_integer():
             raise self._refusal(value, "a whole number")
@@ -53,7 +55,7 @@ class Declaration:
         if (
             self.name.startswith("topics.")
             and not TOPIC_NAME.fullmatch(value)
-            and (value or self.name != "topics.gnss")
+            and (value or self.name not in ("topics.gnss", "topics.range"))
         ):
             raise self._refusal(value, "a ROS topic name")
         return value
@@ -66,6 +68,15 @@ class Declaration:
 
     def _refusal(self, value: object, wanted: str) -> InputError:
         return InputError(f"The setting {self.name} is {repr(value)[:80]}. It must be {wanted}.")
+
+
+def _unquoted(text: str) -> object:
+    word = text.strip().lower()
+    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", word, re.ASCII):
+        return float(word)
+    if word.startswith("[") and word.endswith("]"):
+        return word[1:-1].split(",")
+    return {"true": True, "false": False}.get(word, word)
 
 
 def setting(name: str, default: T, description: str, **rules: Any) -> T:

@@ -38,6 +38,11 @@ class Height(NamedTuple):
     metres: float  # above any fixed level
 
 
+class Range(NamedTuple):
+    t: float
+    metres: float  # to the ground, down along the body
+
+
 class Aiding(NamedTuple):
     t: float
     aided: bool  # whether GNSS still corrects the INS
@@ -59,7 +64,7 @@ class Frame(NamedTuple):
         return self.stamp_ns / 1e9
 
 
-Inertial = Attitude | RawImu | Velocity | Height | Aiding | Fix
+Inertial = Attitude | RawImu | Velocity | Height | Range | Aiding | Fix
 Sample = Inertial | Frame
 
 
@@ -104,6 +109,7 @@ class Estimate:
     is_inertial: bool = False  # rates and accelerations carry the estimate
     acceleration: np.ndarray = field(default_factory=lambda: np.zeros(3))  # the mean since the last frame
     is_standing: bool = False  # on the ground
+    clock_shift_s: float = 0.0  # by which the inertial stamps have stepped ahead of this one's clock
     located: Located | None = None
     place: Place | None = None  # its altitude is NaN while unknown
 

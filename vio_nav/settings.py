@@ -29,6 +29,9 @@ class Settings:
     )
     pressure_topic: str = setting("topics.pressure", "/baro/pressure", "Optional FluidPressure.")
     gnss_topic: str = setting("topics.gnss", "/gnss/fix", "Optional NavSatFix. Empty is off.")
+    range_topic: str = setting(
+        "topics.range", "/range", "Optional Range, of a rangefinder that looks down. Empty is off."
+    )
 
     calibration_file: str = setting(
         "camera.calibration_file", "", "A ROS calibration YAML or a Kalibr camchain, used instead of CameraInfo."
@@ -56,8 +59,9 @@ class Settings:
     velocity_frame: str = setting(
         "ins.velocity_frame",
         "auto",
-        "enu or ned in the world, flu or frd in the body. auto: a twist is enu, Odometry is in its child frame.",
-        choices=("auto", "enu", "ned", "flu", "frd"),
+        "enu, ned or end (east, north, down) in the world, flu or frd in the body. auto: a twist is enu, Odometry "
+        "is in its child frame.",
+        choices=("auto", "enu", "ned", "flu", "frd", "end"),
     )
     velocity_independent: bool = setting(
         "ins.velocity_independent", True, "False if the velocity comes from a filter that fuses this node's output."

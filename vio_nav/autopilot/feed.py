@@ -73,6 +73,7 @@ class Feed:
                 self._arrivals[type(sample)] = now
 
     def update(self, estimate: Estimate, now: float) -> None:
+        estimate = replace(estimate, stamp_ns=estimate.stamp_ns + round(1e9 * estimate.clock_shift_s))
         with self._lock:
             if self._latest and estimate.resets != self._latest.resets:
                 self._visual, self._good_since, self._sent_t = None, None, -math.inf

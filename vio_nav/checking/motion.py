@@ -60,14 +60,21 @@ def first_stretch(frames: Iterable[TrackedFrame]) -> Stretch:
     return Stretch(legs, features, matched, unfelt)
 
 
-def readings(legs: list[Leg], settings: Settings) -> list[Reading]:
-    """The first is that of the settings as they are."""
+def readings(legs: list[Leg], settings: Settings, given: str, fitted: np.ndarray | None) -> list[Reading]:
+    """The first is that of the settings as they are. `given` is the frame that the velocity was read in.
+
+    `fitted` is the mount that the rocking suggests.
+    """
     R_bc = Mount.of(settings).R_bc
-    given = "enu" if settings.velocity_frame == "auto" else settings.velocity_frame
-    velocity_frames = sorted(("enu", "ned", "flu", "frd"), key=lambda frame: frame != given)
+    velocity_frames = sorted(("enu", "ned", "flu", "frd", "end"), key=lambda frame: frame != given)
+    quarters = [R_bc @ rotations.exp(np.array([0, 0, turns * math.pi / 2])) for turns in range(4)]
+    choices = list(itertools.product((False, True), [R_bc, *quarters[1:]]))
+    if fitted is not None and all(
+        np.linalg.norm(rotations.log(fitted @ each.T)) > HEADING_ALLOWANCE for each in quarters
+    ):
+        choices.append((False, fitted))
     found = []
-    for swapped, quarter_turns in itertools.product((False, True), range(4)):
-        mount = R_bc @ rotations.exp(np.array([0, 0, quarter_turns * math.pi / 2]))
+    for swapped, mount in choices:
         attitudes = [[_attitude(frame, R_bc, swapped) for frame in leg] for leg in legs]
         seen = [
             agreement.seen_motion(now.tracks, R_before @ mount, R_now @ mount)
@@ -79,7 +86,7 @@ def readings(legs: list[Leg], settings: Settings) -> list[Reading]:
                 changes["ins.attitude_frame"] = "ned" if settings.attitude_frame == "enu" else "enu"
             if frame != given:
                 changes["ins.velocity_frame"] = frame
-            if quarter_turns:
+            if mount is not R_bc:
                 changes["camera.mount_rpy_deg"] = mount_rpy_deg(mount)
             travels = [
                 _to_world(frame, (R[0] + R[1]) / 2) @ _as_sent(leg, given, R_bc)
@@ -100,7 +107,13 @@ def _attitude(frame: TrackedFrame, R_bc: np.ndarray, swapped: bool) -> np.ndarra
 
 
 def _to_world(frame: str, R_wb: np.ndarray) -> np.ndarray:
-    return {"enu": np.eye(3), "ned": ENU_FROM_NED, "flu": R_wb, "frd": R_wb @ FLU_FROM_FRD}[frame]
+    return {
+        "enu": np.eye(3),
+        "ned": ENU_FROM_NED,
+        "flu": R_wb,
+        "frd": R_wb @ FLU_FROM_FRD,
+        "end": np.diag([1.0, 1, -1]),
+    }[frame]
 
 
 def _as_sent(leg: Leg, frame: str, R_bc: np.ndarray) -> np.ndarray:

@@ -15,7 +15,9 @@ from vio_nav.settings import METHODS, Settings, load_settings
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_bag(parser)
     common.add_out(parser)
-    parser.add_argument("--method", choices=METHODS, help=f"default: the settings', or {Settings.method}")
+    parser.add_argument(
+        "--method", type=str.lower, choices=METHODS, help=f"default: the settings', or {Settings.method}"
+    )
     common.add_config(parser)
     parser.add_argument("--truth", type=Path, metavar="FILE", help="a TUM trajectory to score the run against")
     parser.add_argument(

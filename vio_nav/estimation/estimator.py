@@ -12,6 +12,7 @@ from vio_nav.estimation.fused import FusedMethod
 from vio_nav.estimation.method import Method, Uncertain
 from vio_nav.estimation.published.uncorrected import InsMethod, PaperMethod
 from vio_nav.estimation.timeline.alignment import Aligner, Motion, Shot
+from vio_nav.estimation.timeline.clock_steps import ClockSteps
 from vio_nav.estimation.timeline.frozen_camera import FrozenCamera
 from vio_nav.geodesy import Place
 from vio_nav.samples import Estimate, Fix, Frame, Sample, State, Vector
@@ -39,6 +40,7 @@ class Estimator:
         self.resets = 0
         self.last_frame: Frame | None = None
         self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)
+        self._steps = ClockSteps(self.notices)
         self._method: Method | None = None
         self._ins_position = np.zeros(3)
         self._first_height, self._imu_refused = 0.0, False
@@ -47,6 +49,10 @@ class Estimator:
         self._earth = self._first_earth()
 
     def add(self, sample: Sample) -> None:
+        for steady in self._steps.steadied(sample):
+            self._add(steady)
+
+    def _add(self, sample: Sample) -> None:
         if self._aligner.add(sample):
             self.notices.add(
                 "clock_jump",
@@ -54,7 +60,7 @@ class Estimator:
                 "A looped bag does this. Otherwise, check the time synchronisation.",
             )
             self.reset()
-            self._earth = self._first_earth()
+            self._earth, self._frozen = self._first_earth(), FrozenCamera(self.notices)
 
     def estimates(self, flush: bool = False) -> Iterator[Estimate]:
         """Work through the frames whose inertial data has come. `flush` takes the rest too, at the end of the data."""
@@ -91,6 +97,10 @@ class Estimator:
 
     def calibration(self) -> dict[str, Uncertain]:
         return self._method.calibration() if self._method else {}
+
+    def fitted_mount(self) -> np.ndarray | None:
+        """R_bc as the aircraft's rocking shows it, however far that is from the setting."""
+        return self._method.rocking.fitted_mount() if isinstance(self._method, FusedMethod) else None
 
     @property
     def waiting(self) -> bool:
@@ -162,7 +172,7 @@ class Estimator:
         self._last = estimate
         estimate.ins_position, estimate.ins_velocity = self._ins_position, motion.velocity
         estimate.features, estimate.inliers = len(method.tracks.detected), method.tracks.inliers
-        estimate.resets = self.resets
+        estimate.resets, estimate.clock_shift_s = self.resets, self._steps.shift_s
         if motion.dt == 0:
             estimate.state = State.STARTING
         elif stale := self._missed(motion):

@@ -15,6 +15,7 @@ from vio_nav.estimation.sensors.camera import CameraErrors, Exposure
 from vio_nav.estimation.sensors.drift import HELD_WALK
 from vio_nav.estimation.sensors.gnss import Gnss
 from vio_nav.estimation.sensors.imu import Imu
+from vio_nav.estimation.sensors.rangefinder import Rangefinder
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.standstill import Standstill
 from vio_nav.estimation.sensors.trust import Ruling
@@ -45,7 +46,7 @@ class Filter:
         self._sensors: list[Sensor] = [self.imu, self.attitude, self.gnss, velocity, Barometer(layout)]
         self.camera = CameraErrors(layout, settings)
         self.standstill = Standstill(self.camera)
-        self._sensors += [self.camera, self.standstill]
+        self._sensors += [self.camera, self.standstill, Rangefinder(self.camera)]
         self.size = len(layout.mean)
         self.beliefs = Beliefs(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
         self._last, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)

@@ -9,11 +9,12 @@ from vio_nav.errors import Notices
 from vio_nav.estimation.allowance import Allowance
 from vio_nav.estimation.blend import Blend
 from vio_nav.estimation.filter import Filter
-from vio_nav.estimation.method import Uncertain
+from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.published import three_frames
 from vio_nav.estimation.published.keyframes import CameraPose, sighting
 from vio_nav.estimation.state import POSITION, TURN, VELOCITY, Now
 from vio_nav.estimation.timeline.alignment import Motion, Shot
+from vio_nav.estimation.timeline.rocking import Rocking
 from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.estimation.window.chain import Chain
 from vio_nav.estimation.window.reprojection import undistorted
@@ -38,6 +39,9 @@ class FusedMethod:
         self._tracker = Tracker(KEYFRAME_INTERVAL_S, stopwatch, FixedParts(settings.mask_file))
         self._blend, self._allowance, self._loop = Blend(), Allowance(), VelocityLoop(settings)
         self.tracks = Tracks()
+        self.rocking = Rocking(Mount.of(settings).R_bc, settings.time_offset_s, notices)
+        self._last_view: tuple[float, np.ndarray] | None = None  # the last frame's stamp, and the map from its keyframe
+        self._is_timed = False
         self._aided_variance = 0.0  # of the disputes that fixes have since settled
 
     @property
@@ -46,6 +50,7 @@ class FusedMethod:
 
     def advance(self, motion: Motion) -> None:
         with self._stopwatch.stage("filter"):
+            self.rocking.feel(motion)
             travel = self._filter.advance(self._loop.heard(motion))
             self._blend.advance(travel, motion.dt)
             self._chain.disputes.advance(math.hypot(*travel[:2]))
@@ -64,9 +69,30 @@ class FusedMethod:
                 chain.add(tracks, motion, shot)
             if chain.last_link.linked:
                 deviation, iterations = self._solve(chain.last_link, chain.smoother.pose(-1), -2, chain.older_link)
-        elif tracks.linked and self._filter.knows_north and not chain.disputes.vision_refused:
+        elif tracks.linked and chain.is_usable:
             deviation, iterations = self._solve(tracks, camera, -1, chain.last_link)
+        self._check_timing(tracks, motion.t)
         return self._published(motion, shot, deviation, iterations)
+
+    def _check_timing(self, tracks: Tracks, t: float) -> None:
+        last, self._last_view = self._last_view, None
+        if tracks.matches and tracks.linked:
+            self._last_view = t, tracks.matches.homography
+            if last:
+                self.rocking.see(last[0], t, tracks.matches.homography.dot(np.linalg.inv(last[1])))
+        if tracks.is_keyframe:
+            self._last_view = t, np.eye(3)
+        if (offset_s := self.rocking.better_offset(self.time_offset_s)) is not None:
+            self._notices.add(
+                "time_offset",
+                f"By the gyro and the image's rotation, images are taken {abs(offset_s):.2f} s "
+                f"{'after' if offset_s > 0 else 'before'} their stamps. That time offset is now used.",
+                f"Set camera.time_offset_s to {offset_s:.2f}, or make the driver stamp the exposure.",
+            )
+            if self._is_timed:  # a clock has stepped, and the stamps do not say which
+                self._chain.disputes.allow(abs(offset_s - self.time_offset_s) * math.hypot(*self._filter.now.velocity))
+            self._chain.retime(offset_s, t)
+        self._is_timed |= self.rocking.bears_out(self.time_offset_s)
 
     def calibration(self) -> dict[str, Uncertain]:
         now, P = self._filter.now, self._filter.covariance

@@ -24,7 +24,7 @@ class TrackedFrame(NamedTuple):
 
 def tracked_frames(samples: Iterable[Sample], settings: Settings) -> Iterator[TrackedFrame]:
     """Up to the first clock jump."""
-    aligner, tracker, mount = Aligner(Notices()), Tracker(np.inf, Stopwatch()), Mount.of(settings)
+    aligner, tracker, mount = Aligner(Notices(), needs_all=False), Tracker(np.inf, Stopwatch()), Mount.of(settings)
     travelled = np.zeros(3)
     for sample in samples:
         if aligner.add(sample):

@@ -3,6 +3,8 @@
 from collections.abc import Collection, Iterator
 from typing import NamedTuple, Protocol
 
+from vio_nav.recording.typestore import STORE
+
 LARGEST_RECORD_BYTES = 1 << 29
 
 
@@ -10,6 +12,13 @@ class Record(NamedTuple):
     time_ns: int  # when it was recorded
     topic: str
     data: bytes  # CDR
+
+
+def from_ros1(data: bytes, type_name: str) -> bytes:
+    try:
+        return bytes(STORE.ros1_to_cdr(data, type_name))
+    except Exception:  # garbled: whoever deserialises it will count it
+        return b""
 
 
 class Container(Protocol):

@@ -12,7 +12,8 @@ from vio_nav.errors import InputError, Notices
 from vio_nav.geodesy import Place
 from vio_nav.recording import images, roles
 from vio_nav.recording.calibration import camera_from_info
-from vio_nav.samples import Aiding, Attitude, Fix, Frame, Height, RawImu, Sample, Vector, Velocity
+from vio_nav.recording.video_packets import VideoDecoder, codec_of
+from vio_nav.samples import Aiding, Attitude, Fix, Frame, Height, Range, RawImu, Sample, Vector, Velocity
 from vio_nav.settings import Settings
 from vio_nav.vision.camera import Camera
 
@@ -21,15 +22,17 @@ LOWEST_PA, HIGHEST_PA = 15_000.0, 120_000.0
 OTHER_PRESSURE_UNITS = {100.0: "is in hPa", 0.01: "has been scaled by 100 twice"}
 FASTEST_MPS, FASTEST_RATE, STRONGEST_FORCE = 1000.0, 1e4, 1e5
 HIGHEST_M = 50_000.0
+LARGEST_GYRO_BIAS, STUCK_TURN = 0.03, 0.3  # rad/s and rad
 IDENTITY = (0.0, 0.0, 0.0, 1.0)
 NO_ORIENTATION = (
-    "The IMU gives no orientation, only raw rates. Set topics.imu to the INS's attitude topic. Or, with its "
+    "The IMU gives no orientation: it is absent, or stuck at identity. Set topics.imu to the INS's attitude topic. "
+    "Or, with its "
     "accelerations and the method fused, supply north by topics.gnss or start.heading_deg."
 )
 
 
 def stamp_ns(message: Any) -> int:
-    stamp = message.header.stamp
+    stamp = message.header.stamp if hasattr(message, "header") else message.timestamp
     return int(stamp.sec * 1_000_000_000 + stamp.nanosec)
 
 
@@ -85,11 +88,11 @@ class FixReader:
 
 
 def velocity_sample(t: float, vector: Sequence[float], frame: str, variance: float | None = None) -> Velocity:
-    """`frame` is enu, ned, flu or frd."""
+    """`frame` is enu, ned, end, flu or frd."""
     x, y, z = map(float, vector)
     if not math.hypot(x, y, z) < FASTEST_MPS:
         raise InputError(f"A velocity is ({x:.4g}, {y:.4g}, {z:.4g}). It must be finite and in m/s: check the INS.")
-    turned = {"ned": (y, x, -z), "frd": (x, -y, -z)}.get(frame, (x, y, z))
+    turned = {"ned": (y, x, -z), "frd": (x, -y, -z), "end": (x, y, -z)}.get(frame, (x, y, z))
     known = variance is not None and 0 < variance < FASTEST_MPS**2
     return Velocity(t, turned, variance if known else None, in_body=frame in ("flu", "frd"))
 
@@ -119,6 +122,9 @@ class Converter:
         self.camera = camera  # None until a CameraInfo has come
         self._settings, self._notices, self._unpacker = settings, notices, unpacker
         self._fixes = FixReader()
+        self._video: VideoDecoder | None = None
+        self._quaternion: tuple[float, ...] = ()
+        self._imu_t = self._unseen_turn = 0.0  # since the quaternion last changed
         self._by_role = {
             roles.IMAGE: self._frame,
             roles.CAMERA_INFO: self._camera_info,
@@ -126,6 +132,7 @@ class Converter:
             roles.VELOCITY: self._velocity,
             roles.PRESSURE: self._height,
             roles.GNSS: self._gnss,
+            roles.RANGE: self._range,
         }
 
     def convert(self, role: roles.Role, message: Any) -> list[Sample]:
@@ -135,11 +142,16 @@ class Converter:
     def _frame(self, message: Any) -> list[Sample]:
         if self.camera is None:
             raise InputError("There is no camera calibration. Publish CameraInfo or set camera.calibration_file.")
-        image, camera = images.decode(message, self.camera, self._settings.working_size_px, self._unpacker)
-        return [Frame(stamp_ns(message), image, camera)]
+        size_px, codec = self._settings.working_size_px, codec_of(message)
+        if codec is None:
+            return [Frame(stamp_ns(message), *images.decode(message, self.camera, size_px, self._unpacker))]
+        if self._video is None or self._video.codec != codec:
+            self._video = VideoDecoder(codec)
+        decoded = self._video.images(stamp_ns(message), message.data)
+        return [Frame(stamp, *images.decode(image, self.camera, size_px)) for stamp, image in decoded]
 
     def _camera_info(self, message: Any) -> list[Sample]:
-        camera = camera_from_info(message)
+        camera = camera_from_info(message, self._settings.image_topic, Notices() if self.camera else self._notices)
         if camera != self.camera:
             self.camera = camera
         return []
@@ -156,12 +168,25 @@ class Converter:
             samples += imu_samples(t, rate, (f.x, f.y, f.z), is_ned)
         roll, pitch, yaw = message.orientation_covariance[::4].tolist()
         never_filled_in = quaternion == IDENTITY and (samples or roll == 0) and math.hypot(*rate) > 1e-4
+        if samples and roll != -1 and any(quaternion) and self._is_stuck(t, quaternion, rate):
+            return samples
         if samples and (roll == -1 or never_filled_in or not any(quaternion)):
             return samples
         if roll == -1 or never_filled_in:
             raise InputError(NO_ORIENTATION)
         variance = (roll, pitch, yaw) if min(roll, pitch, yaw) > 0 and math.isfinite(roll + pitch + yaw) else None
         return [*samples, attitude_sample(t, quaternion, is_ned, variance)]
+
+    def _is_stuck(self, t: float, quaternion: tuple[float, ...], rate: Vector) -> bool:
+        turn = max(math.hypot(*rate) - LARGEST_GYRO_BIAS, 0.0) * min(abs(t - self._imu_t), 0.1)
+        self._unseen_turn = self._unseen_turn + turn if quaternion == self._quaternion else 0.0
+        self._quaternion, self._imu_t = quaternion, t
+        if self._unseen_turn > STUCK_TURN:
+            cause = "The IMU's orientation is stuck while its gyro turns, so the orientation is not used."
+            self._notices.add(
+                "stuck_orientation", cause, "Use the INS's attitude topic, or mark the orientation absent."
+            )
+        return self._unseen_turn > STUCK_TURN
 
     def _velocity(self, message: Any) -> list[Sample]:
         twist, variance, frame = message.twist, None, self._settings.velocity_frame
@@ -184,6 +209,10 @@ class Converter:
     def _height(self, message: Any) -> list[Sample]:
         notices = self._notices if self._settings.autopilot == "none" else Notices()  # a user cannot change its unit
         return [height_sample(stamp_ns(message) / 1e9, message.fluid_pressure, notices)]
+
+    def _range(self, message: Any) -> list[Sample]:
+        is_valid = max(message.min_range, 0) < message.range < (message.max_range or math.inf)
+        return [Range(stamp_ns(message) / 1e9, float(message.range))] if is_valid else []
 
     def _gnss(self, message: Any) -> list[Sample]:
         return [*self._fixes.samples(stamp_ns(message) / 1e9, fix_of(message) if message.status.status >= 0 else None)]

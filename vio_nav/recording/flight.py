@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from types import SimpleNamespace
@@ -9,7 +10,7 @@ from typing import Any
 
 from vio_nav.errors import InputError, Notices
 from vio_nav.estimation.timeline.alignment import LATEST_FRAME_S
-from vio_nav.recording import roles
+from vio_nav.recording import roles, static_mount
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.calibration import camera_from_info, with_calibration_file
 from vio_nav.recording.container import Record
@@ -20,9 +21,14 @@ from vio_nav.recording.typestore import STORE
 from vio_nav.samples import Attitude, Sample
 from vio_nav.settings import Settings, settings_from, values_of
 
-SUSPECT_DELAY_S = 1.0
+SUSPECT_DELAY_S = 1.2
 FIRST_LOOK = 25  # usable messages of each input
-MOST_BAD_IMAGES = 100  # before the first good one
+MOST_BAD_IMAGES = 300  # before the first good one
+
+
+def _header_of(image: Any) -> Any:
+    header = getattr(image, "header", None) or SimpleNamespace(stamp=image.timestamp, frame_id=image.frame_id)
+    return SimpleNamespace(header=header)
 
 
 class Flight:
@@ -34,14 +40,18 @@ class Flight:
         self.bag = Bag(path, notices)
         self.topics = choose_topics(self.bag.types, settings, self._is_usable, notices)
         chosen = {role.setting: "/" + topic.lstrip("/") for role, topic in self.topics.items()}
-        if chosen[roles.IMAGE.setting] == f"{settings.image_topic}/compressed":
+        if chosen[roles.IMAGE.setting] != settings.image_topic == roles.camera_of(chosen[roles.IMAGE.setting]):
             del chosen[roles.IMAGE.setting]  # the setting covers it as it is
-        self.settings, self.camera = with_calibration_file(settings_from(values_of(settings) | chosen))
+        self.settings, self.camera = with_calibration_file(settings_from(values_of(settings) | chosen), notices)
         self._roles = {topic: role for role, topic in self.topics.items()}
         if self.camera is None:  # CameraInfo may come late: it then serves the images before it too
-            cameras = [camera_from_info(message) for _, message in self._first_look(roles.CAMERA_INFO)]
+            cameras = [
+                camera_from_info(message, self.settings.image_topic, notices)
+                for _, message in self._first_look(roles.CAMERA_INFO)
+            ]
             self.camera = statistics.mode(cameras)
         self._check_clocks()
+        self._read_static_mount()
         has_north = roles.GNSS in self.topics or settings.start_heading_deg >= 0
         if not has_north and not self._is_usable(roles.IMU, self.topics[roles.IMU], None):
             raise InputError(f"{self.topics[roles.IMU]} cannot be used. {NO_ORIENTATION}")
@@ -96,12 +106,22 @@ class Flight:
             except InputError as error:
                 problem = error
                 continue
-            found.append((record.time_ns, SimpleNamespace(header=message.header) if role is roles.IMAGE else message))
+            found.append((record.time_ns, _header_of(message) if role is roles.IMAGE else message))
             if len(found) >= min(FIRST_LOOK, self.bag.counts[topic]):
                 break
         if not found:
             raise InputError(f"{topic} cannot be used. {problem}")
         return found
+
+    def _read_static_mount(self) -> None:
+        if self.bag.types.get(static_mount.TOPIC) != static_mount.TYPE:
+            return
+        transforms = []
+        for record in islice(self.bag.records([static_mount.TOPIC]), min(self.bag.counts[static_mount.TOPIC], 100)):
+            with suppress(InputError):
+                transforms += self.message(record).transforms
+        camera, body = (self._first_look(role)[0][1].header.frame_id for role in (roles.IMAGE, roles.IMU))
+        self.settings = static_mount.with_static_mount(self.settings, transforms, camera, body, self._notices)
 
     def _check_clocks(self) -> None:
         delays = {}  # from a stamp to its recording

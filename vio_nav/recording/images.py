@@ -13,6 +13,7 @@ from vio_nav.errors import InputError
 from vio_nav.vision.camera import Camera
 
 MOST_PIXELS = 120_000_000
+NARROW_LEVELS, MOST_GAIN = 48, 4.0  # an image with fewer grey levels is stretched
 
 
 class Layout(NamedTuple):
@@ -86,16 +87,24 @@ def decode(
         image = image if grey is None else cv2.cvtColor(image, grey)
     except cv2.error:
         raise _corrupt("its size does not suit its encoding") from None
-    if image.dtype != np.uint8:  # 10, 12 or 14 bits may be all that is used of 16
-        sample = image[::4, ::4].ravel()
-        brightest = np.partition(sample, rank := len(sample) * 199 // 200)[rank]  # but for hot pixels
-        bits = max((int(brightest).bit_length() + 1) // 2 * 2, 8)
-        image = np.minimum(np.right_shift(image, bits - 8), 255).astype(np.uint8)
+    image = image if image.dtype == np.uint8 else eight_bits(image)
     scale = working_size_px / max(image.shape)
     if scale >= 1:
         return image, camera
     width, height = max(round(camera.width * scale), 1), max(round(camera.height * scale), 1)
     return cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA), camera.resized(width, height)
+
+
+def eight_bits(image: np.ndarray) -> np.ndarray:
+    """10, 12 or 14 bits may be all that is used of 16, and a thermal camera's counts span far less."""
+    sample = image[::4, ::4].ravel()
+    ranks = [len(sample) // 200, len(sample) * 199 // 200]  # but for dead and hot pixels
+    darkest, brightest = map(int, np.partition(sample, ranks)[ranks])
+    shift = max((brightest.bit_length() + 1) // 2 * 2, 8) - 8
+    if shift and (brightest - darkest) >> shift < NARROW_LEVELS:
+        gain = min(220 / max(brightest - darkest, 1), MOST_GAIN)
+        return np.clip((image.astype(np.float32) - darkest) * gain + 16, 0, 255).astype(np.uint8)
+    return np.minimum(np.right_shift(image, shift), 255).astype(np.uint8)
 
 
 def _decompress(message: Any, camera: Camera, working_size_px: int) -> tuple[np.ndarray, int | None, Camera]:

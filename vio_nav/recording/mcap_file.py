@@ -15,7 +15,7 @@ from mcap.reader import SeekingReader
 from mcap.records import Channel, Chunk, Footer, Message, Schema
 from mcap.stream_reader import StreamReader, breakup_chunk
 
-from vio_nav.recording.container import LARGEST_RECORD_BYTES, Record
+from vio_nav.recording.container import LARGEST_RECORD_BYTES, Record, from_ros1
 
 
 class McapFile:
@@ -37,11 +37,15 @@ class McapFile:
                 elif isinstance(record, Schema):
                     schemas[record.id] = record
         self._topics: dict[int, str] = {}
+        self._ros1: dict[int, str] = {}  # the types of the channels in its encoding
         self.types: dict[str, str] = {}
         self.counts: dict[str, int] = Counter()
         for number, channel in channels.items():
-            if counts.get(number) and channel.schema_id in schemas and channel.message_encoding == "cdr":
-                self._topics[number], self.types[channel.topic] = channel.topic, schemas[channel.schema_id].name
+            if counts.get(number) and channel.schema_id in schemas and channel.message_encoding in ("cdr", "ros1"):
+                name = schemas[channel.schema_id].name
+                if channel.message_encoding == "ros1":
+                    name = self._ros1[number] = name if "/msg/" in name else name.replace("/", "/msg/", 1)
+                self._topics[number], self.types[channel.topic] = channel.topic, name
                 self.counts[channel.topic] += counts[number]
 
     def records(self, topics: Collection[str]) -> Iterator[Record]:
@@ -50,7 +54,12 @@ class McapFile:
         def chosen(records: Any) -> Iterator[Record]:
             for record in records:
                 if isinstance(record, Message) and record.channel_id in wanted:
-                    yield Record(record.log_time, wanted[record.channel_id], record.data)
+                    kind = self._ros1.get(record.channel_id)
+                    yield Record(
+                        record.log_time,
+                        wanted[record.channel_id],
+                        from_ros1(record.data, kind) if kind else record.data,
+                    )
 
         if not self._chunks:
             yield from chosen(self._from_the_front())

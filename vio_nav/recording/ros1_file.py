@@ -12,8 +12,7 @@ import lz4.frame
 from rosbags.rosbag1.reader import Header, Reader, RecordType, normalize, read_bytes, read_uint32
 from rosbags.typesys.msg import normalize_msgtype
 
-from vio_nav.recording.container import LARGEST_RECORD_BYTES, Record
-from vio_nav.recording.typestore import STORE
+from vio_nav.recording.container import LARGEST_RECORD_BYTES, Record, from_ros1
 
 
 class Ros1File:
@@ -36,10 +35,7 @@ class Ros1File:
     def records(self, topics: Collection[str]) -> Iterator[Record]:
         for time_ns, topic, data in self._by_index(topics) if self._indexed else self._from_the_front():
             if topic in topics:
-                try:
-                    yield Record(time_ns, topic, bytes(STORE.ros1_to_cdr(data, self.types[topic])))
-                except Exception:  # garbled: whoever deserialises it will count it
-                    yield Record(time_ns, topic, b"")
+                yield Record(time_ns, topic, from_ros1(data, self.types[topic]))
 
     def _by_index(self, topics: Collection[str]) -> Iterator[Record]:
         try:

@@ -22,40 +22,37 @@ def choose_topics(
     """`types` is by topic. `usable` looks into a topic, and is asked only where several have the right type."""
     defaults = settings_from({"autopilot": settings.autopilot})
     chosen: dict[Role, str] = {}
+    refusals = []
     for role in roles.roles_for(settings):
         asked = role.topic(settings)
         fitting = sorted(topic for topic, kind in types.items() if kind in role.types)
-        names = ("/" + asked.lstrip("/"), "/" + asked.lstrip("/") + "/compressed")
+        names = ["/" + asked.lstrip("/") + end for end in ("", *roles.TRANSPORTS.values())]
         exact = [topic for topic in fitting if "/" + topic.lstrip("/") in names]
         is_default = asked == role.topic(defaults)
-        if exact:
-            chosen[role] = exact[0]
-        else:
-            candidates = _narrowed(role, fitting, chosen, usable) if is_default else []
-            if (
-                is_default
-                and roles.is_optional(role, settings)
-                and (not candidates or (role is roles.GNSS and candidates[1:]))
-            ):
-                if role is not roles.GNSS or candidates:
-                    notices.add(
-                        f"topic:{role.name}",
-                        f"Running without {role.name}. {_refusal(role, asked, candidates, fitting)}",
-                    )
-                continue
-            if len(candidates) != 1:
-                raise _refusal(role, asked, candidates, fitting)
+        candidates = exact[:1] or (_narrowed(role, fitting, chosen, usable) if is_default else [])
+        if len(candidates) == 1:
             chosen[role] = candidates[0]
-            notices.add(f"topic:{role.name}", f"Using {candidates[0]} for {role.setting}: it is the one that fits.")
+            if not exact:
+                notices.add(f"topic:{role.name}", f"Using {candidates[0]} for {role.setting}: it is the one that fits.")
+            continue
+        refusal, is_extra = _refusal(role, asked, candidates, fitting), role in (roles.GNSS, roles.RANGE)
+        if not (is_default and roles.is_optional(role, settings)) or (candidates and not is_extra):
+            refusals.append(refusal)
+        elif fitting or not is_extra:
+            notices.add(f"topic:{role.name}", f"Running without {role.name}. {refusal}")
+    if refusals:
+        raise InputError(" ".join(refusals))
     return chosen
 
 
 def _narrowed(role: Role, topics: list[str], chosen: dict[Role, str], usable: Callable[[Role, str], bool]) -> list[str]:
     topics = [topic for topic in topics if not NOT_A_SENSOR.search(topic)]
     if role is roles.IMAGE:  # the raw and the compressed stream of one camera
-        return [topic for topic in topics if topic.removesuffix("/compressed") not in set(topics) - {topic}]
+        return [topic for topic in topics if roles.camera_of(topic) not in set(topics) - {topic}]
+    if role is roles.RANGE:  # nothing says that another one looks down
+        return [topic for topic in topics if re.search(r"rangefinder|down|altim|lidar_?lite", topic)]
     if role is roles.CAMERA_INFO:
-        beside = chosen[roles.IMAGE].removesuffix("/compressed").rpartition("/")[0] + "/camera_info"
+        beside = roles.camera_of(chosen.get(roles.IMAGE, "")).rpartition("/")[0] + "/camera_info"
         return [beside] if beside in topics else topics
     if len(topics) > 1:
         topics = [topic for topic in topics if usable(role, topic)] or topics
@@ -66,12 +63,10 @@ def _narrowed(role: Role, topics: list[str], chosen: dict[Role, str], usable: Ca
     return topics
 
 
-def _refusal(role: Role, asked: str, candidates: list[str], fitting: list[str]) -> InputError:
+def _refusal(role: Role, asked: str, candidates: list[str], fitting: list[str]) -> str:
     if candidates:
-        return InputError(
-            f"Several topics fit {role.name}: {', '.join(candidates)}. Set {role.setting} to one of them."
-        )
+        return f"Several topics fit {role.name}: {', '.join(candidates)}. Set {role.setting} to one of them."
     others = f"Set {role.setting} to one of: {', '.join(fitting)}." if fitting else "Record one."
     if role is roles.CAMERA_INFO:
         others += " Or give the calibration with camera.calibration_file."
-    return InputError(f"The {role.name} topic {asked} ({role.type_names}) is missing from the bag. {others}")
+    return f"The {role.name} topic {asked} ({role.type_names}) is missing from the bag. {others}"

@@ -18,7 +18,7 @@ TARGET = (1, 1)
 
 class Pilot:
     def __init__(self, link: socket.socket, waypoints: Sequence[tuple[float, float]]) -> None:
-        self.is_armed = self.has_mission = self.is_heard = False
+        self.is_armed = self.has_mission = self.is_heard = self._has_position = False
         self.mode = -1
         self.words: list[str] = []  # the firmware's own
         self._link, self._mav = link, mavlink.MAVLink(self, 255, mavlink.MAV_COMP_ID_MISSIONPLANNER)
@@ -58,6 +58,8 @@ class Pilot:
         """The next step toward take-off. Call until `is_armed`."""
         if not self.has_mission:
             self._mav.mission_count_send(*TARGET, len(self._mission))
+        elif not self._has_position:  # a mission begun without one is an internal error to the firmware
+            return
         elif self.mode != AUTO:
             self._command(mavlink.MAV_CMD_DO_SET_MODE, mavlink.MAV_MODE_FLAG_CUSTOM_MODE_ENABLED, AUTO)
         else:
@@ -78,6 +80,8 @@ class Pilot:
         if kind == "HEARTBEAT" and message.autopilot == mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA:
             self.is_heard, self.mode = True, message.custom_mode
             self.is_armed = bool(message.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
+        elif kind == "LOCAL_POSITION_NED":
+            self._has_position = True
         elif kind == "STATUSTEXT":
             self.words.append(message.text)
         elif kind == "MISSION_ACK":

@@ -30,7 +30,10 @@ class Diagnostics:
             if now - self._logged_at.get(kind, -math.inf) < LOG_EVERY_S:
                 return
             self._logged_at[kind] = now
-        self._node.get_logger().warning(str(notice))
+        if notice.remedy:
+            self._node.get_logger().warning(str(notice))
+        elif notice.count == 1:
+            self._node.get_logger().info(str(notice))
 
     def publish(self, status: Mapping[str, object]) -> None:
         """One entry for the estimator, and one for each thing that is wrong now."""
@@ -38,12 +41,13 @@ class Diagnostics:
             current = {
                 kind: notice for kind, (at, notice) in self._current.items() if time.monotonic() - at < CURRENT_FOR_S
             }
-        is_well = status["state"] == State.TRACKING.value and not current
+        is_well = status["state"] == State.TRACKING.value and not any(notice.remedy for notice in current.values())
         entries = [
             self._entry("estimator", DiagnosticStatus.OK if is_well else DiagnosticStatus.WARN, status["state"], status)
         ]
         for kind, notice in current.items():
             level = DiagnosticStatus.ERROR if kind.startswith(("silent", "clocks")) else DiagnosticStatus.WARN
+            level = level if notice.remedy else DiagnosticStatus.OK
             entries.append(self._entry(kind, level, notice, {"count": notice.count}))
         message = DiagnosticArray(status=entries)
         message.header.stamp = self._node.get_clock().now().to_msg()

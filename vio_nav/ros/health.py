@@ -14,7 +14,7 @@ from vio_nav.recording.roles import Role
 from vio_nav.settings import Settings, settings_from
 
 SILENT_AFTER_S = 3.0
-LARGEST_SKEW_S = 2.0
+LARGEST_SKEW_S, LONGEST_OPENING_S = 2.0, 60.0
 SHARED_TOPICS = {"/rosout", "/parameter_events", "/diagnostics"}
 
 
@@ -39,6 +39,9 @@ class Watched:
         if attitude and not attitude.is_silent(0.5):
             self.skew_s = stamp_s - attitude.stamp_s
 
+    def wait_afresh(self) -> None:
+        self._arrived_at = time.monotonic()
+
     def is_silent(self, for_s: float) -> bool:
         return self.count == 0 or self.silent_s > for_s
 
@@ -49,7 +52,7 @@ class Watched:
 
 class Health:
     def __init__(self, node: Node, settings: Settings, notices: Notices) -> None:
-        self._settings = settings
+        self._settings, self._started_at = settings, time.monotonic()
         self.inputs: dict[Role, Watched] = {}
         self._node, self._notices = node, notices
 
@@ -60,6 +63,9 @@ class Health:
 
     def check(self) -> None:
         """Adds a notice for each thing that is wrong now."""
+        if self._waits_for_replay():
+            for watched in self.inputs.values():
+                watched.wait_afresh()
         for watched in self.inputs.values():
             needs_more = watched.role is not roles.CAMERA_INFO or watched.count == 0
             if needs_more and watched.silent_s > watched.patience_s:
@@ -79,6 +85,12 @@ class Health:
             )
         self._check_sim_time()
 
+    def _waits_for_replay(self) -> bool:
+        """A player can take a while to open a large bag, and nothing is wrong until its clock runs."""
+        is_simulated = self._node.get_parameter("use_sim_time").value
+        has_begun = self._node.get_clock().now().nanoseconds or any(each.count for each in self.inputs.values())
+        return bool(is_simulated and not has_begun and time.monotonic() - self._started_at < LONGEST_OPENING_S)
+
     def _was_asked_for(self, role: Role) -> bool:
         return role.topic(self._settings) != role.topic(settings_from({"autopilot": self._settings.autopilot}))
 
@@ -90,7 +102,7 @@ class Health:
         elif watched.role is roles.CAMERA_INFO:
             remedy = f"Publish it, or set {watched.role.setting} or camera.calibration_file."
         if roles.is_optional(watched.role, self._settings) and not self._was_asked_for(watched.role):
-            if watched.role is roles.GNSS:
+            if watched.role in (roles.GNSS, roles.RANGE):
                 return
             remedy = ""  # it can be done without, so this is only a note
         others = []

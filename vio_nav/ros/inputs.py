@@ -6,6 +6,7 @@ from typing import Any
 
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.subscription import Subscription
 
 from vio_nav.errors import InputError, Notices
 from vio_nav.recording import roles
@@ -40,12 +41,15 @@ class Inputs:
         self._watched: dict[Role, Watched] = {}
         self._by_type: dict[str, Any] = {}
         self._latched: Any = None
+        self._numbers: dict[type, int] = {}
         from_elsewhere = settings.mavlink_inertial or settings.autopilot == "px4"
         for role in roles.roles_for(settings):
             if from_elsewhere and role in (roles.IMU, roles.VELOCITY, roles.PRESSURE):
                 continue
             topic = role.topic(settings)
             self._watched[role] = health.watch(role, node.resolve_topic_name(topic))
+            if role is roles.IMAGE and topic.endswith(("/ffmpeg", "/foxglove")):
+                continue  # `follow_graph` finds the type
             if role is roles.IMAGE and topic.endswith("/compressed"):
                 self._subscribe(role, roles.COMPRESSED_IMAGE, topic)
             elif role is not roles.VELOCITY:
@@ -65,6 +69,7 @@ class Inputs:
                     self._unsubscribe(*role.types)
                     self._subscribe(role, publisher.topic_type, watched.source)
                     break
+        self._look_for_video()
         if self._converter.camera is None and self._latched is None:
             topic = self._watched[roles.CAMERA_INFO].source
             offers = [publisher.qos_profile for publisher in self._node.get_publishers_info_by_topic(topic)]
@@ -77,16 +82,45 @@ class Inputs:
         elif roles.COMPRESSED_IMAGE not in self._by_type:
             self._subscribe(roles.IMAGE, roles.COMPRESSED_IMAGE, f"{image.source}/compressed")
 
+    def _look_for_video(self) -> None:
+        image = self._watched[roles.IMAGE]
+        for kind in (roles.FFMPEG_PACKET, roles.FOXGLOVE_VIDEO) if image.count == 0 else ():
+            topic = image.source + roles.TRANSPORTS[kind]
+            if kind not in self._by_type and image.silent_s > 1 and self._node.count_publishers(topic):
+                self._subscribe(roles.IMAGE, kind, topic)
+
+    def _receive_numbered(self, message: Any, info: Any) -> None:
+        """DDS numbers each publisher's messages, so a gap tells how many images it lost."""
+        number, kind = info.get("publication_sequence_number"), type(message)
+        missed = number - self._numbers.get(kind, number) - 1 if number else 0
+        self._numbers[kind] = number or 0
+        if (
+            missed > 0
+            and self._node.count_publishers(
+                self._by_type[f"{kind.__module__.split('.')[0]}/msg/{kind.__name__}"].topic_name
+            )
+            == 1
+        ):
+            self._worker.count_lost(missed)
+        self._receive(roles.IMAGE, message)
+
     def _raw_is_arriving(self, image: Watched) -> bool:
         return image.last_type == "Image" and not image.is_silent(image.patience_s)
 
     def _subscribe(self, role: Role, type_name: str, topic: str) -> None:
         qos = CAMERA_QOS if role in (roles.IMAGE, roles.CAMERA_INFO) else INERTIAL_QOS
         group = None if role is roles.IMAGE else self._polled
-        try:
-            self._by_type[type_name] = self._node.create_subscription(
-                message_class(type_name), topic, partial(self._receive, role), qos, callback_group=group
+        kind, is_numbered = message_class(type_name), role is roles.IMAGE and hasattr(Subscription, "CallbackType")
+        if kind is None:
+            package = type_name.partition("/")[0]
+            self._notices.add(
+                f"type:{package}", f"{topic} needs the package {package}.", "Install it, and start again."
             )
+            return
+        self._numbers.pop(kind, None)
+        try:
+            callback: Any = self._receive_numbered if is_numbered else partial(self._receive, role)
+            self._by_type[type_name] = self._node.create_subscription(kind, topic, callback, qos, callback_group=group)
         except RuntimeError:
             raise InputError(
                 f"{topic} cannot serve as {role.setting}: the node uses it with another type. Check the topic settings."

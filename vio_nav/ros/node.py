@@ -46,9 +46,9 @@ def spin(config: Path | None, stop: threading.Event) -> None:
 
 class Wiring:
     def __init__(self, node: Node, polled: Polled, config: Path | None, cleanup: ExitStack) -> None:
-        settings, camera = with_calibration_file(declare_settings(node, config))
         self._diagnostics = Diagnostics(node)
         self._notices = notices = Notices(self._diagnostics.notice)
+        settings, camera = with_calibration_file(declare_settings(node, config), notices)
         self._health, self._outputs = Health(node, settings, notices), Outputs(node, settings)
         self._estimator = Estimator(settings, notices)
         self._latest: Estimate | None = None

@@ -5,6 +5,7 @@ import time
 import traceback
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from vio_nav.errors import InputError
@@ -13,10 +14,17 @@ from vio_nav.estimation.timeline.alignment import MOST_WAITING_FRAMES
 from vio_nav.estimation.timeline.history import MOST_SAMPLES
 from vio_nav.recording import roles
 from vio_nav.recording.conversion import Converter, stamp_ns
+from vio_nav.recording.video_packets import codec_of
 from vio_nav.samples import Estimate, Fix, Inertial
 
 MOST_IMAGES = 16
 LONGEST_QUEUE_S = 0.25  # an image that has waited longer is dropped, if there is a newer one
+
+
+def _is_video(message: Any) -> bool:
+    with suppress(InputError):
+        return codec_of(message) is not None
+    return False
 
 
 class Worker:
@@ -26,6 +34,7 @@ class Worker:
         self._estimator, self._converter, self._publish = estimator, converter, publish
         self._samples: deque[Inertial] = deque(maxlen=MOST_SAMPLES)
         self._images: deque[tuple[float, Any]] = deque()
+        self._undecoded: deque[Any] = deque(maxlen=MOST_WAITING_FRAMES)  # dropped video packets: later ones need them
         self._told: deque[Fix] = deque(maxlen=1)
         self._arrivals: dict[int, float] = {}  # by stamp
         self._queue_lock, self._wake = threading.Lock(), threading.Event()
@@ -47,9 +56,11 @@ class Worker:
         now = time.monotonic()
         with self._queue_lock:
             while self._images and (len(self._images) >= MOST_IMAGES or now - self._images[0][0] > LONGEST_QUEUE_S):
-                self._images.popleft()
+                dropped = self._images.popleft()[1]
                 if self._converter.camera:
                     self._count_drop()
+                    if _is_video(dropped):
+                        self._undecoded.append(dropped)
             self._images.append((now, message))
         self._wake.set()
 
@@ -64,6 +75,12 @@ class Worker:
         self._closed = True
         self._wake.set()
         self._thread.join()
+
+    def count_lost(self, count: int) -> None:
+        with self._queue_lock:
+            self.dropped += count
+        cause = "Images are lost in DDS, before they reach the node."
+        self._estimator.notices.add("lost_images", cause, "Publish compressed or smaller images, or fewer.")
 
     def _count_drop(self) -> None:
         self.dropped += 1
@@ -96,6 +113,9 @@ class Worker:
             image = self._images.popleft() if self._is_decoding else None
         while self._samples:
             self._estimator.add(self._samples.popleft())
+        while self._undecoded and image and stamp_ns(self._undecoded[0]) < stamp_ns(image[1]):
+            with suppress(InputError):
+                self._converter.convert(roles.IMAGE, self._undecoded.popleft())
         if image:
             self._add_frame(*image)
             self._is_decoding = False

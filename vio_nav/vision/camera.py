@@ -9,7 +9,7 @@ import numpy as np
 
 from vio_nav.errors import InputError
 
-COEFFICIENT_COUNTS = {"plumb_bob": 5, "rational_polynomial": 8, "equidistant": 4}
+COEFFICIENT_COUNTS = {"plumb_bob": 5, "rational_polynomial": 14, "equidistant": 4}
 UNDISTORT_UNTIL = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 30, 1e-3)  # OpenCV's 5 steps miss by pixels
 WIDEST_PLANE_RADIUS = 3.0  # 72 degrees off the axis; beyond it a fisheye's rays do not fit a plane
 
@@ -33,6 +33,8 @@ class Camera:
                 "The camera is uncalibrated: it has no focal length in pixels. Calibrate it, and publish the result as "
                 "CameraInfo or set camera.calibration_file."
             )
+        if self.model == "plumb_bob" and any(self.distortion[5:]) and len(self.distortion) in (8, 12, 14):
+            object.__setattr__(self, "model", "rational_polynomial")  # OpenCV's longer forms, under the usual name
         count = COEFFICIENT_COUNTS.get(self.model)
         if count is None:
             raise InputError(
@@ -44,6 +46,7 @@ class Camera:
                 f"The distortion model {self.model} takes {count} finite coefficients, but the calibration has "
                 f"{list(self.distortion)}. Correct the model's name or calibrate again."
             )
+        count = 8 if count == 14 and not any(self.distortion[8:]) else count
         object.__setattr__(self, "distortion", (*self.distortion, *[0.0] * count)[:count])
 
     @cached_property
@@ -84,6 +87,11 @@ class Camera:
 
     def to_pixels(self, plane: np.ndarray) -> np.ndarray:
         """The inverse of `to_plane`, for shape (..., 2). cv2.projectPoints would also compute unused Jacobians."""
+        if len(self.distortion) > 8 and plane.size:  # a thin prism or a tilted sensor
+            points, still = np.insert(plane.reshape(-1, 2), 2, 1.0, axis=1), np.zeros(3)
+            return cv2.projectPoints(points, still, still, self.matrix, np.array(self.distortion))[0].reshape(
+                plane.shape
+            )
         x, y = plane[..., 0], plane[..., 1]
         r2 = x * x + y * y
         if self.model == "equidistant":
@@ -94,7 +102,7 @@ class Camera:
             gain = angle / r * (1 + a2 * (k1 + a2 * (k2 + a2 * (k3 + a2 * k4))))
             p1 = p2 = 0.0
         else:
-            k1, k2, p1, p2, k3, *below = self.distortion
+            k1, k2, p1, p2, k3, *below = self.distortion[:8]
             gain = 1 + r2 * (k1 + r2 * (k2 + r2 * k3))
             if below:
                 gain /= 1 + r2 * (below[0] + r2 * (below[1] + r2 * below[2]))

@@ -37,6 +37,7 @@ class Tracks:
     now: np.ndarray = field(default_factory=_no_points)
     detected: np.ndarray = field(default_factory=_no_points)  # pixels of all the frame's ORB features
     inliers: int = 0  # ORB matches that passed the geometric check
+    matches: Link | None = None  # those
     is_keyframe: bool = False
     is_photo: bool = False  # the frame came long after the one before it
 
@@ -61,7 +62,6 @@ class Tracker:
         self._stopwatch = stopwatch
         self._key: _Keyframe | None = None
         self._next_id = 0
-        self._homography = np.eye(3)  # of the last link
         self._frame_t = self._linked_t = self._searched_t = -np.inf
 
     def track(self, frame: Frame, R_wc: np.ndarray) -> Tracks:
@@ -92,7 +92,11 @@ class Tracker:
         if tracks.is_keyframe:
             if self._fixed and key and not is_photo:
                 with self._stopwatch.stage("features"):
-                    self._fixed.learn(key.view, view, self._homography if tracks.linked else R_wc.T @ key.R_wc)
+                    self._fixed.learn(
+                        key.view,
+                        view,
+                        tracks.matches.homography if tracks.matches and tracks.linked else R_wc.T @ key.R_wc,
+                    )
             self._key = _Keyframe(t, view, R_wc, tracks)
         tracks.detected, tracks.is_photo = detected, is_photo and key is not None
         return tracks
@@ -105,7 +109,6 @@ class Tracker:
             link = verify(before.plane[i], now.plane[j], effort.tolerance_px / view.camera.focal)
         if link is None:
             return Tracks()
-        self._homography = link.homography
         with self._stopwatch.stage("refinement"):
             due = (
                 effort is THOROUGH
@@ -118,7 +121,7 @@ class Tracker:
                 tracks = self._locate_all(key, view, link, effort)
             if self._fixed and tracks.linked:
                 tracks = _without_fixed(tracks, link.homography, R_wc.T @ key.R_wc, view.camera.focal)
-        tracks.inliers = len(link.now)
+        tracks.inliers, tracks.matches = len(link.now), link
         return tracks
 
     def _locate_few(self, key: _Keyframe, view: View, link: Link) -> Tracks:

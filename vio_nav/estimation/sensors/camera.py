@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav import rotations
+from vio_nav.estimation.beliefs import Beliefs
 from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.published.keyframes import CameraPose
 from vio_nav.estimation.sensors.sensor import Sensor
@@ -15,7 +16,7 @@ from vio_nav.settings import Settings
 
 MOUNT_SIGMA, TIME_OFFSET_SIGMA_S = math.radians(2.0), 0.05
 TIME_OFFSET_WALK = 0.0003**2  # a second: clocks are steered
-LARGEST_TIME_OFFSET_S = 0.3  # beyond the configured one
+LARGEST_TIME_OFFSET_S = 0.3  # beyond the one that was configured, or found from the rocking
 FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S = 0.03, 0.01, 0.02
 FIRST_DEPTH_M, FIRST_DEPTH_SIGMA_M, LEAST_DEPTH_M = 100.0, 300.0, 0.1
 GROUND_WALK = 0.1  # sigma of the ground level after flying as far as the height above it, as a share of that height
@@ -65,6 +66,11 @@ class CameraErrors(Sensor):
     def time_offset_s(self, x: np.ndarray) -> float:
         learnt = float(x[self._time_offset]) - self._given_offset_s
         return self._given_offset_s + max(-LARGEST_TIME_OFFSET_S, min(learnt, LARGEST_TIME_OFFSET_S))
+
+    def set_time_offset(self, beliefs: Beliefs, offset_s: float) -> None:
+        beliefs.move(self._time_offset, offset_s - beliefs.best.mean[self._time_offset])
+        beliefs.loosen(slice(self._time_offset, self._time_offset + 1), TIME_OFFSET_SIGMA_S)
+        self._given_offset_s = offset_s
 
     def pose(self, exposure: Exposure, x: np.ndarray) -> CameraPose:
         R_wb = exposure.R_wb

@@ -30,6 +30,7 @@ class Gnss(Sensor):
         self.step_variance = 0.0  # of each horizontal axis on the map
         self.missed_m = 0.0  # by which odom has been found to be off
         self._taken_t, self._agreed_since, self._reports = -math.inf, 0.0, 0
+        self._moved_m = 0.0  # since the last fix: at rest, a receiver may repeat itself
         self._offered: tuple[float, float] | None = None  # the last fix's time, and its distance from the estimate
 
     def is_aiding(self, t: float) -> bool:
@@ -37,6 +38,7 @@ class Gnss(Sensor):
 
     def wander(self, step: Transition, motion: Motion, now: Now) -> None:
         step.markov(self._error, np.array([self._trust.doubt] * 2 + [self._height_trust.doubt]), ERROR_TIME_S)
+        self._moved_m += step.dt * max(math.hypot(*now.velocity[:2].tolist()) - 0.2, 0.0)
         if self.is_aiding(motion.t):
             self.step_variance *= math.exp(-2 * step.dt / STEP_DOUBT_TIME_S)
 
@@ -75,14 +77,14 @@ class Gnss(Sensor):
                 trust.patience_s = LEAST_PATIENCE_S
             return
         if t - self._taken_t > OUTAGE_S:
-            if self.has_begun and self._reports < MOST_REPORTS:
+            if self.has_begun and self._moved_m > 1 and self._reports < MOST_REPORTS:
                 self._reports += 1
                 words = (
                     f"GNSS was taken up again after {t - self._taken_t:.0f} s, {distance_m:.1f} m from the estimate."
                 )
                 self._notices.add(f"gnss_return:{self._reports}", words)
             self._agreed_since = t
-        self._taken_t, self.has_begun = t, True
+        self._taken_t, self._moved_m, self.has_begun = t, 0.0, True
 
     def _stepped(self, residual: np.ndarray) -> None:
         if self.has_begun:

@@ -16,6 +16,7 @@ NOISE_MPS, TIMING_S = 0.03, 0.05  # against the accelerometer: the INS filters, 
 TILTED_MPS2 = 0.1  # the acceleration error of an INS that may be unaided: half a degree of tilt
 COASTING_MPS = 3.0  # the error of one that is known to be so from the start
 PATIENCE_S = 0.3
+MOST_STEPS, STEPS_TIME_S = 2.5, 30.0  # more than an autopilot's resets explain
 
 
 def is_coasting(motion: Motion) -> bool:
@@ -31,10 +32,11 @@ class InsVelocity(Sensor):
         self._drift = layout.add([COASTING_MPS if is_coasting(first) else math.sqrt(drift.step_variance)] * 3)
         self._acceleration = layout.add([math.sqrt(drift.acceleration_variance)] * 3)
         self._noise = layout.add([math.sqrt(drift.noise_variance)] * 3)
-        self._trust = Trust(PATIENCE_S)
+        self._trust, self._steps = Trust(PATIENCE_S), 0.0
 
     def wander(self, step: Transition, motion: Motion, now: Now) -> None:
         dt, doubt = step.dt, self._trust.doubt
+        self._steps *= math.exp(-dt / STEPS_TIME_S)
         if "velocity" in motion.stale or is_coasting(motion):
             if not motion.aided:
                 step.walk[self._drift] = HELD_WALK * dt
@@ -64,7 +66,20 @@ class InsVelocity(Sensor):
         H = np.zeros((3, len(now.x)))
         H[:, VELOCITY] = H[:, self._drift] = H[:, self._noise] = EYE
         noise = NOISE_MPS**2 + TIMING_S**2 * now.acceleration.dot(now.acceleration) if now.is_inertial else 1e-8
-        return [Measurement(motion.velocity - H.dot(now.x), H, np.full(3, noise), self._trust, self._drift)]
+        return [
+            Measurement(
+                motion.velocity - H.dot(now.x), H, np.full(3, noise), self._trust, self._drift, on_step=self._stepped
+            )
+        ]
+
+    def _stepped(self, residual: np.ndarray) -> None:
+        self._steps += 1
+        if self._steps > MOST_STEPS:
+            self._notices.add(
+                "velocity_frame",
+                "The INS velocity keeps changing in ways that the accelerometer does not feel: it may be in another frame.",
+                "`vio-nav check` finds the right ins.velocity_frame.",
+            )
 
     def follow(self, steps: np.ndarray) -> None:
         steps[:, self._drift] = -steps[:, VELOCITY]

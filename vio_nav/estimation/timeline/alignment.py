@@ -11,7 +11,7 @@ from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.timeline.history import SWEEP_S, History, ImuSpan, Series
 from vio_nav.estimation.timeline.imu_check import ImuCheck
 from vio_nav.geodesy import offset
-from vio_nav.samples import Aiding, Fix, Frame, Sample, Vector
+from vio_nav.samples import Aiding, Fix, Frame, Range, Sample, Vector
 
 LONGEST_WAIT_S = 0.6  # of stamp time, for the samples that bracket a frame
 LATEST_FRAME_S = 5.0  # an image further behind the inertial data than this finds them gone
@@ -44,6 +44,7 @@ class Motion(NamedTuple):
     attitude_age_s: float = 0.0  # from the nearest sample
     imu: ImuSpan | None = None  # over dt; for the first, over the moments before it
     fix: Fix | None = None  # one that no earlier Motion had
+    range_m: float | None = None
     map_fix: MapFix | None = None  # the same on the map, which the Estimator keeps
 
 
@@ -183,7 +184,7 @@ class Aligner:
         self._history.forget_stream(stream)
 
     def _accept(self, sample: Sample) -> None:
-        if not isinstance(sample, Aiding | Fix):
+        if not isinstance(sample, Aiding | Fix | Range):
             self._newest[type(sample)] = max(sample.t, self._newest.get(type(sample), -math.inf))
         if not isinstance(sample, Frame):
             self._history.add(sample)
@@ -233,7 +234,7 @@ class Aligner:
         elif fix := history.fix(max(start, t - 1.0) - FIX_LAG_S, t - FIX_LAG_S):
             motion = motion._replace(fix=fix)
         self._t, self._R_wb = t, R_wb
-        history.forget_before(t - 2.0)  # an exposure may lie over a second before its stamp
+        history.forget_before(t - 2.5)  # an exposure may lie two seconds before its stamp
         return motion
 
     def _with_raw_inputs(self, motion: Motion) -> Motion:
@@ -254,4 +255,6 @@ class Aligner:
         velocity = motion.velocity
         if fix and not motion.dt and "velocity" in stale and (earlier := history.fix(t - 3.0, fix.t - FIRST_LOOK_S)):
             velocity = offset(earlier.place, fix.place) / (fix.t - earlier.t)
-        return motion._replace(stale=stale, imu=span, fix=fix, velocity=velocity, velocity_is_zero=is_zero)
+        return motion._replace(
+            stale=stale, imu=span, fix=fix, velocity=velocity, velocity_is_zero=is_zero, range_m=history.range_m(t)
+        )

@@ -7,16 +7,17 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from vio_nav import rotations
-from vio_nav.samples import Aiding, Attitude, Fix, Height, Inertial, RawImu, Velocity
+from vio_nav.samples import Aiding, Attitude, Fix, Height, Inertial, Range, RawImu, Velocity
 
 MOST_SAMPLES = 50_000  # of each stream; the oldest go first
 RATE_WINDOW_S = 0.04  # shorter differences of millisecond stamps would be mostly noise
 AIDING_VALID_S = 3.0
 
 LONGEST_IMU_GAP_S = 0.25
+RANGE_LAG_S = 0.05
 SWEEP_S = 0.012  # on either side of an exposure, in which a rolling shutter reads its rows
 
-S = TypeVar("S", Attitude, RawImu, Velocity, Height, Aiding, Fix)
+S = TypeVar("S", Attitude, RawImu, Velocity, Height, Range, Aiding, Fix)
 
 
 class ImuSpan(NamedTuple):
@@ -81,6 +82,7 @@ class History:
         self.aiding: Series[Aiding] = Series()
         self.imu: Series[RawImu] = Series()
         self.fixes: Series[Fix] = Series()
+        self.ranges: Series[Range] = Series()
         self._by_type: dict[type, Series[Any]] = {
             Attitude: self.attitudes,
             Velocity: self.velocities,
@@ -88,6 +90,7 @@ class History:
             Aiding: self.aiding,
             RawImu: self.imu,
             Fix: self.fixes,
+            Range: self.ranges,
         }
 
     def add(self, sample: Inertial) -> None:
@@ -128,6 +131,11 @@ class History:
         return ImuSpan(
             knots[1:] - knots[:-1], values[:-3, :3], values[:-3, 3:], values[-3:, :3].sum(axis=0) / 3, roughness
         )
+
+    def range_m(self, t: float) -> float | None:
+        """The last that is old enough to have come."""
+        i = bisect_right(self.ranges.times, t - RANGE_LAG_S)
+        return self.ranges.samples[i - 1].metres if i and self.ranges.times[i - 1] > t - 4 * RANGE_LAG_S else None
 
     def fix(self, after: float, until: float) -> Fix | None:
         """The last in this time."""

@@ -40,6 +40,8 @@ class ImuCheck:
 
     def _rates_differ(self, span: ImuSpan, turn: np.ndarray, dt: float) -> bool:
         by_attitude, by_gyro = rotations.log(turn), span.dt.dot(span.rates)
+        if not by_attitude.any():  # it is the attitude that is stuck
+            return False
         if math.hypot(*by_attitude.tolist()) > 2 * math.hypot(*by_gyro.tolist()) + JUMP * max(1.0, 10 * dt) / 2:
             return False
         self._rates -= (np.array([by_attitude, by_gyro - by_attitude]) / dt - self._rates) * math.expm1(

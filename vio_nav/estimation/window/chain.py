@@ -12,6 +12,7 @@ from vio_nav.estimation.timeline.alignment import Motion, Shot
 from vio_nav.estimation.window import agreement
 from vio_nav.estimation.window.disputes import Disputes
 from vio_nav.estimation.window.smoother import Smoother
+from vio_nav.estimation.window.symptoms import Symptoms
 from vio_nav.vision.tracker import Tracks
 
 STILL_SHIFT = 0.02  # in heights above the ground: keyframes closer than this add no parallax
@@ -19,6 +20,7 @@ HELD_SHIFT = 0.1  # the same where keyframes come often, because nothing else te
 HEADING_STEP_SIGMA = math.radians(10)
 VAGUE_DEPTH = 0.5  # a depth in this much doubt is set afresh from each move
 UNKNOWN_DEPTH = 0.3
+PATIENCE_S = 4.0  # for which an IMU carries on alone: time enough to find a wrong time offset
 LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
 GYRO_TILT_SIGMA = 0.005  # of the change in tilt between keyframes
 
@@ -29,11 +31,16 @@ class Chain:
         self.older_link = self.last_link = Tracks()  # between the three newest keyframes
         self._filter, self._north = state, north.NorthFinder()
         self._last_shift, self._t = math.inf, t
-        self._was_refused = False
+        self._was_refused = self._is_broken = self._is_refusing = False
+        self._agreed_t, self._symptoms = t, Symptoms(notices)
         self.scale_doubt = math.inf
 
     def add(self, tracks: Tracks, motion: Motion, shot: Shot) -> None:
         smoother, state = self.smoother, self._filter
+        if tracks.matches and not tracks.is_photo:
+            self._symptoms.take_matches(*tracks.matches, shot.frame.camera)
+        if self._is_broken:
+            tracks, self._is_broken = Tracks(), False
         seen = self._seen(tracks, shot)
         if seen and motion.imu is None and (step := self.disputes.heading_jump(seen.turn)) is not None:
             state.turn_heading(step, HEADING_STEP_SIGMA)
@@ -42,12 +49,29 @@ class Chain:
         if not state.knows_north:
             self._look_for_north(seen, shot)
             return
-        # Where the motion is well known or the match a long shot, one link that disagrees is the one that is wrong.
+        # Where the motion is well known or the match a long shot, links that disagree are at first the ones that are wrong.
+        refused_before = self._was_refused
         is_long_shot = motion.t - self._t > LONGEST_LINK_S and not tracks.is_photo
-        is_patient = (motion.imu is not None or is_long_shot) and not self._was_refused
+        is_patient = motion.t - self._agreed_t < PATIENCE_S and motion.imu is not None
+        is_patient |= (motion.imu is not None or is_long_shot) and not self._was_refused
         self._was_refused = seen is not None and not self._accepts(seen, motion, tracks.is_photo, is_patient)
         self._link(Tracks() if self._was_refused else tracks, seen, motion, shot, is_patient)
+        self._is_refusing = self._was_refused and refused_before
+        self._agreed_t = self._agreed_t if self._was_refused else motion.t
         self._watch_scale(seen)
+        self._symptoms.take_lens(state.beliefs.best.mean[state.camera.lens])
+
+    def retime(self, offset_s: float, t: float) -> None:
+        """The keyframes so far were placed by a wrong time offset."""
+        self.smoother.forget_tracks()
+        self._filter.camera.set_time_offset(self._filter.beliefs, offset_s)
+        self._filter.imu.trust.doubt, self._agreed_t, self._is_broken = 1.0, t, True
+        self.disputes.vision_refused = False
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether frames may be solved against the newest keyframe."""
+        return self._filter.knows_north and not (self.disputes.vision_refused or self._is_broken or self._is_refusing)
 
     def sees_travel(self, tracks: Tracks, t: float) -> bool:
         if not tracks.linked:

@@ -58,6 +58,9 @@ class Disputes:
         self._heading_step = 0.0 if self.vision_refused or abs(step) < LARGEST_TURN else step
         return self._heading_step - before
 
+    def allow(self, metres: float) -> None:
+        self._disputed_m = math.hypot(self._disputed_m, metres)
+
     def take_scale(self, is_known: bool, shift: float) -> None:
         """`shift` is the travel that the camera saw, in heights above the ground."""
         self._unscaled = 0.0 if is_known else self._unscaled + shift
@@ -83,12 +86,12 @@ class Disputes:
             self._freedom = MEMORY * self._freedom + max(surprise.freedom, 1.0)
         elif surprise:
             metres, degrees = np.linalg.norm(surprise.change[:3]), np.degrees(np.linalg.norm(surprise.change[3:]))
-            self._disputed_m = math.hypot(self._disputed_m, metres)
+            self.allow(float(metres))
             self._notices.add(
                 "surprise",
                 f"Between two images the camera and the INS differ by {metres:.1f} m and {degrees:.1f} degrees, far "
                 "beyond their uncertainty. The camera was believed.",
-                "The likely cause is a reset of the INS's heading or velocity, a wrong camera mount or time offset, or "
+                "The likely cause is a reset of the INS's heading or velocity, a wrong camera mount or lens, or "
                 "a moving scene.",
             )
 
@@ -96,6 +99,6 @@ class Disputes:
         self._notices.add(
             "contradiction",
             cause,
-            "The likely cause is a wrong heading (compass or gimbal), a turned camera mount, or NED data read as ENU. "
-            "`vio-nav check` tests the settings.",
+            "The cause may be a velocity in another frame (ins.velocity_frame), a turned camera mount, or a wrong "
+            "heading. `vio-nav check` tells them apart.",
         )

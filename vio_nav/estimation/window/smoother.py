@@ -78,6 +78,12 @@ class Smoother:
         move = last_move(self._beliefs.best)
         return move.mean[:3], move.covariance[:3, :3]
 
+    def forget_tracks(self) -> None:
+        """Those in the window."""
+        old, self._beliefs.best = self._beliefs.best.mean, self._beliefs.prior.copy()
+        self._beliefs.relinearise(old)
+        self._window.unlink(*range(len(self._window.nominal)))
+
     def is_far_from(self, depth: float) -> bool:
         return not 0.5 < depth / self.depth < 2
 
@@ -85,9 +91,7 @@ class Smoother:
         """Move a vague guess of the ground level, so that the iteration starts near the answer."""
         change, window = self.depth - depth, self._window
         if self.is_far_from(depth):  # what the tracks so far said was linearised far from the truth
-            old, self._beliefs.best = self._beliefs.best.mean, self._beliefs.prior.copy()
-            self._beliefs.relinearise(old)
-            window.unlink(*range(len(window.nominal)))
+            self.forget_tracks()
             change = float(self._beliefs.best.mean[2] - self._beliefs.best.mean[self._ground]) - depth
             level = np.zeros((1, len(self._beliefs.best.mean)))
             level[0, self._ground] = level[0, self._filter.size + 6 :: KEYFRAME_STATES] = depth

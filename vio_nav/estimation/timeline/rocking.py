@@ -1,0 +1,127 @@
+"""The aircraft rocks, and both the gyro and the image show it. That tells the time offset, and how the camera sits.
+
+Travel moves the image too, but smoothly. So what is compared is the change of the turn from one frame to the next.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from vio_nav import rotations
+from vio_nav.errors import Notices
+from vio_nav.estimation.timeline.alignment import Motion
+
+REACH_S, STEP_S = 1.1, 0.02  # of the offsets tried, about the configured one
+LONGEST_FRAME_S = 0.35
+NOISE = 0.002  # rad, of such a change as ORB's matches give it
+MEMORY_S, LONG_MEMORY_S = 4.0, 30.0
+CONVINCING, RIVAL_S = 12.0, 0.15  # a log-likelihood ratio; offsets closer than this are one minimum
+CAPTURED_S = 0.08  # the smoother finds less by itself
+ENOUGH_ROCKING = 150 * NOISE**2  # summed squares
+STEADIED, FOLLOWS, ASKEW = 0.25, 0.75, math.radians(12)
+
+
+class Rocking:
+    def __init__(self, R_bc: np.ndarray, given_s: float, notices: Notices) -> None:
+        self._R_bc, self._notices = R_bc, notices
+        self._offsets = given_s + np.arange(-REACH_S, REACH_S + STEP_S / 2, STEP_S)
+        self._costs, self._cost_at_rest = np.zeros(len(self._offsets)), 0.0
+        self._times, self._angles = np.zeros(0), np.zeros((0, 3))  # the integral of the body's rate
+        self._R_wb = np.eye(3)
+        self._turns: deque[tuple[float, float, np.ndarray]] = deque(maxlen=2)  # of the image: from, to, and in the body
+        self._waiting: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=200)
+        self._moments = np.zeros((6, 6))  # of the image's changes and the gyro's
+        self._is_named = False
+
+    def feel(self, motion: Motion) -> None:
+        last = self._angles[-1] if len(self._angles) else np.zeros(3)
+        if motion.imu is not None and motion.dt:
+            dt = motion.imu.dt
+            times, angles = motion.t - motion.dt + dt.cumsum(), last + (motion.imu.rates * dt[:, None]).cumsum(axis=0)
+        else:
+            times, angles = np.array([motion.t]), last + rotations.log(self._R_wb.T.dot(motion.R_wb))[None]
+        first = int(self._times.searchsorted(motion.t - 4 * REACH_S - 2))
+        self._times, self._angles = (
+            np.concatenate([self._times[first:], times]),
+            np.concatenate([self._angles[first:], angles]),
+        )
+        self._R_wb = motion.R_wb
+
+    def see(self, before_t: float, t: float, homography: np.ndarray) -> None:
+        """From the frame stamped `before_t` to the one stamped t."""
+        (_, b, x), (d, _, y), _ = (homography / homography[2, 2]).tolist()
+        self._turns.append((before_t, t, self._R_bc.dot([y, -x, (b - d) / 2])))
+        (t0, t1, first), (t2, t3, second) = self._turns[0], self._turns[-1]
+        if t1 == t2 and max(t1 - t0, t3 - t2) < LONGEST_FRAME_S:
+            self._waiting.append((np.array([t0, t1, t3]), second - first * ((t3 - t2) / (t1 - t0))))
+
+    def better_offset(self, offset_s: float) -> float | None:
+        """One that fits far better than the present `offset_s`, if there is one."""
+        present = int(np.abs(self._offsets - offset_s).argmin())
+        if not (self._waiting and self._waiting[0][0][2] + self._offsets[-1] <= self._times[-1]):
+            return None
+        while self._waiting and self._waiting[0][0][2] + self._offsets[-1] <= self._times[-1]:
+            self._compare(*self._waiting.popleft(), present)
+        best, costs = int(self._costs.argmin()), self._costs
+        if (
+            abs(self._offsets[best] - offset_s) > CAPTURED_S
+            and min(costs[present], self._cost_at_rest) > costs[best] + CONVINCING
+        ):
+            rivals = costs[np.abs(self._offsets - self._offsets[best]) > RIVAL_S]
+            if rivals.min() > costs[best] + CONVINCING / 2:
+                self._moments[:] = 0
+                return float(self._offsets[best])
+        if not self._is_named and np.trace(self._moments[3:, 3:]) > ENOUGH_ROCKING:
+            self._name_the_mount()
+        return None
+
+    def bears_out(self, offset_s: float) -> bool:
+        best = int(self._costs.argmin())
+        return bool(
+            abs(self._offsets[best] - offset_s) <= CAPTURED_S and self._cost_at_rest > self._costs[best] + CONVINCING
+        )
+
+    def _compare(self, stamps: np.ndarray, seen: np.ndarray, present: int) -> None:
+        at = stamps[:, None] + self._offsets
+        before, middle, after = np.array([np.interp(at, self._times, axis) for axis in self._angles.T]).transpose(
+            1, 0, 2
+        )
+        earlier_s, later_s = (stamps[1:] - stamps[:-1]).tolist()
+        felt = after - middle - (middle - before) * (later_s / earlier_s)
+        keep = math.exp(-later_s / MEMORY_S)
+        self._costs = keep * self._costs + 2 * np.log1p(((felt - seen[:, None]) ** 2).sum(axis=0) / NOISE**2)
+        self._cost_at_rest = keep * self._cost_at_rest + 2 * math.log1p(seen.dot(seen) / NOISE**2)
+        both = np.concatenate([seen, felt[:, present]])
+        both /= max(1.0, math.sqrt(both.dot(both)) / (3 * NOISE))  # so that no one jolt decides
+        self._moments = math.exp(-later_s / LONG_MEMORY_S) * self._moments + np.outer(both, both)
+
+    def _name_the_mount(self) -> None:
+        seen, felt, cross = np.trace(self._moments[:3, :3]), np.trace(self._moments[3:, 3:]), self._moments[3:, :3]
+        U, strengths, V = np.linalg.svd(cross)
+        sign = np.array([1, 1, np.linalg.det(U.dot(V))])
+        turn = (U * sign).dot(V)
+        if seen < STEADIED * felt:
+            self._is_named = True
+            self._notices.add(
+                "gimbal",
+                "The aircraft rocks and the image does not: the camera is on a gimbal, and the attitude is the airframe's.",
+                "Give the gimbal's attitude as the IMU's, or lock the gimbal.",
+            )
+        elif strengths.dot(sign) > FOLLOWS * math.sqrt(seen * felt) and strengths[1] > ENOUGH_ROCKING / 8:
+            degrees = math.degrees(np.linalg.norm(rotations.log(turn)))
+            if degrees > math.degrees(ASKEW):
+                self._is_named = True
+                self._notices.add(
+                    "mount",
+                    f"The image rocks about other axes than the aircraft: the camera's mount is {degrees:.0f} degrees off "
+                    "its setting, or the attitude is in another frame.",
+                    "`vio-nav check` finds the settings.",
+                )
+
+    def fitted_mount(self) -> np.ndarray | None:
+        """R_bc as the rocking shows it."""
+        U, strengths, V = np.linalg.svd(self._moments[3:, :3])
+        return (
+            (U * [1, 1, np.linalg.det(U.dot(V))]).dot(V).dot(self._R_bc) if strengths[1] > ENOUGH_ROCKING / 30 else None
+        )

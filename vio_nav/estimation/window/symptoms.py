@@ -1,0 +1,47 @@
+"""Faults of the camera that show in how the tracks miss their fit."""
+
+import numpy as np
+
+from vio_nav.errors import Notices
+from vio_nav.vision.camera import Camera
+from vio_nav.vision.geometry import warp
+
+LARGEST_FOCAL_ERROR, LARGEST_RADIAL_ERROR = 0.12, 0.045  # about four times what the estimator expects
+RIPPLE_PX, RIPPLE_SHARE, RIPPLE_LINKS = 0.6, 0.4, 4.0
+NEAR_ROWS_PX, FAR_COLUMNS = 12, 0.2  # the latter in image widths
+
+
+class Symptoms:
+    def __init__(self, notices: Notices) -> None:
+        self._notices = notices
+        self._rippled = 0.0
+
+    def take_lens(self, lens: np.ndarray) -> None:
+        zoom, radial, _ = lens.tolist()
+        if abs(zoom) > LARGEST_FOCAL_ERROR or abs(radial) > LARGEST_RADIAL_ERROR:
+            self._notices.add(
+                "lens",
+                f"The lens does not fit its calibration: the focal length seems {100 * abs(1 / (1 + zoom) - 1):.0f}% off, "
+                f"and the distortion by {radial:+.2f}.",
+                "Calibrate at this resolution. A fisheye's model is equidistant, and rectified images have no distortion.",
+            )
+
+    def take_matches(self, before: np.ndarray, now: np.ndarray, homography: np.ndarray, camera: Camera) -> None:
+        """Relief moves neighbours alike, but a shaken rolling shutter moves whole rows, however far apart the points."""
+        pixels, miss = camera.to_pixels(now), (now - warp(homography, before)) * camera.focal
+        travel = (now - before).mean(axis=0)
+        across = miss.dot([-travel[1], travel[0]]) / max(float(np.hypot(*travel)), 1e-9)  # which relief does not cause
+        across -= across.mean()
+        apart = np.abs(pixels[:, None] - pixels)
+        pairs = (apart[..., 1] < NEAR_ROWS_PX) & (apart[..., 0] > FAR_COLUMNS * camera.width)
+        if pairs.sum() < 40:
+            return
+        shared = across.dot(pairs).dot(across) / pairs.sum()
+        is_rippled = shared > max(RIPPLE_PX**2, RIPPLE_SHARE * across.var())
+        self._rippled = 0.85 * self._rippled + is_rippled
+        if self._rippled > RIPPLE_LINKS:
+            self._notices.add(
+                "ripple",
+                "The images ripple by whole rows: vibration is shaking a rolling shutter (jello).",
+                "Balance the propellers, mount the camera softly, or use a global shutter.",
+            )
