@@ -22,5 +22,5 @@ $(VENV)/plain.stamp: setup.cfg | $(BIN)/python
 	touch $@
 
 $(VENV)/test.stamp: setup.cfg | $(BIN)/python
-	$(BIN)/pip install -q -e ".[ros,mavlink,test]"
+	$(BIN)/pip install -q -e ".[ros,mavlink,import,test]"
 	touch $@

@@ -109,6 +109,7 @@ class Estimate:
     is_inertial: bool = False  # rates and accelerations carry the estimate
     acceleration: np.ndarray = field(default_factory=lambda: np.zeros(3))  # the mean since the last frame
     is_standing: bool = False  # on the ground
+    depth: float | None = None  # of the ground below, where it is known
     clock_shift_s: float = 0.0  # by which the inertial stamps have stepped ahead of this one's clock
     located: Located | None = None
     place: Place | None = None  # its altitude is NaN while unknown

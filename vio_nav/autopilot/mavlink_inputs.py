@@ -43,6 +43,12 @@ FIX_3D, IMU_UPDATED, ABSOLUTE_PRESSURE_UPDATED = 3, 0b111111, 1 << 9
 MILLI_G = 9.80665e-3
 
 
+def _milli_imu(m: Any, t: float) -> list[Heard]:
+    """SCALED_IMU, or RAW_IMU as ArduPilot fills it."""
+    rate, force = np.array([m.xgyro, m.ygyro, m.zgyro]) / 1e3, np.array([m.xacc, m.yacc, m.zacc]) * MILLI_G
+    return [*imu_samples(t, rate.tolist(), force.tolist(), is_frd=True)]
+
+
 class MavlinkInputs:
     def __init__(self) -> None:
         self.clock = BootClock()
@@ -73,6 +79,8 @@ class MavlinkInputs:
     def samples(self, message: Any, now_s: float) -> list[Heard]:
         """Raises InputError for a message whose values cannot be used."""
         kind, m = message.get_type(), message
+        if kind == "RAW_IMU" and self._is_missing("HIGHRES_IMU", now_s) and self._is_missing("SCALED_IMU", now_s):
+            return _milli_imu(m, self.clock.local(m.time_usec / 1e6, now_s)) if m.time_usec < 1e15 else []
         if kind not in REQUESTED_HZ and not (kind in STAND_BY and self._is_missing(STAND_BY[kind], now_s)):
             return []
         self._heard[kind] = now_s
@@ -90,11 +98,7 @@ class MavlinkInputs:
             R = rotations.matrix_from_rpy(np.array([m.roll, m.pitch, m.yaw]))
             return [attitude_sample(t, rotations.xyzw_from_matrix(R), is_ned=True)]
         if kind == "SCALED_IMU":
-            rate, force = (
-                (m.xgyro / 1e3, m.ygyro / 1e3, m.zgyro / 1e3),
-                (m.xacc * MILLI_G, m.yacc * MILLI_G, m.zacc * MILLI_G),
-            )
-            return [*imu_samples(t, rate, force, is_frd=True)]
+            return _milli_imu(m, t)
         if kind == "SCALED_PRESSURE":
             return [
                 height_sample(t, 100 * m.press_abs, Notices())

@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import keyword
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ from vio_nav.version import VERSION
 
 COMMANDS = {
     "run": "estimate a recorded flight, with no ROS",
+    "import": "make a bag of photos, or of a video and its log",
     "check": "say whether a bag is usable, and what to set",
     "node": "run the ROS 2 node",
     "play": "publish a bag, with /clock",
@@ -25,6 +27,7 @@ COMMANDS = {
 LIBRARIES = {  # which rosdep does not supply
     **dict.fromkeys(("rosbags", "mcap", "lz4", "zstandard"), "Bags need {}. Install it: pip install rosbags mcap"),
     "pymavlink": "This needs {}. Install it: pip install pymavlink",
+    **dict.fromkeys(("av", "PIL", "pyulog"), 'This needs {}. Install it: pip install ".[import]"'),
 }
 UNUSABLE_INPUT, INTERRUPTED = 2, 130
 
@@ -33,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     argv = sys.argv[1:] if argv is None else list(argv)
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
         os.environ.setdefault(name, "1")  # on small matrices and images, threads cost more than they give
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "ERROR")
     parser = argparse.ArgumentParser(prog="vio-nav", description="Position of a small aircraft after GNSS is lost.")
     parser.add_argument("--version", action="version", version=f"vio-nav {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -40,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = argv[0] if argv and argv[0] in COMMANDS else parser.parse_args(argv).command
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that half-written results are cleared away
     try:
-        module = importlib.import_module(f"vio_nav.cli.{command}")
+        module = importlib.import_module(f"vio_nav.cli.{command}{'_' * keyword.iskeyword(command)}")
         module.add_arguments(parsers[command])
         parsers[command].add_argument("--version", action="version", version=f"vio-nav {VERSION}")
         return int(module.execute(parser.parse_args(argv)))

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class Estimator:
         self._method: Method | None = None
         self._ins_position = np.zeros(3)
         self._first_height, self._imu_refused = 0.0, False
+        self._velocity_refused, self._flown_m = False, 0.0
         self._last: Estimate | None = None
         self._base: Estimate | None = None  # the last before a divergence: the method counts from there
         self._earth = self._first_earth()
@@ -71,7 +73,7 @@ class Estimator:
                 motion = motion._replace(map_fix=self._earth.on_map(motion.fix))
             elif motion.fix:
                 self._earth.tell(motion.fix)
-            method = self._advanced(motion)
+            method = self._advanced(motion := self._trusted(motion))
             if shot:
                 estimate = self._estimate(method, motion, self._frozen.blinded(motion, shot))
                 estimate.processing_s = time.perf_counter() - started
@@ -86,7 +88,7 @@ class Estimator:
 
     def reset(self) -> None:
         """Forget all that was learnt. The next frame is the new origin."""
-        self.resets += 1
+        self.resets, self._flown_m = self.resets + 1, 0.0
         self._method = self._last = self._base = None
         self._aligner.restart()
         self._earth.start_again()
@@ -138,7 +140,10 @@ class Estimator:
         self._ins_position[2] = motion.height - self._first_height
         if self._aligner.imu_check.refused and not self._imu_refused:  # what was learnt from it is wrong
             self._imu_refused = True
-            return self._started_again(motion)
+            return self._started_again(motion, self._flown_m / 10)
+        if isinstance(self._method, FusedMethod) and self._method.refuses_velocity:
+            self._velocity_refused = True
+            return self._started_again(self._trusted(motion), self._flown_m / 2)
         try:
             with np.errstate(all="ignore"):
                 self._method.advance(motion)
@@ -154,8 +159,19 @@ class Estimator:
         )
         return self._started_again(motion)
 
-    def _started_again(self, motion: Motion) -> Method:
+    def _trusted(self, motion: Motion) -> Motion:
+        return (
+            motion._replace(stale=(*motion.stale, "velocity"), velocity=np.zeros(3))
+            if self._velocity_refused
+            else motion
+        )
+
+    def _started_again(self, motion: Motion, doubt_m: float = 0.0) -> Method:
         self._method, self._base = self._new_method(motion), self._last
+        if self._base:
+            self._base = replace(
+                self._base, position_covariance=self._base.position_covariance + doubt_m**2 * np.eye(3)
+            )
         return self._method
 
     def _estimate(self, method: Method, motion: Motion, shot: Shot) -> Estimate:
@@ -169,7 +185,7 @@ class Estimator:
             estimate.position = estimate.position + self._base.position
             estimate.position_covariance += self._base.position_covariance
         self._earth.locate(estimate)
-        self._last = estimate
+        self._last, self._flown_m = estimate, self._flown_m + motion.dt * math.hypot(*estimate.velocity.tolist())
         estimate.ins_position, estimate.ins_velocity = self._ins_position, motion.velocity
         estimate.features, estimate.inliers = len(method.tracks.detected), method.tracks.inliers
         estimate.resets, estimate.clock_shift_s = self.resets, self._steps.shift_s

@@ -21,7 +21,7 @@ from vio_nav.estimation.sensors.standstill import Standstill
 from vio_nav.estimation.sensors.trust import Ruling
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.state import EYE, MOTION, POSITION, TURN, VELOCITY, Layout, Now, Transition
-from vio_nav.estimation.timeline.alignment import Motion, Shot
+from vio_nav.estimation.timeline.alignment import LONGEST_STEP_S, Motion, Shot
 from vio_nav.settings import Settings
 
 FIRST_SPEED_SIGMA_MPS, FIRST_TURN_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
@@ -29,6 +29,8 @@ START_HEADING_SIGMA, ALIGNMENT = math.radians(5), math.radians(10)
 UNKNOWN_OFFSET = 100.0
 # A reading that carries the state is also measured against it, with its errors. These only have to exceed them.
 LOOSE_TURN, LOOSE_SPEED_MPS = math.radians(20), 3.0
+TURNING_S, CLIMB_MPS = 20.0, 1.5  # for how long a velocity lasts, where nothing tells of it for seconds
+SLOWEST_CRUISE_MPS, FASTEST_CRUISE_MPS = 6.0, 30.0
 POSITION_WALK_M2PS = 0.01**2
 
 
@@ -42,11 +44,12 @@ class Filter:
         layout.add([FIRST_SPEED_SIGMA_MPS] * 3, first.velocity)
         layout.add([FIRST_TURN_SIGMA] * 3 if has_attitude else [FIRST_TURN_SIGMA / 2] * 2 + [START_HEADING_SIGMA])
         self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first, notices), Gnss(layout, notices)
-        velocity = InsVelocity(layout, first, settings.acceleration_error_mps2, notices)
-        self._sensors: list[Sensor] = [self.imu, self.attitude, self.gnss, velocity, Barometer(layout)]
+        self.velocity = InsVelocity(layout, first, settings.acceleration_error_mps2, notices)
+        self._sensors: list[Sensor] = [self.imu, self.attitude, self.gnss, self.velocity, Barometer(layout)]
         self.camera = CameraErrors(layout, settings)
         self.standstill = Standstill(self.camera)
         self._sensors += [self.camera, self.standstill, Rangefinder(self.camera)]
+        self._cruise_mps = SLOWEST_CRUISE_MPS
         self.size = len(layout.mean)
         self.beliefs = Beliefs(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
         self._last, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)
@@ -85,6 +88,10 @@ class Filter:
         self.beliefs.propagate(step.F, shift, step.noise())
         self._last, self._acceleration = motion, speeding / motion.dt
         self._measure(motion)
+        if motion.map_fix or "velocity" not in motion.stale:
+            self._cruise_mps = min(
+                max(self._cruise_mps, math.hypot(*self.beliefs.best.mean[VELOCITY])), FASTEST_CRUISE_MPS
+            )
         return travel
 
     def exposure(self, shot: Shot) -> Exposure:
@@ -143,10 +150,15 @@ class Filter:
             if now.is_inertial:
                 return travel, speeding
         else:
-            self._R_wb = now.R_wb if "attitude" in motion.stale else now.R_wb.dot(last.R_wb.T).dot(motion.R_wb)
+            self._R_wb = now.R_wb.dot(last.R_wb.T).dot(motion.R_wb)
             self._rate = self._R_wb.dot(motion.R_wb.T).dot(motion.angular_velocity)
             step.walk[TURN] += LOOSE_TURN**2 * (dt if "attitude" in motion.stale else 1.0)
         step.F[POSITION, VELOCITY] = EYE * dt
+        if "velocity" in missing and dt > LONGEST_STEP_S / 2:  # between photos it may well have turned round
+            step.markov(VELOCITY, 0.0, TURNING_S)
+            speeding = now.velocity * math.expm1(-dt / TURNING_S)
+            step.jolt(np.array([self._cruise_mps**2] * 2 + [CLIMB_MPS**2]) * (2 * dt / TURNING_S))
+            return (now.velocity + speeding / 2) * dt, speeding
         if "velocity" in missing:
             step.jolt(HELD_WALK * dt)
             return now.velocity * dt, np.zeros(3)

@@ -16,7 +16,7 @@ from vio_nav.estimation.state import POSITION, TURN, VELOCITY, Now
 from vio_nav.estimation.timeline.alignment import Motion, Shot
 from vio_nav.estimation.timeline.rocking import Rocking
 from vio_nav.estimation.velocity_loop import VelocityLoop
-from vio_nav.estimation.window.chain import Chain
+from vio_nav.estimation.window.chain import UNKNOWN_DEPTH, Chain
 from vio_nav.estimation.window.reprojection import undistorted
 from vio_nav.samples import Estimate, Located, State
 from vio_nav.settings import Settings
@@ -40,13 +40,16 @@ class FusedMethod:
         self._blend, self._allowance, self._loop = Blend(), Allowance(), VelocityLoop(settings)
         self.tracks = Tracks()
         self.rocking = Rocking(Mount.of(settings).R_bc, settings.time_offset_s, notices)
-        self._last_view: tuple[float, np.ndarray] | None = None  # the last frame's stamp, and the map from its keyframe
         self._is_timed = False
         self._aided_variance = 0.0  # of the disputes that fixes have since settled
 
     @property
     def time_offset_s(self) -> float:
         return self._filter.camera.time_offset_s(self._filter.beliefs.best.mean)
+
+    @property
+    def refuses_velocity(self) -> bool:
+        return self._filter.velocity.is_false
 
     def advance(self, motion: Motion) -> None:
         with self._stopwatch.stage("filter"):
@@ -63,6 +66,8 @@ class FusedMethod:
         self._tracker.keyframe_interval_s = HELD_INTERVAL_S if self._filter.is_held else interval_s
         tracks = self.tracks = self._tracker.track(shot.frame, camera.R_wc)
         self._filter.standstill.sees_motion = chain.sees_travel(tracks, motion.t)
+        if self._tracker.refined and not tracks.is_photo:
+            chain.symptoms.take_matches(*self._tracker.refined, shot.frame.camera)
         deviation, iterations = None, 0
         if tracks.is_keyframe:
             with self._stopwatch.stage("smoother"):
@@ -75,13 +80,7 @@ class FusedMethod:
         return self._published(motion, shot, deviation, iterations)
 
     def _check_timing(self, tracks: Tracks, t: float) -> None:
-        last, self._last_view = self._last_view, None
-        if tracks.matches and tracks.linked:
-            self._last_view = t, tracks.matches.homography
-            if last:
-                self.rocking.see(last[0], t, tracks.matches.homography.dot(np.linalg.inv(last[1])))
-        if tracks.is_keyframe:
-            self._last_view = t, np.eye(3)
+        self.rocking.see(t, tracks)
         if (offset_s := self.rocking.better_offset(self.time_offset_s)) is not None:
             self._notices.add(
                 "time_offset",
@@ -101,7 +100,12 @@ class FusedMethod:
         return learnt
 
     def _published(self, motion: Motion, shot: Shot, deviation: np.ndarray | None, iterations: int) -> Estimate:
-        now, P, disputes = self._filter.now, self._filter.covariance, self._chain.disputes
+        now, P, disputes, smoother = (
+            self._filter.now,
+            self._filter.covariance,
+            self._chain.disputes,
+            self._chain.smoother,
+        )
         state = State.DEAD_RECKONING if deviation is None else State.TRACKING
         state = State.CONTRADICTED if disputes.open else state
         self._loop.update(motion, state is State.TRACKING, self._chain.scale_doubt, math.hypot(*now.velocity))
@@ -126,6 +130,7 @@ class FusedMethod:
             loop_closed=self._loop.closed,
             is_inertial=now.is_inertial,
             acceleration=now.acceleration,
+            depth=smoother.depth if smoother.depth_doubt < UNKNOWN_DEPTH else None,
             is_standing=self._filter.standstill.is_standing,
             located=self._located(motion.t, now, solved),
         )

@@ -9,9 +9,11 @@ import numpy as np
 
 from vio_nav.errors import InputError
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.estimation.method import Mount
 from vio_nav.evaluation import geo_files
 from vio_nav.evaluation.gnss_loss import GnssLoss
 from vio_nav.evaluation.metrics import score
+from vio_nav.evaluation.mosaic import Mosaic
 from vio_nav.evaluation.report import report
 from vio_nav.evaluation.run_log import RunLog
 from vio_nav.evaluation.summary import summarise
@@ -38,9 +40,10 @@ def run_flight(
     samples = loss.withheld_from(flight.samples()) if loss else flight.samples()
     with staged(out, FILES, GEO_FILES) as stage:
         with (stage / "trajectory.tum").open("w") as trajectory, (stage / "estimates.csv").open("w") as table:
-            log = RunLog(trajectory, table)
+            log, mosaic = RunLog(trajectory, table), Mosaic(Mount.of(estimator.settings).R_bc)
             for estimate in estimator.process(samples):
                 log.add(estimate)
+                mosaic.add(estimate, estimator.last_frame)
                 on_frame()
         if not log.frames:
             raise InputError(
@@ -69,7 +72,7 @@ def run_flight(
             for name, write in zip(GEO_FILES, (geo_files.geojson, geo_files.kml), strict=True):
                 (stage / name).write_text(write(lines, summary["bag"]), encoding="utf-8")
         (stage / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
-        page = report(summary, log, estimated, truth if estimated else None, loss)
+        page = report(summary, log, estimated, truth if estimated else None, loss, mosaic.backdrop())
         (stage / "report.html").write_text(page, encoding="utf-8", errors="replace")
     return summary
 

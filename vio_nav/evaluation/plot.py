@@ -21,6 +21,12 @@ class Line(NamedTuple):
     dashed: bool = False
 
 
+class Backdrop(NamedTuple):
+    uri: str
+    x: np.ndarray  # its two edges
+    y: np.ndarray
+
+
 class _Axis(NamedTuple):
     low: float
     high: float
@@ -44,11 +50,14 @@ def plot(
     *,
     is_map: bool = False,
     shaded: Sequence[tuple[float, float]] = (),
+    backdrop: Backdrop | None = None,
+    marks: Line | None = None,
 ) -> str:
     """`is_map` gives both axes one scale. `shaded` are ranges of x."""
     height = 460 if is_map else 280
+    drawn: list[Line | Backdrop] = [*lines, *([backdrop] if backdrop else [])]
     across, up = WIDTH - LEFT - RIGHT, height - TOP - BOTTOM
-    (x_mid, x_span), (y_mid, y_span) = _extent([line.x for line in lines]), _extent([line.y for line in lines])
+    (x_mid, x_span), (y_mid, y_span) = _extent([each.x for each in drawn]), _extent([each.y for each in drawn])
     if is_map:
         metres_per_px = max(x_span / across, y_span / up)
         x_span, y_span = metres_per_px * across, metres_per_px * up
@@ -73,6 +82,11 @@ def plot(
     for tick in y.ticks():
         parts.append(f'<path d="M{LEFT} {y.px(tick):.1f}h{across}" stroke="#e4e4e4"/>')
         parts.append(f'<text x="{LEFT - 6}" y="{y.px(tick) + 4:.1f}" text-anchor="end">{tick:g}</text>')
+    if backdrop:
+        (left, right), (bottom, top) = x.px(backdrop.x), y.px(backdrop.y)
+        parts.append(
+            f'<image x="{left:.1f}" y="{top:.1f}" width="{right - left:.1f}" height="{bottom - top:.1f}" href="{backdrop.uri}"/>'
+        )
     legend_px = LEFT
     for line in lines:
         stroke = f'fill="none" stroke="{line.colour}" stroke-width="1.8"' + ' stroke-dasharray="5 4"' * line.dashed
@@ -84,6 +98,13 @@ def plot(
             parts.append(f'<path d="M{legend_px} 38h22" {stroke}/>')
             parts.append(f'<text x="{legend_px + 27}" y="42">{escape(line.label)}</text>')
             legend_px += 48 + 7 * len(line.label)
+    if marks and len(marks.x):
+        dots = [*zip(x.px(marks.x).tolist(), y.px(marks.y).tolist(), strict=True), (legend_px + 11, 38)]
+        parts += [
+            f'<circle cx="{a}" cy="{b}" r="3" fill="{marks.colour}"/>'
+            for a, b in sorted({(round(a), round(b)) for a, b in dots})
+        ]
+        parts.append(f'<text x="{legend_px + 27}" y="42">{escape(marks.label)}</text>')
     return "\n".join([*parts, "</svg>\n"])
 
 

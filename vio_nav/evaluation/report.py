@@ -8,7 +8,7 @@ import numpy as np
 
 from vio_nav.evaluation.gnss_loss import GnssLoss
 from vio_nav.evaluation.metrics import horizontal_errors, interpolated
-from vio_nav.evaluation.plot import BLUE, GREEN, GREY, ORANGE, PALE, Line, plot
+from vio_nav.evaluation.plot import BLUE, GREEN, GREY, ORANGE, PALE, Backdrop, Line, plot
 from vio_nav.evaluation.run_log import RunLog
 from vio_nav.evaluation.trajectory import Trajectory
 
@@ -35,6 +35,7 @@ def report(
     estimate: Trajectory | None,
     truth: Trajectory | None,
     loss: GnssLoss | None = None,
+    mosaic: Backdrop | None = None,
 ) -> str:
     """`estimate` is the whole trajectory, needed only beside `truth`."""
     warnings = [(warning["cause"], warning["remedy"], warning["count"]) for warning in summary["warnings"]]
@@ -52,6 +53,7 @@ def report(
             f"<title>{title}</title><style>{STYLE}</style></head><body><h1>{title}</h1>",
             f'<p class="verdict">{escape(summary["verdict"])}</p>',
             *_plots(summary["method"], log, estimate, truth, loss),
+            *_over_the_ground(log, mosaic),
             _table("Warnings", ("Cause", "Remedy", "Times"), warnings),
             _table("Longest spells without vision", ("From (s)", "For (s)", "State"), spells),
             _table("Estimated calibration", ("What", "Value", "Sigma"), calibration),
@@ -94,6 +96,15 @@ def _plots(
         plot("Features", label, "count", features, shaded=blind),
         plot("Time for a frame, after decoding", "seconds", "milliseconds", [Line("", time, c["processing_ms"])]),
     ]
+
+
+def _over_the_ground(log: RunLog, mosaic: Backdrop | None) -> list[str]:
+    if mosaic is None:
+        return []
+    c = log.columns()
+    track, weak = [Line("track", c["x"], c["y"])], c["is_weak"] > 0
+    marks = Line("vision was weak", c["x"][weak], c["y"][weak], ORANGE)
+    return [plot("What the camera saw", "east (m)", "north (m)", track, is_map=True, backdrop=mosaic, marks=marks)]
 
 
 def _figures(summary: dict[str, Any]) -> list[tuple[str, object]]:

@@ -15,6 +15,7 @@ CSV_HEADER = (
     "latitude,longitude\n"
 )
 MOST_POINTS, MOST_SPELLS = 3000, 200
+WEAK_INLIERS = 15
 
 
 class Point(NamedTuple):
@@ -30,6 +31,7 @@ class Point(NamedTuple):
     features: int
     inliers: int
     processing_ms: float
+    is_weak: bool  # vision was
 
 
 class Spell(NamedTuple):
@@ -92,7 +94,12 @@ class RunLog:
 
     def _point(self, e: Estimate) -> Point:
         (x, y, z), (ins_x, ins_y, ins_z) = e.position.tolist(), e.ins_position.tolist()
-        vision = e.features, e.inliers, 1e3 * e.processing_s
+        vision = (
+            e.features,
+            e.inliers,
+            1e3 * e.processing_s,
+            e.state is not State.STARTING and (e.state is not State.TRACKING or e.inliers < WEAK_INLIERS),
+        )
         return Point(e.t, self.elapsed_s, x, y, z, ins_x, ins_y, ins_z, e.horizontal_sigma, *vision)
 
     def _write(self, e: Estimate) -> None:

@@ -42,6 +42,11 @@ class Rehearsal:
         self._loss_due_s = math.inf
         self._is_lost = self._is_switched = self._has_armed = False
 
+    @property
+    def _is_due(self) -> bool:
+        """Whether the node that is rehearsed should be running."""
+        return self._scene.flown_m >= self._scenario.node_after_m
+
     def fly(self, program: Path, parameters: Mapping[str, float], folder: Path) -> Iterator[Entry]:
         """Gives the camera's messages as they are published. Everything that it starts ends with it."""
         namespace = f"/rehearsal_{os.getpid()}"
@@ -54,6 +59,7 @@ class Rehearsal:
             children = [
                 stack.enter_context(firmware.simulator(program, folder, parameters, (link.getsockname()[1], port)))
             ]
+            node = stack.enter_context(ExitStack())
             began = heard_at = stepped_at = time.monotonic()
             while not self._has_armed or pilot.is_armed:
                 received, now = pilot.receive(0.02), time.monotonic()
@@ -62,9 +68,14 @@ class Rehearsal:
                 if self._take(received):
                     entries = self._frame()
                     rig.publish(*(entry.message for entry in entries))
-                    yield from entries if len(children) > 1 else ()
-                if len(children) == 1 and self._scene.flown_m >= self._scenario.node_after_m:
-                    children.append(stack.enter_context(self._node(folder, namespace, port)))
+                    yield from entries if self._is_due else ()
+                is_wanted = self._is_due or not self._has_armed  # the arming checks need a node, if only a first one
+                if is_wanted and len(children) == 1:
+                    rig.odometry.clear()
+                    children.append(node.enter_context(self._node(folder, namespace, port)))
+                elif len(children) > 1 and not is_wanted:
+                    node.close()
+                    del children[1]
                 if not self._has_armed and pilot.is_heard and now - stepped_at > STEP_INTERVAL_S:
                     stepped_at = now
                     self._prepare(pilot)
@@ -144,7 +155,9 @@ class Rehearsal:
         if pilot.is_armed and not self._has_armed:
             self._has_armed, self.lost_at_s = True, now_s
             self._tell("Armed, with all checks on.")
-        is_due = self.odometry if scenario.node_after_m else self._scene.flown_m > scenario.loss_after_m
+        is_due = (
+            self._is_due and self.odometry if scenario.node_after_m else self._scene.flown_m > scenario.loss_after_m
+        )
         if scenario.has_gnss and is_due and self._loss_due_s == math.inf:
             self._loss_due_s = now_s + RESTART_LEAD_S * bool(scenario.node_after_m)
         if now_s >= self._loss_due_s and not self._is_lost:

@@ -75,6 +75,12 @@ def camera_info(stamp_ns: int, camera: Camera) -> Any:
     )
 
 
+def static_mount(stamp_ns: int, quat_xyzw: Iterable[float]) -> Any:
+    transform = build("geometry_msgs/Transform", vector(), build("geometry_msgs/Quaternion", *map(float, quat_xyzw)))
+    stamped = build("geometry_msgs/TransformStamped", header(stamp_ns, "base_link"), "camera_optical", transform)
+    return build("tf2_msgs/TFMessage", [stamped])
+
+
 def jpeg(stamp_ns: int, data: np.ndarray) -> Any:
     head = header(stamp_ns, "camera_optical")
     return build("sensor_msgs/CompressedImage", head, "mono8; jpeg compressed mono8", data.ravel())

@@ -62,13 +62,14 @@ class Tracker:
         self._stopwatch = stopwatch
         self._key: _Keyframe | None = None
         self._next_id = 0
+        self.refined: Link | None = None  # a keyframe's matches, before their geometry was checked
         self._frame_t = self._linked_t = self._searched_t = -np.inf
 
     def track(self, frame: Frame, R_wc: np.ndarray) -> Tracks:
         """`R_wc` only tells rotation from parallax: matching works however wrong it is."""
         if self._key and self._key.view.camera != frame.camera:
             self._key = None
-        key, t = self._key, frame.t
+        key, t, self.refined = self._key, frame.t, None
         with self._stopwatch.stage("features"):
             if self._fixed and key is None:
                 self._fixed.begin(frame.camera)
@@ -155,6 +156,7 @@ class Tracker:
         ids, points = ids[chosen], points[chosen]
 
         found, good = refine(key.view, view, points, guesses[chosen], link.homography, coarse=True)
+        self.refined = Link(points[good], found[good], link.homography)
         if good.sum() >= FEWEST_MATCHES:
             good[good] = geometry.epipolar_inliers(points[good], found[good], EPIPOLAR_PX / camera.focal)
         if good.sum() < FEWEST_MATCHES:

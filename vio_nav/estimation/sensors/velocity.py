@@ -17,6 +17,7 @@ TILTED_MPS2 = 0.1  # the acceleration error of an INS that may be unaided: half 
 COASTING_MPS = 3.0  # the error of one that is known to be so from the start
 PATIENCE_S = 0.3
 MOST_STEPS, STEPS_TIME_S = 2.5, 30.0  # more than an autopilot's resets explain
+MOST_EARLY_DOUBT, EARLY_S = 50.0, 10.0  # of moving: a velocity that never fitted has not drifted
 
 
 def is_coasting(motion: Motion) -> bool:
@@ -33,9 +34,11 @@ class InsVelocity(Sensor):
         self._acceleration = layout.add([math.sqrt(drift.acceleration_variance)] * 3)
         self._noise = layout.add([math.sqrt(drift.noise_variance)] * 3)
         self._trust, self._steps = Trust(PATIENCE_S), 0.0
+        self._moved_s, self.is_false = 0.0, False  # if it is, so is all that it taught
 
     def wander(self, step: Transition, motion: Motion, now: Now) -> None:
         dt, doubt = step.dt, self._trust.doubt
+        self._moved_s += dt * (math.hypot(*now.velocity.tolist()) > 1)
         self._steps *= math.exp(-dt / STEPS_TIME_S)
         if "velocity" in motion.stale or is_coasting(motion):
             if not motion.aided:
@@ -53,6 +56,8 @@ class InsVelocity(Sensor):
         step.keep[self._acceleration], step.walk[self._acceleration] = lasting, self._acceleration_variance - carried
         step.F[self._drift, self._acceleration] = EYE * dt
         step.markov(self._noise, drift.noise_variance * doubt, NOISE_TIME_S)
+        is_absurd = math.hypot(*now.x[self._drift]) > max(COASTING_MPS, math.hypot(*now.velocity))
+        self._steps += math.inf if now.is_inertial and self._model.doubted and is_absurd else 0
         if self._model.doubted and math.hypot(*now.x[self._drift]) > UNSEEN_DRIFT_MPS:
             self._notices.add(
                 "velocity_variance",
@@ -74,10 +79,14 @@ class InsVelocity(Sensor):
 
     def _stepped(self, residual: np.ndarray) -> None:
         self._steps += 1
-        if self._steps > MOST_STEPS:
+
+    def settle(self) -> None:
+        if self._steps > MOST_STEPS or (self._trust.doubt > MOST_EARLY_DOUBT and self._moved_s < EARLY_S):
+            self.is_false = True
             self._notices.add(
                 "velocity_frame",
-                "The INS velocity keeps changing in ways that the accelerometer does not feel: it may be in another frame.",
+                "The INS velocity changes in ways that the accelerometer and the camera do not show, so it is not used. "
+                "It may be in another frame.",
                 "`vio-nav check` finds the right ins.velocity_frame.",
             )
 

@@ -11,6 +11,7 @@ import numpy as np
 from vio_nav import rotations
 from vio_nav.errors import Notices
 from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.vision.tracker import Tracks
 
 REACH_S, STEP_S = 1.1, 0.02  # of the offsets tried, about the configured one
 LONGEST_FRAME_S = 0.35
@@ -22,6 +23,28 @@ ENOUGH_ROCKING = 150 * NOISE**2  # summed squares
 STEADIED, FOLLOWS, ASKEW = 0.25, 0.75, math.radians(12)
 
 
+class ImageTurns:
+    def __init__(self) -> None:
+        self._view: tuple[float, np.ndarray] | None = None  # the last frame's stamp, and the map from its keyframe
+        self._turn: tuple[float, np.ndarray] | None = None  # the stamp before that, and the turn since
+
+    def change(self, t: float, tracks: Tracks) -> tuple[np.ndarray, np.ndarray] | None:
+        """The last three stamps, and by how much the turn to this frame differs from the one before."""
+        view, before, self._view, self._turn = self._view, self._turn, None, None
+        if tracks.matches and tracks.linked:
+            self._view = t, tracks.matches.homography
+            if view and t - view[0] < LONGEST_FRAME_S:
+                step = tracks.matches.homography.dot(np.linalg.inv(view[1]))
+                (_, b, x), (d, _, y), _ = (step / step[2, 2]).tolist()
+                self._turn = view[0], np.array([y, -x, (b - d) / 2])
+        if tracks.is_keyframe:
+            self._view = t, np.eye(3)
+        if not (before and self._turn):
+            return None
+        (t0, first), (t1, second) = before, self._turn
+        return np.array([t0, t1, t]), second - first * ((t - t1) / (t1 - t0))
+
+
 class Rocking:
     def __init__(self, R_bc: np.ndarray, given_s: float, notices: Notices) -> None:
         self._R_bc, self._notices = R_bc, notices
@@ -29,7 +52,7 @@ class Rocking:
         self._costs, self._cost_at_rest = np.zeros(len(self._offsets)), 0.0
         self._times, self._angles = np.zeros(0), np.zeros((0, 3))  # the integral of the body's rate
         self._R_wb = np.eye(3)
-        self._turns: deque[tuple[float, float, np.ndarray]] = deque(maxlen=2)  # of the image: from, to, and in the body
+        self._turns = ImageTurns()
         self._waiting: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=200)
         self._moments = np.zeros((6, 6))  # of the image's changes and the gyro's
         self._is_named = False
@@ -48,13 +71,9 @@ class Rocking:
         )
         self._R_wb = motion.R_wb
 
-    def see(self, before_t: float, t: float, homography: np.ndarray) -> None:
-        """From the frame stamped `before_t` to the one stamped t."""
-        (_, b, x), (d, _, y), _ = (homography / homography[2, 2]).tolist()
-        self._turns.append((before_t, t, self._R_bc.dot([y, -x, (b - d) / 2])))
-        (t0, t1, first), (t2, t3, second) = self._turns[0], self._turns[-1]
-        if t1 == t2 and max(t1 - t0, t3 - t2) < LONGEST_FRAME_S:
-            self._waiting.append((np.array([t0, t1, t3]), second - first * ((t3 - t2) / (t1 - t0))))
+    def see(self, t: float, tracks: Tracks) -> None:
+        if change := self._turns.change(t, tracks):
+            self._waiting.append((change[0], self._R_bc.dot(change[1])))
 
     def better_offset(self, offset_s: float) -> float | None:
         """One that fits far better than the present `offset_s`, if there is one."""

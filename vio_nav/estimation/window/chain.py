@@ -32,13 +32,11 @@ class Chain:
         self._filter, self._north = state, north.NorthFinder()
         self._last_shift, self._t = math.inf, t
         self._was_refused = self._is_broken = self._is_refusing = False
-        self._agreed_t, self._symptoms = t, Symptoms(notices)
+        self._agreed_t, self.symptoms = t, Symptoms(notices)
         self.scale_doubt = math.inf
 
     def add(self, tracks: Tracks, motion: Motion, shot: Shot) -> None:
         smoother, state = self.smoother, self._filter
-        if tracks.matches and not tracks.is_photo:
-            self._symptoms.take_matches(*tracks.matches, shot.frame.camera)
         if self._is_broken:
             tracks, self._is_broken = Tracks(), False
         seen = self._seen(tracks, shot)
@@ -59,7 +57,7 @@ class Chain:
         self._is_refusing = self._was_refused and refused_before
         self._agreed_t = self._agreed_t if self._was_refused else motion.t
         self._watch_scale(seen)
-        self._symptoms.take_lens(state.beliefs.best.mean[state.camera.lens])
+        self.symptoms.take_lens(state.beliefs.best.mean[state.camera.lens])
 
     def retime(self, offset_s: float, t: float) -> None:
         """The keyframes so far were placed by a wrong time offset."""

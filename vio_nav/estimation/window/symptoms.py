@@ -7,8 +7,9 @@ from vio_nav.vision.camera import Camera
 from vio_nav.vision.geometry import warp
 
 LARGEST_FOCAL_ERROR, LARGEST_RADIAL_ERROR = 0.12, 0.045  # about four times what the estimator expects
-RIPPLE_PX, RIPPLE_SHARE, RIPPLE_LINKS = 0.6, 0.4, 4.0
-NEAR_ROWS_PX, FAR_COLUMNS = 12, 0.2  # the latter in image widths
+RIPPLE_PX, RIPPLE_SHARE, RIPPLE_LINKS = 0.6, 0.3, 4.0
+LARGEST_PX = 3.0  # so that no false match decides
+NEAR_ROWS_PX, FAR_COLUMNS = 10, 0.2  # the latter in image widths
 
 
 class Symptoms:
@@ -29,12 +30,15 @@ class Symptoms:
     def take_matches(self, before: np.ndarray, now: np.ndarray, homography: np.ndarray, camera: Camera) -> None:
         """Relief moves neighbours alike, but a shaken rolling shutter moves whole rows, however far apart the points."""
         pixels, miss = camera.to_pixels(now), (now - warp(homography, before)) * camera.focal
+        if len(now) < 20:
+            return
         travel = (now - before).mean(axis=0)
         across = miss.dot([-travel[1], travel[0]]) / max(float(np.hypot(*travel)), 1e-9)  # which relief does not cause
+        across = np.clip(across - np.median(across), -LARGEST_PX, LARGEST_PX)
         across -= across.mean()
         apart = np.abs(pixels[:, None] - pixels)
         pairs = (apart[..., 1] < NEAR_ROWS_PX) & (apart[..., 0] > FAR_COLUMNS * camera.width)
-        if pairs.sum() < 40:
+        if pairs.sum() < 30:
             return
         shared = across.dot(pairs).dot(across) / pairs.sum()
         is_rippled = shared > max(RIPPLE_PX**2, RIPPLE_SHARE * across.var())
