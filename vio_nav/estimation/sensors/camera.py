@@ -13,11 +13,13 @@ from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.state import EYE, KEYFRAME_STATES, POSITION, TURN, VELOCITY, Layout, Now, Transition
 from vio_nav.estimation.timeline.alignment import Motion
 from vio_nav.settings import Settings
+from vio_nav.vision.camera import Camera
 
 MOUNT_SIGMA, TIME_OFFSET_SIGMA_S = math.radians(2.0), 0.05
 TIME_OFFSET_WALK = 0.0003**2  # a second: clocks are steered
 LARGEST_TIME_OFFSET_S = 0.3  # beyond the one that was configured, or found from the rocking
 FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S = 0.03, 0.01, 0.02
+UNCALIBRATED_RADIAL_SIGMA = 0.15
 FIRST_DEPTH_M, FIRST_DEPTH_SIGMA_M, LEAST_DEPTH_M = 100.0, 300.0, 0.1
 GROUND_WALK = 0.1  # sigma of the ground level after flying as far as the height above it, as a share of that height
 SHAKE = math.radians(0.02)  # of the camera against the INS, from one image to the next
@@ -50,6 +52,7 @@ class CameraErrors(Sensor):
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._mount, self._given_offset_s = Mount.of(settings), settings.time_offset_s
+        self._has_lens = False
         self._turn = layout.add([MOUNT_SIGMA] * 3)  # body rotation from the configured camera to the true one
         self._time_offset = layout.add_one(TIME_OFFSET_SIGMA_S, settings.time_offset_s)
         self.ground = layout.add_one(FIRST_DEPTH_SIGMA_M, -FIRST_DEPTH_M)
@@ -66,6 +69,12 @@ class CameraErrors(Sensor):
     def time_offset_s(self, x: np.ndarray) -> float:
         learnt = float(x[self._time_offset]) - self._given_offset_s
         return self._given_offset_s + max(-LARGEST_TIME_OFFSET_S, min(learnt, LARGEST_TIME_OFFSET_S))
+
+    def take_lens(self, beliefs: Beliefs, camera: Camera) -> None:
+        """A lens that is given with no distortion at all was most likely never calibrated."""
+        if not (any(camera.distortion) or self._has_lens):
+            beliefs.loosen(slice(self.lens.start + 1, self.lens.start + 2), UNCALIBRATED_RADIAL_SIGMA)
+        self._has_lens = True
 
     def set_time_offset(self, beliefs: Beliefs, offset_s: float) -> None:
         beliefs.move(self._time_offset, offset_s - beliefs.best.mean[self._time_offset])

@@ -37,6 +37,7 @@ class Chain:
 
     def add(self, tracks: Tracks, motion: Motion, shot: Shot) -> None:
         smoother, state = self.smoother, self._filter
+        state.camera.take_lens(state.beliefs, shot.frame.camera)
         if self._is_broken:
             tracks, self._is_broken = Tracks(), False
         seen = self._seen(tracks, shot)
@@ -57,7 +58,7 @@ class Chain:
         self._is_refusing = self._was_refused and refused_before
         self._agreed_t = self._agreed_t if self._was_refused else motion.t
         self._watch_scale(seen)
-        self.symptoms.take_lens(state.beliefs.best.mean[state.camera.lens])
+        self.symptoms.take_lens(state.beliefs.best.mean[state.camera.lens], shot.frame.camera)
 
     def retime(self, offset_s: float, t: float) -> None:
         """The keyframes so far were placed by a wrong time offset."""

@@ -17,9 +17,9 @@ class Symptoms:
         self._notices = notices
         self._rippled = 0.0
 
-    def take_lens(self, lens: np.ndarray) -> None:
+    def take_lens(self, lens: np.ndarray, camera: Camera) -> None:
         zoom, radial, _ = lens.tolist()
-        if abs(zoom) > LARGEST_FOCAL_ERROR or abs(radial) > LARGEST_RADIAL_ERROR:
+        if abs(zoom) > LARGEST_FOCAL_ERROR or (abs(radial) > LARGEST_RADIAL_ERROR and any(camera.distortion)):
             self._notices.add(
                 "lens",
                 f"The lens does not fit its calibration: the focal length seems {100 * abs(1 / (1 + zoom) - 1):.0f}% off, "
