@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
+from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.recording import roles
-from vio_nav.recording.conversion import Converter, stamp_ns
-from vio_nav.settings import Settings
+from vio_nav.messages import roles
+from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.simulation.flight import START_NS, SimulatedFlight
 from vio_nav.simulation.scenario import scenario_from
 

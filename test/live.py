@@ -14,8 +14,8 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.signals import SignalHandlerOptions
 
-from vio_nav.recording.conversion import stamp_ns
-from vio_nav.recording.typestore import STORE
+from vio_nav.messages.conversion import stamp_ns
+from vio_nav.messages.typestore import STORE
 from vio_nav.ros.runtime import message_class
 
 PROGRAM = (sys.executable, "-m", "vio_nav")

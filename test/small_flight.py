@@ -9,9 +9,9 @@ import numpy as np
 from commands import run
 from scipy.spatial.transform import Rotation
 
+from vio_nav.messages import builders
+from vio_nav.messages.conversion import stamp_ns
 from vio_nav.recording.bag_writer import write_bag
-from vio_nav.recording.conversion import stamp_ns
-from vio_nav.simulation import messages
 from vio_nav.simulation.flight import START_NS, SimulatedFlight
 from vio_nav.simulation.scenario import scenario_from
 
@@ -59,7 +59,7 @@ def renamed(names, among=None):
 
 def restamped(entry, by_ns):
     head = entry.message.header
-    moved = replace(entry.message, header=messages.header(stamp_ns(entry.message) + by_ns, head.frame_id))
+    moved = replace(entry.message, header=builders.header(stamp_ns(entry.message) + by_ns, head.frame_id))
     return entry._replace(message=moved)
 
 

@@ -7,11 +7,11 @@ import pytest
 import yaml
 
 from vio_nav.cli.main import COMMANDS
-from vio_nav.declarations import declarations_of
-from vio_nav.evaluation.run_log import CSV_HEADER
-from vio_nav.settings import DECLARATIONS, Settings, load_settings, read_settings_file, settings_from
+from vio_nav.core.declarations import declarations_of
+from vio_nav.core.settings import DECLARATIONS, Settings, load_settings, read_settings_file, settings_from
+from vio_nav.core.version import VERSION
+from vio_nav.evaluation.results.run_log import CSV_HEADER
 from vio_nav.simulation.scenario import Scenario
-from vio_nav.version import VERSION
 
 ROOT = Path(__file__).parent.parent
 

@@ -4,12 +4,12 @@ import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from vio_nav.errors import InputError, Notices
+from vio_nav.core.camera import Camera
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.geodesy import Place
+from vio_nav.core.samples import Aiding, Attitude, Estimate, Fix, Frame, Height, Range, RawImu, State, Velocity
+from vio_nav.core.settings import settings_from
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.geodesy import Place
-from vio_nav.samples import Aiding, Attitude, Estimate, Fix, Frame, Height, Range, RawImu, State, Velocity
-from vio_nav.settings import settings_from
-from vio_nav.vision.camera import Camera
 
 __all__ = [
     "Aiding", "Attitude", "Camera", "Estimate", "Estimator", "Fix", "Frame", "Height", "InputError", "Notices", "Place",

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav import rotations
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalFrame, LocalPosition
+from vio_nav.core import rotations
+from vio_nav.core.samples import Attitude, Estimate, Inertial, State, Velocity
+from vio_nav.core.settings import Settings
 from vio_nav.estimation.sensors.drift import HELD_WALK
 from vio_nav.estimation.timeline.alignment import CLOCK_JUMP_S
 from vio_nav.estimation.timeline.history import History
-from vio_nav.samples import Attitude, Estimate, Inertial, State, Velocity
-from vio_nav.settings import Settings
 
 RATE_HZ = 30.0
 LONGEST_BLIND_S = 0.35  # a few bad frames are ridden out with no IMU

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav import rotations
-from vio_nav.rotations import ENU_FROM_NED, FLU_FROM_FRD
-from vio_nav.samples import Estimate
+from vio_nav.core import rotations
+from vio_nav.core.rotations import ENU_FROM_NED, FLU_FROM_FRD
+from vio_nav.core.samples import Estimate
 
 
 class NedOdometry(NamedTuple):

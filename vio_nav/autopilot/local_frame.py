@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.geodesy import Place, offset
-from vio_nav.samples import Estimate
+from vio_nav.core.geodesy import Place, offset
+from vio_nav.core.samples import Estimate
 
 PAIRED_WITHIN_S, FRESH_S = 0.15, 1.0
 NEW_FRAME_M, NEW_FRAME_PAIRS = 5.0, 3  # this many pairs this far from the earlier ones: the autopilot moved its origin

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from vio_nav import rotations
 from vio_nav.autopilot.boot_clock import BootClock
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
-from vio_nav.errors import Notices
-from vio_nav.geodesy import Place
-from vio_nav.recording.conversion import (
+from vio_nav.core import rotations
+from vio_nav.core.errors import Notices
+from vio_nav.core.geodesy import Place
+from vio_nav.core.samples import Inertial
+from vio_nav.messages.conversion import (
     FixReader,
     attitude_sample,
     fix_sample,
@@ -19,7 +20,6 @@ from vio_nav.recording.conversion import (
     imu_samples,
     velocity_sample,
 )
-from vio_nav.samples import Inertial
 
 Heard = Inertial | LocalPosition | GlobalPosition
 

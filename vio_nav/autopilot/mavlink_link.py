@@ -13,7 +13,7 @@ from vio_nav.autopilot.frames import to_ned, upper_triangle
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import Heard, MavlinkInputs
 from vio_nav.autopilot.parameter_check import ParameterCheck
-from vio_nav.errors import InputError, Notices
+from vio_nav.core.errors import InputError, Notices
 
 try:
     from pymavlink import mavutil

@@ -4,8 +4,8 @@ import re
 import struct
 from pathlib import Path
 
-from vio_nav.errors import InputError, Notices
-from vio_nav.text_files import read_text
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.text_files import read_text
 
 FILES = Path(__file__).parent / "parameters"
 ARDUPILOT, PX4 = 3, 12  # MAV_AUTOPILOT

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from vio_nav import rotations
 from vio_nav.autopilot.feed import Report
 from vio_nav.autopilot.frames import to_ned
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import FIX_3D, Heard
-from vio_nav.geodesy import Place
-from vio_nav.recording.conversion import FixReader, attitude_sample, fix_sample, imu_samples, velocity_sample
-from vio_nav.samples import Aiding, Fix, Height
+from vio_nav.core import rotations
+from vio_nav.core.geodesy import Place
+from vio_nav.core.samples import Aiding, Fix, Height
+from vio_nav.messages.conversion import FixReader, attitude_sample, fix_sample, imu_samples, velocity_sample
 
 VELOCITY_STEP_TIME_S = 5.0  # over which a velocity reset is let through
 FLYING_MPS = 1.0

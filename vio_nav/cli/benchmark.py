@@ -6,11 +6,11 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from vio_nav.benchmark import live, offline
-from vio_nav.benchmark.solver import measure_solver
 from vio_nav.cli import common
+from vio_nav.core.settings import load_settings
+from vio_nav.evaluation.benchmark import live, offline
+from vio_nav.evaluation.benchmark.solver import measure_solver
 from vio_nav.recording.flight import Flight
-from vio_nav.settings import load_settings
 
 PARTS = ("run", "solver", "live", "long")
 

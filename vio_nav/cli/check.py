@@ -3,11 +3,11 @@
 import argparse
 import json
 
-from vio_nav.checking.findings import examine
 from vio_nav.cli import common
-from vio_nav.errors import InputError
+from vio_nav.core.errors import InputError
+from vio_nav.core.settings import NODE_NAME, load_settings, settings_from, values_of
+from vio_nav.evaluation.checking.findings import examine
 from vio_nav.recording.flight import Flight
-from vio_nav.settings import NODE_NAME, load_settings, settings_from, values_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from vio_nav.errors import Notice, Notices
+from vio_nav.core.errors import Notice, Notices
 
 
 def add_bag(parser: argparse.ArgumentParser) -> None:

@@ -5,8 +5,8 @@ import argparse
 from vio_nav.cli import common
 from vio_nav.cli.run import run_bag
 from vio_nav.cli.simulate import simulate
+from vio_nav.core.settings import METHODS, Settings
 from vio_nav.evaluation.metrics import Scores
-from vio_nav.settings import METHODS, Settings
 from vio_nav.simulation.scenario import load_scenario
 
 

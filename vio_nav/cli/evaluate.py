@@ -7,7 +7,7 @@ from pathlib import Path
 
 from vio_nav.cli import common
 from vio_nav.evaluation.metrics import score
-from vio_nav.evaluation.trajectory import read_trajectory
+from vio_nav.recording.trajectory import read_trajectory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from vio_nav.cli import common
-from vio_nav.errors import InputError
-from vio_nav.importing.source import entries
-from vio_nav.importing.sources import source_of
-from vio_nav.output_folder import staged
+from vio_nav.core.errors import InputError
+from vio_nav.core.output_folder import staged
+from vio_nav.core.samples import Frame
 from vio_nav.recording.bag_writer import write_bag
-from vio_nav.samples import Frame
+from vio_nav.recording.importing.source import entries
+from vio_nav.recording.importing.sources import source_of
 
 FILES = ("flight.mcap", "metadata.yaml")
 

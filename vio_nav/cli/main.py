@@ -8,8 +8,8 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from vio_nav.errors import InputError
-from vio_nav.version import VERSION
+from vio_nav.core.errors import InputError
+from vio_nav.core.version import VERSION
 
 COMMANDS = {
     "run": "estimate a recorded flight, with no ROS",

@@ -13,15 +13,15 @@ from vio_nav.autopilot.parameter_check import FILES as PARAMETER_FILES
 from vio_nav.autopilot.parameter_check import read_parameters
 from vio_nav.cli import common
 from vio_nav.cli.run import run_bag
-from vio_nav.errors import InputError
-from vio_nav.evaluation.trajectory import read_trajectory
-from vio_nav.output_folder import staged
+from vio_nav.core.errors import InputError
+from vio_nav.core.output_folder import staged
+from vio_nav.core.settings import Settings, load_settings, values_of
+from vio_nav.evaluation.rehearsal import scenarios
+from vio_nav.evaluation.rehearsal.firmware import check_firmware
 from vio_nav.recording.bag_writer import bag_files, write_bag
 from vio_nav.recording.sample_messages import entries_of
-from vio_nav.rehearsal import scenarios
-from vio_nav.rehearsal.firmware import check_firmware
+from vio_nav.recording.trajectory import read_trajectory
 from vio_nav.ros.runtime import require_ros
-from vio_nav.settings import Settings, load_settings, values_of
 
 FILES = [*bag_files("bag"), "truth.tum", "flight.BIN", "flown.parm", "firmware.log", "node.log", "rehearsal.json"]
 # A rehearsal has its own camera, link and origin, whatever the user's settings say.
@@ -62,8 +62,8 @@ def execute(args: argparse.Namespace) -> int:
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
     require_ros()
-    from vio_nav.rehearsal.flight import Rehearsal
-    from vio_nav.rehearsal.scoring import outcome_of
+    from vio_nav.evaluation.rehearsal.flight import Rehearsal
+    from vio_nav.evaluation.rehearsal.scoring import outcome_of
 
     print(f"Rehearsing {args.scenario} in real time, which takes about five minutes.", flush=True)
     with staged(args.out, FILES) as stage:

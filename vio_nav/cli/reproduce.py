@@ -3,8 +3,8 @@
 import argparse
 
 from vio_nav.cli import common
+from vio_nav.core.output_folder import staged
 from vio_nav.evaluation.reproduction import FILES, write_reproduction
-from vio_nav.output_folder import staged
 from vio_nav.simulation.paper_flight import fly
 
 

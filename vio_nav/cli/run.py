@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from vio_nav.cli import common
+from vio_nav.core.settings import METHODS, Settings, load_settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.evaluation.offline import run_flight
-from vio_nav.evaluation.trajectory import read_trajectory
 from vio_nav.recording.flight import Flight
-from vio_nav.settings import METHODS, Settings, load_settings
+from vio_nav.recording.trajectory import read_trajectory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

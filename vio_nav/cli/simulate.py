@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from vio_nav.cli import common
-from vio_nav.output_folder import staged
+from vio_nav.core.output_folder import staged
 from vio_nav.simulation.flight import FILES, SimulatedFlight
 from vio_nav.simulation.scenario import Scenario, built_in_names, load_scenario
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.geodesy import Chart, Place
-from vio_nav.samples import Estimate, Fix, Located
+from vio_nav.core.geodesy import Chart, Place
+from vio_nav.core.samples import Estimate, Fix, Located
 
 DEFAULT_SIGMA_M = np.array([2.0, 2.0, 4.0])  # of a consumer receiver under open sky, and of a place read off a map
 LEAST_SIGMA_M = 0.1  # the antenna's place on the aircraft is not known

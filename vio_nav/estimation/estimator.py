@@ -7,7 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
+from vio_nav.core.geodesy import Place
+from vio_nav.core.samples import Estimate, Fix, Frame, Sample, State, Vector
+from vio_nav.core.settings import Settings
+from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.earth import Earth
 from vio_nav.estimation.fused import FusedMethod
 from vio_nav.estimation.method import Method, Uncertain
@@ -15,10 +19,6 @@ from vio_nav.estimation.published.uncorrected import InsMethod, PaperMethod
 from vio_nav.estimation.timeline.alignment import Aligner, Motion, Shot
 from vio_nav.estimation.timeline.clock_steps import ClockSteps
 from vio_nav.estimation.timeline.frozen_camera import FrozenCamera
-from vio_nav.geodesy import Place
-from vio_nav.samples import Estimate, Fix, Frame, Sample, State, Vector
-from vio_nav.settings import Settings
-from vio_nav.stopwatch import Stopwatch
 from vio_nav.vision.fixed_parts import read_mask
 from vio_nav.vision.tracker import Tracks
 

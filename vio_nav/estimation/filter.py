@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from vio_nav import rotations
-from vio_nav.errors import Notices
+from vio_nav.core import rotations
+from vio_nav.core.errors import Notices
+from vio_nav.core.settings import Settings
 from vio_nav.estimation.beliefs import Beliefs
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.published.keyframes import CameraPose
@@ -22,7 +23,6 @@ from vio_nav.estimation.sensors.trust import Ruling
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.state import EYE, MOTION, POSITION, TURN, VELOCITY, Layout, Now, Transition
 from vio_nav.estimation.timeline.alignment import LONGEST_STEP_S, Motion, Shot
-from vio_nav.settings import Settings
 
 FIRST_SPEED_SIGMA_MPS, FIRST_TURN_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
 START_HEADING_SIGMA, ALIGNMENT = math.radians(5), math.radians(10)

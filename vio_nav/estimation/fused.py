@@ -5,7 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import Estimate, Located, State
+from vio_nav.core.settings import Settings
+from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.allowance import Allowance
 from vio_nav.estimation.blend import Blend
 from vio_nav.estimation.filter import Filter
@@ -18,9 +21,6 @@ from vio_nav.estimation.timeline.rocking import Rocking
 from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.estimation.window.chain import UNKNOWN_DEPTH, Chain
 from vio_nav.estimation.window.reprojection import undistorted
-from vio_nav.samples import Estimate, Located, State
-from vio_nav.settings import Settings
-from vio_nav.stopwatch import Stopwatch
 from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.tracker import Tracker, Tracks
 

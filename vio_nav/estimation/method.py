@@ -5,10 +5,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from vio_nav import rotations
+from vio_nav.core import rotations
+from vio_nav.core.samples import Estimate
+from vio_nav.core.settings import Settings
 from vio_nav.estimation.timeline.alignment import Motion, Shot
-from vio_nav.samples import Estimate
-from vio_nav.settings import Settings
 from vio_nav.vision.tracker import Tracks
 
 

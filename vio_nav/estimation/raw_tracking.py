@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import Sample
+from vio_nav.core.settings import Settings
+from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.method import Mount
 from vio_nav.estimation.published.keyframes import CameraPose
 from vio_nav.estimation.timeline.alignment import Aligner, Motion
-from vio_nav.samples import Sample
-from vio_nav.settings import Settings
-from vio_nav.stopwatch import Stopwatch
 from vio_nav.vision.tracker import Tracker, Tracks
 
 

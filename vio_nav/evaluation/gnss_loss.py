@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_nav.geodesy import Place, offset
-from vio_nav.samples import Aiding, Fix, Sample, Velocity
+from vio_nav.core.geodesy import Place, offset
+from vio_nav.core.samples import Aiding, Fix, Sample, Velocity
 
 LONGEST_GAP_S = 2.0  # between fixes that are interpolated
 LEAST_STRIDE_M = 5.0  # shorter steps would add the receiver's noise to the distance

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_nav.errors import InputError
-from vio_nav.evaluation.trajectory import Trajectory
+from vio_nav.core.errors import InputError
+from vio_nav.recording.trajectory import Trajectory
 
 SAME_TIME_S = 1e-3
 

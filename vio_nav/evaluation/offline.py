@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from vio_nav.errors import InputError
+from vio_nav.core.errors import InputError
+from vio_nav.core.output_folder import staged
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.method import Mount
-from vio_nav.evaluation import geo_files
 from vio_nav.evaluation.gnss_loss import GnssLoss
 from vio_nav.evaluation.metrics import score
-from vio_nav.evaluation.mosaic import Mosaic
-from vio_nav.evaluation.report import report
-from vio_nav.evaluation.run_log import RunLog
-from vio_nav.evaluation.summary import summarise
-from vio_nav.evaluation.trajectory import Trajectory, read_trajectory
-from vio_nav.output_folder import staged
-from vio_nav.recording import roles
+from vio_nav.evaluation.results import geo_files
+from vio_nav.evaluation.results.mosaic import Mosaic
+from vio_nav.evaluation.results.report import report
+from vio_nav.evaluation.results.run_log import RunLog
+from vio_nav.evaluation.results.summary import summarise
+from vio_nav.messages import roles
 from vio_nav.recording.flight import Flight
+from vio_nav.recording.trajectory import Trajectory, read_trajectory
 
 FILES = ("trajectory.tum", "estimates.csv", "report.html", "summary.json")
 GEO_FILES = ("track.geojson", "track.kml")

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import zstandard
 
-from vio_nav.errors import InputError, Notices
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.text_files import read_yaml
 from vio_nav.recording.container import LARGEST_RECORD_BYTES, Container, Record
-from vio_nav.text_files import read_yaml
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 BAG_FILE = re.compile(r"[^.].*\.(mcap|db3|bag)(\.zstd?|\.active)?", re.IGNORECASE)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rosbags.rosbag2 import StoragePlugin, Writer
 
-from vio_nav.recording.typestore import STORE
+from vio_nav.messages.typestore import STORE
 
 
 class Entry(NamedTuple):

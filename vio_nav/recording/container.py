@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from typing import NamedTuple, Protocol
 
-from vio_nav.recording.typestore import STORE
+from vio_nav.messages.typestore import STORE
 
 LARGEST_RECORD_BYTES = 1 << 29
 

@@ -8,18 +8,19 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from vio_nav.errors import InputError, Notices
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.samples import Attitude, Sample
+from vio_nav.core.settings import Settings, settings_from, values_of
 from vio_nav.estimation.timeline.alignment import LATEST_FRAME_S
-from vio_nav.recording import roles, static_mount
+from vio_nav.messages import roles
+from vio_nav.messages.calibration import camera_from_info, with_calibration_file
+from vio_nav.messages.conversion import NO_ORIENTATION, Converter, stamp_ns
+from vio_nav.messages.roles import Role
+from vio_nav.messages.typestore import STORE
+from vio_nav.recording import static_mount
 from vio_nav.recording.bag import Bag
-from vio_nav.recording.calibration import camera_from_info, with_calibration_file
 from vio_nav.recording.container import Record
-from vio_nav.recording.conversion import NO_ORIENTATION, Converter, stamp_ns
-from vio_nav.recording.roles import Role
 from vio_nav.recording.topics import choose_topics
-from vio_nav.recording.typestore import STORE
-from vio_nav.samples import Attitude, Sample
-from vio_nav.settings import Settings, settings_from, values_of
 
 SUSPECT_DELAY_S = 1.2
 FIRST_LOOK = 25  # usable messages of each input

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from vio_nav import rotations
-from vio_nav.errors import Notices
-from vio_nav.recording.calibration import with_mount
-from vio_nav.settings import Settings
+from vio_nav.core import rotations
+from vio_nav.core.errors import Notices
+from vio_nav.core.settings import Settings
+from vio_nav.messages.calibration import with_mount
 
 TOPIC, TYPE = "/tf_static", "tf2_msgs/msg/TFMessage"
 LINK_FROM_OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])  # a link frame looks along its x

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Callable
 
-from vio_nav.errors import InputError, Notices
-from vio_nav.recording import roles
-from vio_nav.recording.roles import Role
-from vio_nav.settings import Settings, settings_from
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.settings import Settings, settings_from
+from vio_nav.messages import roles
+from vio_nav.messages.roles import Role
 
 NOT_A_SENSOR = re.compile(r"(^|/)vio/|odometry/out$|cmd_vel|setpoint|diff_pressure$|compressedDepth$|/vision_speed/")
 MAVROS_CHOICE = {

@@ -17,16 +17,16 @@ from vio_nav.autopilot import px4
 from vio_nav.autopilot.feed import RATE_HZ, Feed, Report
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import Heard
-from vio_nav.errors import InputError, Notices
-from vio_nav.recording import roles
-from vio_nav.recording.conversion import fix_of, stamp_ns
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.samples import Attitude, Height, Inertial, Velocity
+from vio_nav.core.settings import Settings
+from vio_nav.messages import roles
+from vio_nav.messages.conversion import fix_of, stamp_ns
 from vio_nav.ros import messages
 from vio_nav.ros.health import Health
 from vio_nav.ros.inputs import INERTIAL_QOS
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.runtime import message_class
-from vio_nav.samples import Attitude, Height, Inertial, Velocity
-from vio_nav.settings import Settings
 
 PX4_QOS = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 ROLES = {Attitude: roles.IMU, Velocity: roles.VELOCITY, Height: roles.PRESSURE}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sensor_msgs.msg import Image
 
-from vio_nav.recording import images
+from vio_nav.messages import images
 
 
 def choose_unpacker() -> images.Unpacker:

@@ -10,9 +10,9 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.signals import SignalHandlerOptions
 from sensor_msgs.msg import CameraInfo, CompressedImage
 
-from vio_nav.recording.conversion import stamp_ns
-from vio_nav.recording.typestore import STORE
-from vio_nav.settings import Settings
+from vio_nav.core.settings import Settings
+from vio_nav.messages.conversion import stamp_ns
+from vio_nav.messages.typestore import STORE
 
 
 class CameraRig:

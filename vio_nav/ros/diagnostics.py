@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from vio_nav.errors import Notice
-from vio_nav.samples import State
+from vio_nav.core.errors import Notice
+from vio_nav.core.samples import State
 
 LOG_EVERY_S = 10.0
 CURRENT_FOR_S = 2.5

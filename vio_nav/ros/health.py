@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 from rclpy.node import Node
 from rclpy.qos import QoSCompatibility, qos_check_compatible
 
-from vio_nav.errors import Notices
-from vio_nav.recording import roles
-from vio_nav.recording.roles import Role
-from vio_nav.settings import Settings, settings_from
+from vio_nav.core.errors import Notices
+from vio_nav.core.settings import Settings, settings_from
+from vio_nav.messages import roles
+from vio_nav.messages.roles import Role
 
 SILENT_AFTER_S = 3.0
 LARGEST_SKEW_S, LONGEST_OPENING_S = 2.0, 60.0

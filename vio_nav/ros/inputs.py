@@ -8,16 +8,16 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.subscription import Subscription
 
-from vio_nav.errors import InputError, Notices
-from vio_nav.recording import roles
-from vio_nav.recording.conversion import Converter, stamp_ns
-from vio_nav.recording.roles import Role
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.samples import Frame, Inertial
+from vio_nav.core.settings import Settings
+from vio_nav.messages import roles
+from vio_nav.messages.conversion import Converter, stamp_ns
+from vio_nav.messages.roles import Role
 from vio_nav.ros.health import Health, Watched
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.runtime import message_class
 from vio_nav.ros.worker import Worker
-from vio_nav.samples import Frame, Inertial
-from vio_nav.settings import Settings
 
 INERTIAL_QOS = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 CAMERA_QOS = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)

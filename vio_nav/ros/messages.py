@@ -10,8 +10,8 @@ from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Image, NavSatFix, NavSatStatus
 from std_msgs.msg import Header
 
-from vio_nav import rotations
-from vio_nav.samples import Estimate, Frame
+from vio_nav.core import rotations
+from vio_nav.core.samples import Estimate, Frame
 from vio_nav.vision.tracker import Tracks
 
 FEATURE_BGR, INLIER_BGR = (0, 160, 255), (0, 230, 0)

@@ -11,10 +11,12 @@ from rclpy.node import Node
 from sensor_msgs.msg import NavSatFix
 from std_srvs.srv import Trigger
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import Estimate, Inertial, State
+from vio_nav.core.settings import NODE_NAME
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.recording.calibration import with_calibration_file
-from vio_nav.recording.conversion import Converter, fix_of
+from vio_nav.messages.calibration import with_calibration_file
+from vio_nav.messages.conversion import Converter, fix_of
 from vio_nav.ros.autopilots import Autopilots
 from vio_nav.ros.bridge import choose_unpacker
 from vio_nav.ros.diagnostics import Diagnostics
@@ -24,8 +26,6 @@ from vio_nav.ros.outputs import Outputs
 from vio_nav.ros.parameters import declare_settings
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.worker import Worker
-from vio_nav.samples import Estimate, Inertial, State
-from vio_nav.settings import NODE_NAME
 
 GRAPH_INTERVAL_S, REPORT_INTERVAL_S = 0.1, 1.0
 FRAME_WAITS_POLL_S, FEED_POLL_S = 0.004, 0.02

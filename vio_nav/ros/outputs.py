@@ -9,11 +9,11 @@ from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
 from sensor_msgs.msg import Image, NavSatFix
 
-from vio_nav.errors import InputError
+from vio_nav.core.errors import InputError
+from vio_nav.core.samples import Estimate, Frame
+from vio_nav.core.settings import Settings
 from vio_nav.ros import messages
 from vio_nav.ros.runtime import message_class
-from vio_nav.samples import Estimate, Frame
-from vio_nav.settings import Settings
 from vio_nav.vision.tracker import Tracks
 
 DEPTH = 100

@@ -6,7 +6,7 @@ from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.node import Node
 from rclpy.parameter import Parameter
 
-from vio_nav.settings import DECLARATIONS, Settings, read_settings_file, settings_from, values_of
+from vio_nav.core.settings import DECLARATIONS, Settings, read_settings_file, settings_from, values_of
 
 ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 

@@ -13,10 +13,10 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 
-from vio_nav.errors import InputError, Notices
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.messages.typestore import STORE
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.container import Record
-from vio_nav.recording.typestore import STORE
 from vio_nav.ros.runtime import message_class
 
 CLOCK_INTERVAL_S = 0.02

@@ -39,7 +39,7 @@ class Polled(CallbackGroup):
 def _quick_deserialiser(message_type: Any) -> Callable[[bytes], Any] | None:
     """rosbags gives the same fields at a tenth of rclpy's cost. rosdep does not supply it, so it is optional."""
     try:
-        from vio_nav.recording.typestore import STORE
+        from vio_nav.messages.typestore import STORE
     except ImportError:
         return None
     name = f"{message_type.__module__.split('.')[0]}/msg/{message_type.__name__}"

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from vio_nav.errors import InputError
+from vio_nav.core.errors import InputError
 
 
 def require_ros() -> None:

@@ -7,7 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.container import Record
 from vio_nav.ros.runtime import message_class, ros_running

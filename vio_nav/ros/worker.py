@@ -8,14 +8,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from vio_nav.errors import InputError
+from vio_nav.core.errors import InputError
+from vio_nav.core.samples import Estimate, Fix, Inertial
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.timeline.alignment import MOST_WAITING_FRAMES
 from vio_nav.estimation.timeline.history import MOST_SAMPLES
-from vio_nav.recording import roles
-from vio_nav.recording.conversion import Converter, stamp_ns
-from vio_nav.recording.video_packets import codec_of
-from vio_nav.samples import Estimate, Fix, Inertial
+from vio_nav.messages import roles
+from vio_nav.messages.conversion import Converter, stamp_ns
+from vio_nav.messages.video_packets import codec_of
 
 MOST_IMAGES = 16
 LONGEST_QUEUE_S = 0.25  # an image that has waited longer is dropped, if there is a newer one

@@ -10,20 +10,20 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from vio_nav import rotations
-from vio_nav.errors import InputError
-from vio_nav.evaluation.trajectory import tum_line
-from vio_nav.geodesy import Chart, Place
+from vio_nav.core import rotations
+from vio_nav.core.camera import Camera
+from vio_nav.core.errors import InputError
+from vio_nav.core.geodesy import Chart, Place
+from vio_nav.core.settings import Settings
+from vio_nav.messages import builders
+from vio_nav.messages.conversion import pressure_at
 from vio_nav.recording.bag_writer import Entry, bag_files, write_bag
-from vio_nav.recording.conversion import pressure_at
-from vio_nav.settings import Settings
-from vio_nav.simulation import messages
+from vio_nav.recording.trajectory import tum_line
 from vio_nav.simulation.ground import HAZE, Ground, ray_mesh
 from vio_nav.simulation.path import FlightPath
 from vio_nav.simulation.raw_sensors import read_gnss, read_imu
 from vio_nav.simulation.scenario import Scenario
 from vio_nav.simulation.sensors import read_sensors
-from vio_nav.vision.camera import Camera
 
 START_NS = 1_750_000_000 * 10**9
 INERTIAL_DELAY_NS, IMAGE_DELAY_NS, FIX_DELAY_NS = 2_000_000, 25_000_000, 80_000_000
@@ -73,11 +73,11 @@ class SimulatedFlight:
             stamp = _stamp_ns(t)
             arrival = stamp + INERTIAL_DELAY_NS
             if not self.scenario.imu_rate_hz:
-                yield Entry(arrival, Settings.imu_topic, messages.imu(stamp, r.quat_xyzw[i], r.attitude_variance))
+                yield Entry(arrival, Settings.imu_topic, builders.imu(stamp, r.quat_xyzw[i], r.attitude_variance))
             if t < self.scenario.outage_s + self.scenario.coast_s:
-                velocity = messages.velocity(stamp, r.velocity[i], r.velocity_variance[i])
+                velocity = builders.velocity(stamp, r.velocity[i], r.velocity_variance[i])
                 yield Entry(arrival, Settings.velocity_topic, velocity)
-            yield Entry(arrival, Settings.pressure_topic, messages.pressure(stamp, pressure_at(r.altitude_m[i])))
+            yield Entry(arrival, Settings.pressure_topic, builders.pressure(stamp, pressure_at(r.altitude_m[i])))
 
     def _raw_imu(self) -> Iterator[Entry]:
         if not self.scenario.imu_rate_hz:
@@ -86,7 +86,7 @@ class SimulatedFlight:
         errors = (Rotation.from_quat(r.quat_xyzw) * self.path.attitude(r.t).inv())[np.searchsorted(r.t, raw.t)]
         attitudes = (errors * self.path.attitude(raw.t)).as_quat()
         for t, quaternion, rate, force in zip(raw.t.tolist(), attitudes, raw.rates, raw.forces, strict=True):
-            message = messages.imu(_stamp_ns(t), quaternion, r.attitude_variance, (rate, force))
+            message = builders.imu(_stamp_ns(t), quaternion, r.attitude_variance, (rate, force))
             yield Entry(_stamp_ns(t) + INERTIAL_DELAY_NS, Settings.imu_topic, message)
 
     def _fixes(self) -> Iterator[Entry]:
@@ -95,7 +95,7 @@ class SimulatedFlight:
         chart = Chart(Place(*self.scenario.gnss_origin))
         for t, point in zip(*read_gnss(self.scenario, self.path, np.random.default_rng(self._gnss_seed)), strict=True):
             chart.follow(point)
-            message = messages.fix(_stamp_ns(t), chart.place(point) if t < self.scenario.outage_s else None)
+            message = builders.fix(_stamp_ns(t), chart.place(point) if t < self.scenario.outage_s else None)
             yield Entry(_stamp_ns(t) + FIX_DELAY_NS, Settings.gnss_topic, message)
 
     def _visual(self, on_frame: Callable[[], object]) -> Iterator[Entry]:
@@ -119,8 +119,8 @@ class SimulatedFlight:
                 ".jpg", image.clip(0, 255).astype(np.uint8), [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
             )
             stamp = _stamp_ns(t)
-            yield Entry(stamp + IMAGE_DELAY_NS, Settings.camera_info_topic, messages.camera_info(stamp, told))
-            yield Entry(stamp + IMAGE_DELAY_NS, f"{Settings.image_topic}/compressed", messages.jpeg(stamp, data))
+            yield Entry(stamp + IMAGE_DELAY_NS, Settings.camera_info_topic, builders.camera_info(stamp, told))
+            yield Entry(stamp + IMAGE_DELAY_NS, f"{Settings.image_topic}/compressed", builders.jpeg(stamp, data))
             on_frame()
 
 

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from vio_nav.vision.camera import Camera
+from vio_nav.core.camera import Camera
 
 TEXELS = 2048  # along a side of the texture, which repeats
 HILL_COUNT = 12

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from vio_nav import rotations
+from vio_nav.core import rotations
 from vio_nav.estimation.published.keyframes import CameraPose
 from vio_nav.estimation.published.uncorrected import KeyframeChain
 from vio_nav.simulation import schuler

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from vio_nav.declarations import Declaration, checked_fields, setting
-from vio_nav.errors import InputError
-from vio_nav.text_files import flattened, read_yaml
+from vio_nav.core.declarations import Declaration, checked_fields, setting
+from vio_nav.core.errors import InputError
+from vio_nav.core.text_files import flattened, read_yaml
 
 BUILT_IN = Path(__file__).parent / "scenarios"
 SHORTEST_S, LONGEST_S = 2.0, 7200.0

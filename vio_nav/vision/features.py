@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from vio_nav.vision.camera import WIDEST_PLANE_RADIUS, Camera
+from vio_nav.core.camera import WIDEST_PLANE_RADIUS, Camera
 
 GRID_CELLS = 8  # along the longer side
 STRONGEST_THRESHOLD, WEAKEST_THRESHOLD = 40, 4  # FAST, in grey levels

@@ -6,8 +6,8 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from vio_nav.errors import InputError
-from vio_nav.vision.camera import Camera
+from vio_nav.core.camera import Camera
+from vio_nav.core.errors import InputError
 from vio_nav.vision.features import View
 from vio_nav.vision.geometry import warp
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from vio_nav.samples import Frame
-from vio_nav.stopwatch import Stopwatch
+from vio_nav.core.samples import Frame
+from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.vision import geometry
 from vio_nav.vision.features import GRID_CELLS, QUICK, THOROUGH, Effort, View, match, nearest, spread
 from vio_nav.vision.fixed_parts import FixedParts

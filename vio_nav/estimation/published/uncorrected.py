@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import Estimate, State
+from vio_nav.core.settings import Settings
+from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.published import three_frames
 from vio_nav.estimation.published.error_model import POSITION, TURN, VELOCITY_ERROR, ErrorModel
 from vio_nav.estimation.published.keyframes import CameraPose, sighting
 from vio_nav.estimation.timeline.alignment import Motion, Shot
-from vio_nav.samples import Estimate, State
-from vio_nav.settings import Settings
-from vio_nav.stopwatch import Stopwatch
 from vio_nav.vision.tracker import Tracker, Tracks
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from vio_nav import rotations
-from vio_nav.errors import Notices
+from vio_nav.core import rotations
+from vio_nav.core.errors import Notices
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust

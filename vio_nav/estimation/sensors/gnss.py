@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
 from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav import rotations
+from vio_nav.core import rotations
 from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import EYE, GRAVITY, POSITION, TURN, VELOCITY, Layout, Now, Transition

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
 from vio_nav.estimation.sensors.drift import ACCELERATION_TIME_S, HELD_WALK, UNSEEN_DRIFT_MPS, DriftModel
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
@@ -85,7 +85,8 @@ class InsVelocity(Sensor):
             self.is_false = True
             self._notices.add(
                 "velocity_frame",
-                "The INS velocity changes in ways that the accelerometer and the camera do not show, so it is not used. "
+                "The INS velocity changes in ways that the accelerometer and the camera do not show, so it is "
+                "not used. "
                 "It may be in another frame.",
                 "`vio-nav check` finds the right ins.velocity_frame.",
             )

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
+from vio_nav.core.geodesy import offset
+from vio_nav.core.samples import Aiding, Fix, Frame, Range, Sample, Vector
 from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.timeline.history import SWEEP_S, History, ImuSpan, Series
 from vio_nav.estimation.timeline.imu_check import ImuCheck
-from vio_nav.geodesy import offset
-from vio_nav.samples import Aiding, Fix, Frame, Range, Sample, Vector
 
 LONGEST_WAIT_S = 0.6  # of stamp time, for the samples that bracket a frame
 LATEST_FRAME_S = 5.0  # an image further behind the inertial data than this finds them gone

@@ -6,8 +6,8 @@ A gap in a stream looks the same by its own stamps. But in a gap the images go o
 import math
 from dataclasses import dataclass, field
 
-from vio_nav.errors import Notices
-from vio_nav.samples import Aiding, Attitude, Fix, Frame, Inertial, Sample
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import Aiding, Attitude, Fix, Frame, Inertial, Sample
 
 LEAST_STEP_S, LARGEST_STEP_S = 0.35, 5.0  # a smaller one is left to the time offset, and a larger one is a new clock
 LONGEST_INTERVAL_S = 0.21  # of a stream, or of the camera, in which a step can be told

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
 from vio_nav.estimation.timeline.alignment import Motion, Shot
 
 REMEMBERED = 256

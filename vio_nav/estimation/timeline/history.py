@@ -6,8 +6,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from vio_nav import rotations
-from vio_nav.samples import Aiding, Attitude, Fix, Height, Inertial, Range, RawImu, Velocity
+from vio_nav.core import rotations
+from vio_nav.core.samples import Aiding, Attitude, Fix, Height, Inertial, Range, RawImu, Velocity
 
 MOST_SAMPLES = 50_000  # of each stream; the oldest go first
 RATE_WINDOW_S = 0.04  # shorter differences of millisecond stamps would be mostly noise

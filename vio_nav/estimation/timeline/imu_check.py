@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from vio_nav import rotations
-from vio_nav.errors import Notices
+from vio_nav.core import rotations
+from vio_nav.core.errors import Notices
 from vio_nav.estimation.timeline.history import ImuSpan
 
 LEAST_LIFT_MPS2, MOST_LIFT_MPS2, LIFT_TIME_S = 4.5, 16.0, 3.0  # the mean upward force of anything that stays aloft

@@ -8,8 +8,8 @@ from collections import deque
 
 import numpy as np
 
-from vio_nav import rotations
-from vio_nav.errors import Notices
+from vio_nav.core import rotations
+from vio_nav.core.errors import Notices
 from vio_nav.estimation.timeline.alignment import Motion
 from vio_nav.vision.tracker import Tracks
 
@@ -124,7 +124,8 @@ class Rocking:
             self._is_named = True
             self._notices.add(
                 "gimbal",
-                "The aircraft rocks and the image does not: the camera is on a gimbal, and the attitude is the airframe's.",
+                "The aircraft rocks and the image does not: the camera is on a gimbal, and the attitude is the "
+                "airframe's.",
                 "Give the gimbal's attitude as the IMU's, or lock the gimbal.",
             )
         elif strengths.dot(sign) > FOLLOWS * math.sqrt(seen * felt) and strengths[1] > ENOUGH_ROCKING / 8:
@@ -133,7 +134,8 @@ class Rocking:
                 self._is_named = True
                 self._notices.add(
                     "mount",
-                    f"The image rocks about other axes than the aircraft: the camera's mount is {degrees:.0f} degrees off "
+                    f"The image rocks about other axes than the aircraft: the camera's mount is {degrees:.0f} "
+                    "degrees off "
                     "its setting, or the attitude is in another frame.",
                     "`vio-nav check` finds the settings.",
                 )

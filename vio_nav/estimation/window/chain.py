@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
 from vio_nav.estimation import north
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.sensors.attitude import reported_sigma
@@ -48,7 +48,7 @@ class Chain:
         if not state.knows_north:
             self._look_for_north(seen, shot)
             return
-        # Where the motion is well known or the match a long shot, links that disagree are at first the ones that are wrong.
+        # Where the motion is well known or the match a long shot, a link that disagrees is at first taken for wrong.
         refused_before = self._was_refused
         is_long_shot = motion.t - self._t > LONGEST_LINK_S and not tracks.is_photo
         is_patient = motion.t - self._agreed_t < PATIENCE_S and motion.imu is not None

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from vio_nav.errors import Notices
+from vio_nav.core.errors import Notices
 from vio_nav.estimation.sensors.camera import FIRST_DEPTH_M
 from vio_nav.estimation.window.agreement import LARGEST_TURN, Verdict
 from vio_nav.estimation.window.surprise import Surprise

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from vio_nav.core.camera import Camera
 from vio_nav.estimation.published.keyframes import shared
 from vio_nav.estimation.state import KEYFRAME_STATES
 from vio_nav.estimation.window.reprojection import LENS_STATES, Steps
-from vio_nav.vision.camera import Camera
 from vio_nav.vision.tracker import Tracks
 
 ECHO = 0.45  # one half if a match erred by the noise of its two images alone

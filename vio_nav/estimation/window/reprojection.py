@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav import rotations
+from vio_nav.core import rotations
 from vio_nav.estimation.published.keyframes import shared
 from vio_nav.estimation.state import KEYFRAME_STATES
 

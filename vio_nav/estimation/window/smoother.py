@@ -6,7 +6,8 @@ keyframe leaves the window, by which time the scale and the attitudes that it wa
 
 import numpy as np
 
-from vio_nav import rotations
+from vio_nav.core import rotations
+from vio_nav.core.camera import Camera
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.published.keyframes import CameraPose
@@ -16,7 +17,6 @@ from vio_nav.estimation.window import fitting
 from vio_nav.estimation.window.landmarks import Window
 from vio_nav.estimation.window.reprojection import keyframes_of
 from vio_nav.estimation.window.surprise import Surprise, last_move, surprise_of
-from vio_nav.vision.camera import Camera
 from vio_nav.vision.tracker import Tracks
 
 KEYFRAMES = 12

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from vio_nav.errors import Notices
-from vio_nav.vision.camera import Camera
+from vio_nav.core.camera import Camera
+from vio_nav.core.errors import Notices
 from vio_nav.vision.geometry import warp
 
 LARGEST_FOCAL_ERROR, LARGEST_RADIAL_ERROR = 0.12, 0.045  # about four times what the estimator expects
@@ -22,13 +22,15 @@ class Symptoms:
         if abs(zoom) > LARGEST_FOCAL_ERROR or (abs(radial) > LARGEST_RADIAL_ERROR and any(camera.distortion)):
             self._notices.add(
                 "lens",
-                f"The lens does not fit its calibration: the focal length seems {100 * abs(1 / (1 + zoom) - 1):.0f}% off, "
+                "The lens does not fit its calibration: the focal length seems "
+                f"{100 * abs(1 / (1 + zoom) - 1):.0f}% off, "
                 f"and the distortion by {radial:+.2f}.",
-                "Calibrate at this resolution. A fisheye's model is equidistant, and rectified images have no distortion.",
+                "Calibrate at this resolution. A fisheye's model is equidistant, and rectified images have no "
+                "distortion.",
             )
 
     def take_matches(self, before: np.ndarray, now: np.ndarray, homography: np.ndarray, camera: Camera) -> None:
-        """Relief moves neighbours alike, but a shaken rolling shutter moves whole rows, however far apart the points."""
+        """Relief moves neighbours alike, but a shaken rolling shutter moves whole rows, from end to end."""
         pixels, miss = camera.to_pixels(now), (now - warp(homography, before)) * camera.focal
         if len(now) < 20:
             return

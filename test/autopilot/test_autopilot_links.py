@@ -1,0 +1,210 @@
+"""The real node, fed in real time, with a peer in the autopilot's place."""
+
+import socket
+import subprocess
+import time
+from contextlib import closing
+from functools import cache
+from itertools import groupby
+
+import live
+import numpy as np
+import pytest
+from mavlink_peer import MavlinkPeer, free_port
+from scipy.spatial.transform import Rotation
+from small_flight import IMAGE, IMU, INFO, PRESSURE, SCENARIO, VELOCITY, restamped, seconds, xyz
+
+from vio_nav.messages.builders import build, header
+from vio_nav.messages.conversion import stamp_ns
+from vio_nav.ros.runtime import message_class
+from vio_nav.simulation.flight import START_NS, SimulatedFlight
+from vio_nav.simulation.scenario import scenario_from
+
+NED, FRD = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]]), np.diag([1, -1, -1])
+HAS_PX4 = message_class("px4_msgs/msg/VehicleOdometry") is not None
+FLIGHT = SimulatedFlight(
+    scenario_from(SCENARIO | {"legs": [[6, 8, 20, 0], [18, 8, 70, 0.3]], "camera.blind_s": [9, 11], "ins.rate_hz": 50})
+)
+
+
+@cache
+def recorded():
+    return list(FLIGHT.entries())
+
+
+def from_now(until_s):
+    """Yields (seconds into the flight, entry) in real time, stamped by this computer's clock."""
+    shift_ns = time.time_ns() - START_NS
+    for entry in live.in_real_time([entry for entry in recorded() if seconds(entry) < until_s]):
+        yield seconds(entry), restamped(entry, shift_ns)
+
+
+def connect(peer, *topics):
+    peer.connect([entry for entry in recorded() if entry.topic in topics])
+
+
+def ned_wxyz(imu):
+    q = imu.orientation
+    x, y, z, w = Rotation.from_matrix(NED @ Rotation.from_quat([q.x, q.y, q.z, q.w]).as_matrix() @ FRD).as_quat()
+    return w, x, y, z
+
+
+def assert_follows_the_odometry(peer, t, position):
+    """`position` (n, 3) is ENU. Also that the odometry itself is right."""
+    published = live.positions(peer.received["/vio/odometry"])
+    stamps, points = np.array(list(published)), np.array(list(published.values()))
+    inside = t < stamps[-1]
+    expected = np.column_stack([np.interp(t[inside], stamps, axis) for axis in points.T])
+    assert inside.sum() > 50 and np.abs(position[inside] - expected).max() < 0.5
+    true = FLIGHT.path.position(0.5 + stamps - stamps[0])
+    assert np.abs(points - (true - true[0])).max() < 2
+
+
+def rate_hz(times):
+    return (len(times) - 1) / (times[-1] - times[0])
+
+
+def test_odometry_over_mavlink_stops_resumes_and_survives_a_restart(peer):
+    """Blind from 9 to 11 s, without velocity from 14 to 16 s, and the peer, which never answers TIMESYNC, restarts."""
+    address = f"127.0.0.1:{free_port()}"
+    autopilot, restarted, reasons = MavlinkPeer(f"udpin:{address}"), None, set()
+    with closing(autopilot), live.node({"mavlink.url": f"udpout:{address}"}):
+        connect(peer, IMAGE, INFO, IMU, VELOCITY, PRESSURE)
+        started = time.time()
+        for t, entry in from_now(23):
+            if entry.topic != VELOCITY or not 14 < t < 16:
+                peer.publish(entry)
+            reasons.add(peer.status().get("feed_reason", "").partition(":")[0])
+            if t > 20:
+                autopilot.close()
+            if t > 21:
+                restarted = restarted or MavlinkPeer(f"udpin:{address}")
+        restarted.close()
+
+    by_counter = groupby(autopilot.all("ODOMETRY"), lambda pair: pair[1].reset_counter)
+    first, second, third = ([(when - started, m) for when, m in group] for _, group in by_counter)
+    assert 0.6 < first[0][0] < 3 and 9 < first[-1][0] < 10
+    assert 12 < second[0][0] < 14 < second[-1][0] < 15
+    assert 17 < third[0][0] < 19
+    assert rate_hz([when for when, _ in first]) >= 28
+    assert {"blind", "stale input"} <= reasons
+    assert len(restarted.all("ODOMETRY")) > 28
+    assert len(peer.received["/vio/odometry"]) > 0.95 * 225
+    assert {m.get_type() for _, m in autopilot.received} == {"ODOMETRY", "HEARTBEAT", "TIMESYNC"}
+
+    sent = [message for _, message in first]
+    t = np.array([m.time_usec / 1e6 for m in sent])
+    assert np.median(np.abs(t - started - [when for when, _ in first])) < 0.05
+    assert_follows_the_odometry(peer, t, np.array([(m.y, m.x, -m.z) for m in sent]))
+    m = sent[100]
+    twin = min(peer.received["/vio/odometry"], key=lambda odometry: abs(stamp_ns(odometry) / 1e3 - m.time_usec))
+    assert m.get_msgbuf()[0] == 0xFD and (m.frame_id, m.child_frame_id, m.estimator_type) == (20, 12, 3)
+    assert 0 < m.quality <= 100 and m.get_srcSystem() == 7
+    assert abs(np.dot(m.q, ned_wxyz(twin.pose.pose))) > np.cos(np.radians(2))
+    assert [m.vx, -m.vy, -m.vz] == pytest.approx(xyz(twin.twist.twist.linear), abs=0.4)
+    assert m.pose_covariance[0] == pytest.approx(twin.pose.covariance[7], rel=0.5) and m.velocity_covariance[6] > 0
+
+
+def test_inertial_data_over_mavlink_needs_only_a_camera_beside_it(peer):
+    address = f"127.0.0.1:{free_port()}"
+    autopilot = MavlinkPeer(f"udpout:{address}", answers_timesync=True)
+    with closing(autopilot), live.node({"autopilot": "mavlink", "mavlink.url": f"udpin:{address}"}):
+        connect(peer, IMAGE, INFO)
+        live.wait_until(lambda: len(autopilot.all("COMMAND_LONG")) >= 4)
+        for _, entry in from_now(8.5):
+            m, boot_ms = entry.message, round(stamp_ns(entry.message) / 1e6 - 1e3 * autopilot.booted)
+            if entry.topic == IMU:
+                autopilot.mav.attitude_quaternion_send(boot_ms, *ned_wxyz(m), 0, 0, 0)
+            elif entry.topic == VELOCITY:
+                autopilot.mav.local_position_ned_send(boot_ms, 0, 0, 0, *NED @ xyz(m.twist.twist.linear))
+            elif entry.topic == PRESSURE:
+                autopilot.mav.scaled_pressure_send(boot_ms, m.fluid_pressure / 100, 0, 2000)
+            else:
+                peer.publish(entry)
+    commands = [message for _, message in autopilot.all("COMMAND_LONG")]
+    assert {m.command for m in commands} == {511} and {m.param1 for m in commands} == {31, 32, 29, 24}
+    sent = [message for _, message in autopilot.all("ODOMETRY")]
+    assert_follows_the_odometry(
+        peer, np.array([m.time_usec / 1e6 for m in sent]), np.array([(m.y, m.x, -m.z) for m in sent])
+    )
+
+
+def test_a_tcp_link_is_made_late_and_again_after_a_loss(peer):
+    address = f"127.0.0.1:{free_port(socket.SOCK_STREAM)}"
+    with live.node({"mavlink.url": f"tcp:{address}"}) as node:
+        live.wait_until(lambda: "is down" in node.log)
+        for _ in range(2):
+            with closing(MavlinkPeer(f"tcpin:{address}")) as autopilot:
+                assert live.wait_until(lambda: autopilot.all("HEARTBEAT"), 5)
+
+
+def test_the_mavros_preset(peer):
+    """With MAVROS's labels, its placeholder covariance, and its stamps 40 ms late until the time sync converges."""
+    names = {
+        IMU: "/mavros/imu/data",
+        VELOCITY: "/mavros/local_position/velocity_local",
+        PRESSURE: "/mavros/imu/static_pressure",
+    }
+
+    def as_mavros(t, entry):
+        if entry.topic not in names:
+            return entry
+        entry = restamped(entry, 40_000_000 * (t < 2))._replace(topic=names[entry.topic])
+        m = entry.message
+        if hasattr(m, "twist"):
+            m = build("geometry_msgs/TwistStamped", header(stamp_ns(m), "base_link"), m.twist.twist)
+        elif hasattr(m, "orientation"):
+            m.orientation_covariance = np.eye(3).ravel()
+        return entry._replace(message=m)
+
+    fed = peer.listen("/mavros/odometry/out", "nav_msgs/msg/Odometry")
+    with live.node({"autopilot": "mavros", "frames.odom": "world"}):
+        peer.connect([as_mavros(0, entry) for entry in recorded()[:100]])
+        for t, entry in from_now(8.5):
+            peer.publish(as_mavros(t, entry))
+    assert {(m.header.frame_id, m.child_frame_id) for m in fed} == {("odom", "base_link")}
+    by_stamp = live.positions(fed)
+    assert rate_hz(list(by_stamp)) >= 28
+    assert_follows_the_odometry(peer, np.array(list(by_stamp)), np.array(list(by_stamp.values())))
+    assert xyz(fed[0].twist.twist.linear) == pytest.approx([8, 0, 0], abs=0.8)
+    assert peer.status()["resets"] == "0"
+
+
+@pytest.mark.skipif(not HAS_PX4, reason="px4_msgs is not installed")
+def test_px4_over_dds_with_a_reset_of_its_heading_and_height(peer):
+    from px4_msgs.msg import VehicleAttitude, VehicleLocalPosition
+    from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
+
+    qos = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    suffix = "_v1" if getattr(VehicleLocalPosition, "MESSAGE_VERSION", 0) == 1 else ""
+    attitudes = peer.publisher("/fmu/out/vehicle_attitude", "px4_msgs/msg/VehicleAttitude", qos)
+    positions = peer.publisher(f"/fmu/out/vehicle_local_position{suffix}", "px4_msgs/msg/VehicleLocalPosition", qos)
+    fed = peer.listen("/fmu/in/vehicle_visual_odometry", "px4_msgs/msg/VehicleOdometry", qos_profile_sensor_data)
+    with live.node({"autopilot": "px4"}):
+        connect(peer, IMAGE, INFO)
+        for t, entry in from_now(8.5):
+            m, resets = entry.message, int(t > 5)
+            stamps = dict.fromkeys(("timestamp", "timestamp_sample"), stamp_ns(m) // 1000)
+            if entry.topic == IMU:
+                turn = Rotation.from_euler("z", resets)
+                q, delta = turn * Rotation.from_quat(np.roll(ned_wxyz(m), -1)), turn
+                q, delta = (np.roll(each.as_quat(), 1).astype(np.float32) for each in (q, delta))
+                attitudes.publish(VehicleAttitude(**stamps, q=q, delta_q_reset=delta, quat_reset_counter=resets))
+            elif entry.topic == VELOCITY:
+                vx, vy, vz = (NED @ xyz(m.twist.twist.linear)).tolist()
+                z = 30.0 * resets - float(FLIGHT.path.position(np.array([t]))[0, 2])
+                height = {"z": z, "z_valid": True, "delta_z": 30.0 * resets, "z_reset_counter": resets}
+                positions.publish(VehicleLocalPosition(**stamps, vx=vx, vy=vy, vz=vz, evh=0.05, **height))
+            elif entry.topic != PRESSURE:
+                peer.publish(entry)
+    t = np.array([m.timestamp_sample / 1e6 for m in fed])
+    assert rate_hz(t) >= 28 and {(m.pose_frame, m.velocity_frame, m.reset_counter) for m in fed} == {(1, 3, 0)}
+    assert all(abs(np.linalg.norm(m.q) - 1) < 1e-5 and m.position_variance.min() > 0 for m in fed)
+    assert_follows_the_odometry(peer, t, np.array([NED @ m.position for m in fed]))
+
+
+@pytest.mark.skipif(HAS_PX4, reason="px4_msgs is installed")
+def test_without_px4_msgs_the_preset_is_refused():
+    command = [*live.PROGRAM, "node", "--ros-args", "-p", "autopilot:=px4"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=30)
+    assert done.returncode == 2 and "needs the package px4_msgs" in done.stderr

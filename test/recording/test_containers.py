@@ -1,0 +1,148 @@
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pytest
+from commands import run
+from mcap.writer import CompressionType
+from mcap.writer import Writer as McapWriter
+from rosbags import rosbag1
+from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
+from rosbags.typesys import Stores, get_typestore
+from small_flight import FRAMES, assert_matches, entries
+
+from vio_nav.messages.typestore import STORE
+from vio_nav.recording.bag_writer import write_entries
+
+
+def ros2(path, storage, compression=None, recorded=None):
+    writer = Writer(path, version=8, storage_plugin=storage)
+    if compression:
+        writer.set_compression(compression, CompressionFormat.ZSTD)
+    with writer:
+        write_entries(writer, recorded or entries())
+    return path
+
+
+def ros1(path, compression=None):
+    noetic, connections, writer = get_typestore(Stores.ROS1_NOETIC), {}, rosbag1.Writer(path.with_suffix(".bag"))
+    writer.chunk_threshold = 200_000
+    if compression:
+        writer.set_compression(compression)
+    with writer:
+        for time_ns, topic, message in entries():
+            kind = message.__msgtype__
+            if topic not in connections:
+                connections[topic] = writer.add_connection(topic, kind, typestore=noetic)
+            writer.write(connections[topic], time_ns, STORE.cdr_to_ros1(STORE.serialize_cdr(message, kind), kind))
+    return path.with_suffix(".bag")
+
+
+def mcap(path, compression=CompressionType.ZSTD, **options):
+    """Written by the format's own library, with a message type that nobody knows."""
+    with path.with_suffix(".mcap").open("wb") as file:
+        writer, channels = McapWriter(file, chunk_size=200_000, compression=compression, **options), {}
+        writer.start("ros2")
+        unknown = writer.register_channel("/status", "cdr", writer.register_schema("acme/msg/Status", "ros2msg", b"?"))
+        for time_ns, topic, message in entries():
+            kind = message.__msgtype__
+            if topic not in channels:
+                channels[topic] = writer.register_channel(topic, "cdr", writer.register_schema(kind, "ros2msg", b""))
+            writer.add_message(channels[topic], time_ns, bytes(STORE.serialize_cdr(message, kind)), time_ns)
+            writer.add_message(unknown, time_ns, b"\x00\x01\x00\x00??", time_ns)
+        writer.finish()
+    return path.with_suffix(".mcap")
+
+
+def bare(path, storage):
+    (file,) = (file for file in ros2(path, storage).iterdir() if file.suffix != ".yaml")
+    return file.rename(path.parent / file.name)
+
+
+def without_metadata(path, storage):
+    (ros2(path, storage) / "metadata.yaml").unlink()
+    return path
+
+
+def split(path, storage):
+    """Twelve parts, so that their order as text is the wrong one."""
+    recorded = entries()
+    size = len(recorded) // 12 + 1
+    path.mkdir()
+    for i in range(12):
+        part = ros2(path.parent / f"flight_{i}", storage, recorded=recorded[i * size : (i + 1) * size])
+        shutil.move(next(part.glob("flight_*")), path)
+    return path
+
+
+def split_with_metadata(path):
+    names = sorted(
+        (file.name for file in split(path, StoragePlugin.MCAP).iterdir()), key=lambda name: (len(name), name)
+    )
+    (path / "metadata.yaml").write_text(f"rosbag2_bagfile_information:\n  relative_file_paths: {names}\n")
+    return path
+
+
+FORMS = {
+    "sqlite": lambda path: ros2(path, StoragePlugin.SQLITE3),
+    "sqlite, compressed by file": lambda path: ros2(path, StoragePlugin.SQLITE3, CompressionMode.FILE),
+    "sqlite, compressed by message": lambda path: ros2(path, StoragePlugin.SQLITE3, CompressionMode.MESSAGE),
+    "mcap, compressed by file": lambda path: ros2(path, StoragePlugin.MCAP, CompressionMode.FILE),
+    "mcap, zstd chunks": mcap,
+    "mcap, lz4 chunks": lambda path: mcap(path, CompressionType.LZ4),
+    "mcap, no chunks": lambda path: mcap(path, use_chunking=False),
+    "ros1": ros1,
+    "ros1, bz2": lambda path: ros1(path, rosbag1.Writer.CompressionFormat.BZ2),
+    "ros1, lz4": lambda path: ros1(path, rosbag1.Writer.CompressionFormat.LZ4),
+    "bare mcap": lambda path: bare(path, StoragePlugin.MCAP),
+    "bare db3": lambda path: bare(path, StoragePlugin.SQLITE3),
+    "no metadata": lambda path: without_metadata(path, StoragePlugin.SQLITE3),
+    "split sqlite": lambda path: split(path, StoragePlugin.SQLITE3),
+    "split mcap, with metadata": split_with_metadata,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_container_gives_the_clean_result(form, tmp_path, clean):
+    (tmp_path / "plain").mkdir()
+    name = FORMS[form](tmp_path / "plain/relevé 2").name
+    folder = (tmp_path / "plain").rename(tmp_path / "vol d'été #1 100%?")
+    result = run(folder / name, folder / "résultat final")
+    assert_matches(result, clean)
+    assert not result.err
+
+
+@pytest.mark.parametrize("form", ["bare mcap", "mcap, zstd chunks", "mcap, no chunks", "bare db3", "ros1", "ros1, lz4"])
+def test_a_cut_bag_is_read_up_to_the_cut_and_earlier_estimates_stand(form, tmp_path, clean):
+    file = FORMS[form](tmp_path / "flight")
+    file.write_bytes(file.read_bytes()[: file.stat().st_size * 7 // 10])
+    result = run(file, tmp_path / "out")
+    assert "cut short" in result.err
+    assert 0.55 * FRAMES < len(result.poses) < 0.75 * FRAMES
+    earlier = result.poses[:-1]  # the cut may take the inertial samples that bracket the last frame
+    assert (earlier == clean.poses[: len(earlier)]).all()
+    assert result.distance_from(clean) < 0.05
+
+
+def test_a_missing_part_is_named(tmp_path):
+    (split_with_metadata(tmp_path / "flight") / "flight_11.mcap").unlink()
+    assert "flight_11.mcap" in run(tmp_path / "flight", tmp_path / "out").err
+
+
+def test_a_write_ahead_log_left_by_a_crash_is_read(tmp_path, clean):
+    file, crashed = bare(tmp_path / "flight", StoragePlugin.SQLITE3), tmp_path / "crashed"
+    crashed.mkdir()
+    with closing(sqlite3.connect(file, isolation_level=None)) as database:
+        rows = database.execute("SELECT * FROM messages WHERE id > 300").fetchall()
+        database.executescript("DELETE FROM messages WHERE id > 300; PRAGMA journal_mode=WAL; BEGIN")
+        database.executemany("INSERT INTO messages VALUES (?, ?, ?, ?)", rows)
+        database.execute("COMMIT")
+        for name in (file.name, f"{file.name}-wal"):
+            shutil.copy(tmp_path / name, crashed)
+    assert_matches(run(crashed, tmp_path / "out"), clean)
+
+
+def test_a_last_part_that_the_metadata_lacks_is_read(tmp_path, clean):
+    metadata = split_with_metadata(tmp_path / "flight") / "metadata.yaml"
+    metadata.write_text(metadata.read_text().replace(", 'flight_11.mcap'", ""))
+    assert_matches(run(tmp_path / "flight", tmp_path / "out"), clean)

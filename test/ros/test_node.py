@@ -1,0 +1,212 @@
+import math
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import cv2
+import live
+import numpy as np
+import pytest
+from rcl_interfaces.srv import DescribeParameters
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from small_flight import (
+    FLIGHT,
+    FRAMES,
+    IMAGE,
+    IMU,
+    INFO,
+    RAW,
+    VELOCITY,
+    changed,
+    entries,
+    pixels,
+    renamed,
+    restamped,
+    seconds,
+    xyz,
+)
+from std_srvs.srv import Trigger
+
+from vio_nav.core.settings import DECLARATIONS
+from vio_nav.messages.builders import build, raw_image
+from vio_nav.ros.runtime import message_class
+
+
+def assert_agrees(messages, clean, within_m=0.5):
+    offline = {round(t, 3): position for t, *position in clean.poses[:, :4].tolist()}
+    live.wait_until(lambda: len(messages) >= 0.95 * FRAMES, 3)
+    assert max(math.dist(p, offline[round(t, 3)]) for t, p in live.positions(messages).items()) < within_m
+
+
+def first(duration_s, among=None):
+    return [entry for entry in among or entries() if seconds(entry) < duration_s]
+
+
+def stream(peer, recorded, rate=2.0):
+    peer.connect(recorded)
+    for entry in live.in_real_time(recorded, rate):
+        peer.publish(entry)
+
+
+def call(peer, kind, name, **request):
+    client = peer.node.create_client(kind, name)
+    assert client.wait_for_service(10)
+    future = client.call_async(kind.Request(**request))
+    live.wait_until(future.done)
+    return future.result()
+
+
+def test_a_played_bag_gives_the_offline_poses(peer, small, clean):
+    paths = peer.listen("/vio/path", "nav_msgs/msg/Path")
+    pictures = peer.listen("/vio/debug_image", "sensor_msgs/msg/Image")
+    with live.node({"use_sim_time": True}):
+        live.play(small / "bag")
+        assert_agrees(peer.received["/vio/pose"], clean)
+        assert_agrees(peer.received["/vio/odometry"], clean)
+    assert "QoS" not in peer.complaints()
+    last = peer.received["/vio/odometry"][-1]
+    assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
+    t = FLIGHT.frame_times[-1:]
+    assert xyz(last.twist.twist.linear) == pytest.approx(
+        FLIGHT.path.attitude(t).inv().apply(FLIGHT.path.velocity(t))[0], abs=0.5
+    )
+    assert last.pose.covariance[0] > 0 and len(paths[-1].poses) > 20
+    assert np.ptp(np.reshape(pictures[-1].data, (-1, 3)), axis=1).max() > 200  # colour is drawn on the grey
+    assert peer.status()["state"] == "tracking" and int(peer.status()["inliers"]) > 20
+
+
+def test_raw_images_a_plain_twist_and_a_corrupt_image(peer, clean):
+    recorded = changed(IMAGE, lambda m: raw_image(m.header, np.dstack([pixels(m)] * 3), "rgb8"), RAW)
+    recorded = changed(VELOCITY, lambda m: build("geometry_msgs/TwistStamped", m.header, m.twist.twist), among=recorded)
+    [entry for entry in recorded if entry.topic == RAW][20].message.step = 7
+    with live.node() as node:
+        stream(peer, recorded)
+        assert_agrees(peer.received["/vio/pose"], clean, 1.0)
+        live.wait_until(lambda: peer.status()["skipped_images"] == "1")
+    assert "corrupt" in node.log and "use_sim_time" in node.log
+
+
+def test_a_calibration_sent_once_before_the_node_started(peer):
+    peer.publisher(INFO, "sensor_msgs/msg/CameraInfo", QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL))
+    peer.publish(next(entry for entry in entries() if entry.topic == INFO))
+    with live.node():
+        stream(peer, [entry for entry in first(3) if entry.topic != INFO])
+        assert len(peer.received["/vio/pose"]) > 20
+
+
+def test_the_reset_service_and_a_jump_back_start_again_and_are_counted(peer):
+    with live.node():
+        stream(peer, first(3))
+        assert call(peer, Trigger, "/vio/reset").success
+        stream(peer, [entry for entry in first(5) if seconds(entry) >= 3])
+        stream(peer, first(2))
+        live.wait_until(lambda: peer.status()["resets"] == "2")
+    assert sum(not xyz(pose.pose.position).any() for pose in peer.received["/vio/pose"]) == 3
+
+
+def test_under_overload_old_frames_are_dropped_and_counted(peer, clean):
+    """Large images come at 150 Hz in the middle of the flight, and at an easy pace before and after."""
+
+    def enlarged(message):
+        message.data = cv2.imencode(".jpg", cv2.resize(pixels(message), None, fx=3, fy=3))[1].ravel()
+
+    def calibration(message):
+        message.width, message.height = 3 * message.width, 3 * message.height
+        message.k = (np.array([[3, 0, 1], [0, 3, 1], [0, 0, 1]]) @ message.k.reshape(3, 3)).ravel()
+
+    recorded = changed(INFO, calibration, among=changed(IMAGE, enlarged))
+    with live.node():
+        for start, end, rate in ((0, 1.5, 1), (1.5, 7.5, 15), (7.5, 10, 1)):
+            stream(peer, [entry for entry in recorded if start <= seconds(entry) < end], rate)
+        live.wait_until(lambda: int(peer.status().get("dropped_frames", 0)) > 0)
+    t, last = max(live.positions(peer.received["/vio/pose"]).items())
+    assert len(peer.received["/vio/pose"]) < FRAMES and "dropped" in peer.complaints()
+    assert t > clean.poses[-5, 0]
+    assert math.dist(last, clean.poses[np.abs(clean.poses[:, 0] - t).argmin(), 1:4]) < 3  # no inertial sample was lost
+
+
+def test_a_silent_input_is_named_within_five_seconds_with_its_likely_topic(peer):
+    peer.publisher("/ahrs/imu", "sensor_msgs/msg/Imu")
+    with live.node() as node:
+        live.wait_until(lambda: "/ahrs/imu" in peer.complaints() and "/ahrs/imu" in node.log, 5)
+        time.sleep(2)
+    assert "/imu/data" in peer.complaints() and "topics.imu" in peer.complaints()
+    assert node.log.count("imu input is silent") == 1
+
+
+def test_a_clock_mismatch_and_incompatible_qos_are_named(peer):
+    peer.listen(
+        "/vio/pose", "geometry_msgs/msg/PoseStamped", QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    )
+    with live.node():
+        stream(peer, [restamped(e, -100 * 10**9) if e.topic == IMAGE else e for e in first(4)], rate=1)
+    skew = re.search(r"Clock mismatch: stamps on /camera/image_raw are (\S+) s", peer.complaints())
+    assert float(skew[1]) == pytest.approx(-100, abs=1)
+    assert "Incompatible QoS on /vio/pose" in peer.complaints() and "transient local" in peer.complaints().lower()
+
+
+def test_parameters_are_described_and_take_effect(peer):
+    with live.node({"topics.imu": "/ahrs", "frames.odom": "world", "camera.time_offset_s": 0}):
+        described = call(peer, DescribeParameters, "/vio_nav/describe_parameters", names=list(DECLARATIONS))
+        stream(peer, first(2, renamed({IMU: "/ahrs"})))
+    assert [each.description for each in described.descriptors] == [d.description for d in DECLARATIONS.values()]
+    assert peer.received["/vio/pose"][0].header.frame_id == "world"
+
+
+@pytest.mark.parametrize(
+    ("parameter", "cause"),
+    [
+        ("metod:=ins", "nearest is method"),
+        ("camera.working_size_px:=3", "160 to 4096"),
+        ("mavlink.url:=x", "udpin:"),
+        ("topics.pressure:=/imu/data", "another type"),
+    ],
+)
+def test_a_bad_parameter_is_refused(parameter, cause):
+    done = subprocess.run(
+        [*live.PROGRAM, "node", "--ros-args", "-p", parameter], capture_output=True, text=True, timeout=30
+    )
+    assert done.returncode == 2 and cause in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.skipif(not message_class("tf2_msgs/msg/TFMessage"), reason="tf2_msgs is not installed")
+def test_the_pose_is_broadcast_on_tf(peer):
+    transforms = peer.listen("/tf", "tf2_msgs/msg/TFMessage")
+    with live.node({"frames.publish_tf": True}):
+        stream(peer, first(2))
+        time.sleep(0.3)
+    (transform,), pose = transforms[-1].transforms, peer.received["/vio/pose"][-1]
+    assert (transform.header, transform.child_frame_id) == (pose.header, "base_link")
+    assert (xyz(transform.transform.translation) == xyz(pose.pose.position)).all()
+
+
+SUBSCRIBER = """
+import rclpy
+from vio_nav.msg import VioStatus
+def show(m):
+    print(m.state == VioStatus.TRACKING, m.features, m.inliers, m.solver_iterations, m.processing_time_ms, flush=True)
+rclpy.init()
+node = rclpy.create_node("subscriber")
+node.create_subscription(VioStatus, "/vio/status", show, 100)
+try:
+    rclpy.spin(node)
+except (KeyboardInterrupt, rclpy.executors.ExternalShutdownException):
+    pass
+"""
+
+
+@pytest.mark.skipif("VIO_NAV_INSTALL" not in os.environ, reason="VIO_NAV_INSTALL does not name a colcon install folder")
+def test_the_node_that_colcon_installed_publishes_its_status(tmp_path, small):
+    install = Path(os.environ["VIO_NAV_INSTALL"]).resolve()
+    sourced = [shutil.which("bash"), "-c", '. "$0/local_setup.bash" && exec "$@"', install, sys.executable]
+    with (
+        live.Process([*sourced, "-c", SUBSCRIBER], cwd=tmp_path) as subscriber,
+        live.node({"use_sim_time": True}, [*sourced, install / "vio_nav/lib/vio_nav/vio-nav"], cwd=tmp_path),
+    ):
+        live.play(small / "bag", "--rate", 2)
+    rows = np.array([line.split()[1:] for line in subscriber.log.splitlines() if line.startswith("True")], float)
+    assert len(rows) > 0.9 * FRAMES and (rows.mean(axis=0) > [50, 20, 0.2, 0.1]).all()

@@ -1,0 +1,1 @@
+"""What every other package shares: samples, settings, errors, rotations and the camera model."""

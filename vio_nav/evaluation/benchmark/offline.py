@@ -1,0 +1,128 @@
+"""The cost of `vio-nav run`, beside that of the simplest ORB odometry on the same frames."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.samples import Sample
+from vio_nav.estimation.estimator import Estimator
+from vio_nav.evaluation.benchmark import processes
+from vio_nav.evaluation.metrics import Scores, score
+from vio_nav.messages import images, roles
+from vio_nav.recording.flight import Flight
+from vio_nav.recording.trajectory import read_trajectory
+from vio_nav.simulation.flight import SimulatedFlight
+from vio_nav.simulation.scenario import scenario_from
+
+YARDSTICK_FEATURES = 1000
+SHORT_FLIGHT_S = 60
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """For this process and the children that it starts meanwhile."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+def measure_run(flight: Flight, run_arguments: list[object], truth: Path | None, scratch: Path) -> Iterator[str]:
+    with one_core():
+        before_s = yardstick_s(flight)
+        usage = processes.finish(processes.start("run", flight.bag.path, "--out", scratch / "run", *run_arguments))
+        yardstick = (before_s + yardstick_s(flight)) / 2
+        stages = _stages(flight)
+    frames = json.loads((scratch / "run/summary.json").read_text())["frames"]
+    yield f"CPU time for a frame, over {frames} frames with a pose of {flight.frame_count}:"
+    for name, seconds in stages.items():
+        yield f"  {name:26}{1e3 * seconds / frames:7.2f} ms"
+    yield f"  {'the whole run process':26}{1e3 * usage.cpu_s / frames:7.2f} ms, start-up and report included"
+    yield f"  {'the yardstick':26}{1e3 * yardstick / frames:7.2f} ms"
+    yield f"Ratio to the yardstick: {usage.cpu_s / yardstick:.2f}"
+    yield f"Peak memory of run: {usage.peak_mb:.0f} MB"
+    scores: Scores | None = None
+    if truth:
+        scores = score(read_trajectory(scratch / "run/trajectory.tum", Notices()), read_trajectory(truth, Notices()))
+    yield f"Drift: {scores.drift_text if scores else 'unknown without --truth'}"
+
+
+def yardstick_s(flight: Flight) -> float:
+    """CPU time to decode each image, find 1000 ORB features, and match them with the previous image's."""
+    orb, matcher = cv2.ORB.create(YARDSTICK_FEATURES), cv2.BFMatcher(cv2.NORM_HAMMING)
+    previous, total = None, 0.0
+    for record in flight.bag.records([flight.topics[roles.IMAGE]]):
+        try:
+            message = flight.message(record)
+            started = time.process_time()
+            image = _full_size_grey(message, flight)
+        except InputError:
+            continue
+        if image is not None:
+            _, descriptors = orb.detectAndCompute(image, None)
+            if descriptors is not None and previous is not None:
+                matcher.knnMatch(descriptors, previous, k=2)
+            previous = descriptors
+        total += time.process_time() - started
+    return total
+
+
+def _full_size_grey(message: Any, flight: Flight) -> np.ndarray | None:
+    if hasattr(message, "format"):
+        return cv2.imdecode(message.data, cv2.IMREAD_GRAYSCALE) if len(message.data) else None
+    assert flight.camera is not None
+    return images.decode(message, flight.camera, images.MOST_PIXELS)[0]
+
+
+def _stages(flight: Flight) -> dict[str, float]:
+    estimator = Estimator(flight.settings)
+
+    def timed(samples: Iterator[Sample]) -> Iterator[Sample]:
+        while True:
+            with estimator.stopwatch.stage("reading and decoding"):
+                sample = next(samples, None)
+            if sample is None:
+                return
+            yield sample
+
+    started = time.thread_time()
+    for _ in estimator.process(timed(flight.samples())):
+        pass
+    stages = dict(estimator.stopwatch.seconds)
+    return stages | {"alignment and the rest": time.thread_time() - started - sum(stages.values())}
+
+
+def simulated_cruise(seconds: float, frame_rate_hz: float, ins_rate_hz: float) -> SimulatedFlight:
+    camera = {"camera.width_px": 752, "camera.rate_hz": frame_rate_hz, "camera.field_of_view_deg": 78}
+    flight = {"aircraft": "fixed_wing", "height_m": 120, "legs": [[seconds, 20, 30, 0]], "ins.rate_hz": ins_rate_hz}
+    return SimulatedFlight(scenario_from(camera | flight))
+
+
+def write_short_and_long(scratch: Path) -> list[Path]:
+    """The bags of a simulated flight, and of one ten times as long."""
+    folders = [scratch / "short", scratch / "long"]
+    for folder, seconds in zip(folders, (SHORT_FLIGHT_S, 10 * SHORT_FLIGHT_S), strict=True):
+        folder.mkdir()
+        simulated_cruise(seconds, 10, 50).write(folder)
+    return [folder / "bag" for folder in folders]
+
+
+def measure_growth(bags: list[Path]) -> Iterator[str]:
+    for bag in bags:
+        with one_core():
+            usage = processes.finish(processes.start("run", bag, "--out", bag.parent / "run"))
+        summary = json.loads((bag.parent / "run/summary.json").read_text())
+        yield (
+            f"run on {summary['frames']} frames: peak {usage.peak_mb:.0f} MB, "
+            f"{summary['timing_ms']['mean']:.2f} ms a frame in the estimator"
+        )

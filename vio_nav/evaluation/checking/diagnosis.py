@@ -1,0 +1,131 @@
+"""Which of the rival explanations fits a flight. Advice is given only once the estimator has run cleanly with it."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import Velocity
+from vio_nav.evaluation.checking import motion, trial
+from vio_nav.recording.flight import Flight
+
+FEWEST_LEGS, MOST_TRIALS = 3, 3
+AGREES_BELOW, DISAGREES_ABOVE = math.radians(8), math.radians(35)
+
+
+@dataclass
+class Findings:
+    lines: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    changes: dict[str, object] = field(default_factory=dict)
+
+
+@dataclass
+class Diagnosis:
+    flight: Flight
+    legs: list[motion.Leg]
+    present: trial.Trial  # of the settings as they are
+    findings: Findings
+    notices: Notices
+
+    def make(self) -> None:
+        fitted, readings = self.present.estimator.fitted_mount(), []
+        if len(self.legs) >= FEWEST_LEGS:
+            readings = motion.readings(self.legs, self.flight.settings, self._velocity_frame(), fitted)
+            typical = math.degrees(np.median(readings[0].errors))
+            self.findings.lines.append(
+                f"Motion: the camera and the INS differ by {typical:.0f} degrees, the median of {len(self.legs)} moves"
+            )
+        else:
+            self.findings.lines.append(
+                "Motion: too little velocity to test its frame. Record some level flight for that."
+            )
+        better = self._better(readings)
+        if self.present.is_clean and not better:
+            self._pass_on(self.present)
+            return
+        rivals = [reading.changes for reading in better]
+        if fitted is not None and "mount" in self.present.warnings:
+            rivals.append({"camera.mount_rpy_deg": motion.mount_rpy_deg(fitted)})
+        for changes in rivals[:MOST_TRIALS] if "gimbal" not in self.present.warnings else ():
+            if (attempt := self._refined(changes)).is_clean:
+                self._advise(
+                    attempt,
+                    [
+                        other
+                        for other in rivals
+                        if other is not changes and len(other) <= len(changes) and other.keys() != changes.keys()
+                    ],
+                )
+                return
+        self._name(readings)
+
+    def _velocity_frame(self) -> str:
+        if self.flight.settings.velocity_frame != "auto":
+            return self.flight.settings.velocity_frame
+        first = next(sample for sample in self.flight.samples() if isinstance(sample, Velocity))
+        is_ned = self.flight.settings.attitude_frame == "ned"
+        return ("frd" if is_ned else "flu") if first.in_body else "enu"
+
+    def _better(self, readings: list[motion.Reading]) -> list[motion.Reading]:
+        """Those that fit far better than the settings do, the simplest of the best first."""
+        if not readings or readings[0].cost < AGREES_BELOW:
+            return []
+        least = min(reading.cost for reading in readings)
+        limit = min(1.2 * least + math.radians(0.2), readings[0].cost / 2, DISAGREES_ABOVE)
+        return sorted((r for r in readings if r.cost < limit), key=lambda r: (len(r.changes), r.cost))
+
+    def _refined(self, changes: dict[str, object]) -> trial.Trial:
+        """A mount from the rocking is good to some degrees, and the estimator then finds the rest."""
+        attempt = trial.tried(self.flight.bag.path, self.flight.settings, changes)
+        mount, learnt = changes.get("camera.mount_rpy_deg"), attempt.estimator.calibration().get("mount_rpy_deg")
+        if isinstance(mount, list) and learnt and any(angle % 90 for angle in mount):
+            better = {"camera.mount_rpy_deg": (np.round(learnt.value, 1) + 0.0).tolist()}
+            return trial.tried(self.flight.bag.path, self.flight.settings, changes | better)
+        return attempt
+
+    def _advise(self, attempt: trial.Trial, others: list[dict[str, object]]) -> None:
+        self.findings.changes = attempt.changes
+        problem = (
+            f"The camera and the INS disagree. With {_words(attempt.changes)} they agree, and a trial runs cleanly."
+        )
+        if others:
+            problem += f" {' or '.join(map(_words, others))} may do so too: a recording with a turn in it would tell."
+        self.findings.problems.append(problem)
+        self._pass_on(attempt)
+
+    def _name(self, readings: list[motion.Reading]) -> None:
+        warnings = self.present.warnings
+        if named := [
+            str(warnings[kind]) for kind in trial.CAUSES if kind in warnings and kind not in ("mount", "velocity_frame")
+        ]:
+            self.findings.problems.append(named[0])
+        elif "mount" in warnings:
+            self.findings.problems.append(f"{warnings['mount'].cause} No mount that was tried runs cleanly.")
+        elif readings and 0.1 < (share := np.mean(readings[0].errors > 2 * DISAGREES_ABOVE)) < 0.6:
+            cause = f"The camera contradicts the INS heading in {share:.0%} of the moves, and agrees in the others."
+            self.notices.add("contradiction", cause, "Check the compass or the gimbal.")
+        elif readings and abs(offset := readings[0].course_offset) > AGREES_BELOW * 2:
+            self.findings.problems.append(
+                f"The camera sees travel {abs(math.degrees(offset)):.0f} degrees off the INS velocity, and no "
+                "mount or frame "
+                "that was tried explains it. That leaves the compass heading."
+            )
+        elif self.present.is_clean:
+            self._pass_on(self.present)
+        else:
+            self.findings.problems.append(
+                f"The camera and the INS disagree in {self.present.disputed:.0%} of the frames, and no setting "
+                "that was "
+                "tried explains it. Check the lens calibration, and that the scene itself stands still."
+            )
+
+    def _pass_on(self, attempt: trial.Trial) -> None:
+        for kind, notice in attempt.warnings.items():
+            if not self.notices.count(kind):
+                self.notices.add(kind, notice.cause, notice.remedy)
+
+
+def _words(changes: dict[str, object]) -> str:
+    return " and ".join(f"{name}: {value}" for name, value in changes.items())

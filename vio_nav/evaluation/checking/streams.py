@@ -1,0 +1,47 @@
+"""Rates, gaps and stamp offsets of a flight's topics."""
+
+from array import array
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav.core.errors import InputError
+from vio_nav.messages.conversion import stamp_ns
+from vio_nav.messages.roles import Role
+from vio_nav.recording.flight import Flight
+
+
+class Stream(NamedTuple):
+    topic: str
+    messages: int
+    rate_hz: float
+    longest_gap_s: float
+    delay_s: float  # the median, from a stamp to its recording
+    first_s: float
+    last_s: float
+    jumps_back: int
+
+
+def measure_streams(flight: Flight) -> dict[Role, Stream]:
+    times = {topic: array("d") for topic in flight.topics.values()}
+    for record in flight.bag.records(times):
+        with suppress(InputError):
+            times[record.topic].extend((stamp_ns(flight.message(record)) / 1e9, record.time_ns / 1e9))
+    streams = {}
+    for role, topic in flight.topics.items():
+        stamps, recorded = np.array(times[topic]).reshape(-1, 2).T
+        if len(stamps):
+            steps = np.diff(stamps)
+            onward = steps[steps > 0]
+            streams[role] = Stream(
+                topic=topic,
+                messages=len(stamps),
+                rate_hz=len(onward) / onward.sum() if len(onward) else 0.0,
+                longest_gap_s=onward.max(initial=0.0),
+                delay_s=float(np.median(recorded - stamps)),
+                first_s=stamps.min(),
+                last_s=stamps.max(),
+                jumps_back=int(np.sum(steps < -1)),
+            )
+    return streams

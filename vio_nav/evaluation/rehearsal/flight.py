@@ -1,0 +1,169 @@
+"""One rehearsal, from power-on to disarming, in real time."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
+from vio_nav.autopilot.mavlink_inputs import REQUESTED_HZ, MavlinkInputs
+from vio_nav.core.errors import InputError
+from vio_nav.core.samples import Inertial
+from vio_nav.core.settings import Settings, values_of
+from vio_nav.evaluation.rehearsal import firmware
+from vio_nav.evaluation.rehearsal.pilot import Pilot
+from vio_nav.evaluation.rehearsal.scenarios import RESTART_LEAD_S, SWITCH_AFTER_S, Scenario
+from vio_nav.evaluation.rehearsal.scene import CAMERA, Scene
+from vio_nav.messages import builders
+from vio_nav.recording.bag_writer import Entry
+from vio_nav.recording.trajectory import tum_line
+from vio_nav.ros.camera_rig import camera_rig
+
+FRAME_INTERVAL_S, STEP_INTERVAL_S = 0.1, 2.0
+LONGEST_WAIT_S, LONGEST_FLIGHT_S, LONGEST_SILENCE_S = 150.0, 900.0, 20.0
+
+
+class Rehearsal:
+    def __init__(self, scenario: Scenario, settings: Settings, seed: int, tell: Callable[[str], None]) -> None:
+        self._scenario, self._settings, self._tell = scenario, settings, tell
+        self._scene, self._inputs = Scene(settings, seed), MavlinkInputs()
+        self.samples: list[Inertial] = []
+        self.truth: list[str] = []
+        self.odometry: list[tuple[float, ...]] = []
+        self.words: list[str] = []
+        self.lost_at_s = 0.0  # since the firmware's boot, as are the times below
+        self._boot_s = self._state_s = self._frame_s = 0.0
+        self._loss_due_s = math.inf
+        self._is_lost = self._is_switched = self._has_armed = False
+
+    @property
+    def _is_due(self) -> bool:
+        """Whether the node that is rehearsed should be running."""
+        return self._scene.flown_m >= self._scenario.node_after_m
+
+    def fly(self, program: Path, parameters: Mapping[str, float], folder: Path) -> Iterator[Entry]:
+        """Gives the camera's messages as they are published. Everything that it starts ends with it."""
+        namespace = f"/rehearsal_{os.getpid()}"
+        with ExitStack() as stack:
+            link = stack.enter_context(firmware.loopback_socket())
+            with firmware.loopback_socket() as probe:
+                port = probe.getsockname()[1]
+            rig, pilot = stack.enter_context(camera_rig(namespace)), Pilot(link, self._scenario.waypoints)
+            self.odometry, self.words = rig.odometry, pilot.words
+            children = [
+                stack.enter_context(firmware.simulator(program, folder, parameters, (link.getsockname()[1], port)))
+            ]
+            node = stack.enter_context(ExitStack())
+            began = heard_at = stepped_at = time.monotonic()
+            while not self._has_armed or pilot.is_armed:
+                received, now = pilot.receive(0.02), time.monotonic()
+                heard_at = now if received else heard_at
+                self._check(children, folder, now - began, now - heard_at)
+                if self._take(received):
+                    entries = self._frame()
+                    rig.publish(*(entry.message for entry in entries))
+                    yield from entries if self._is_due else ()
+                is_wanted = self._is_due or not self._has_armed  # the arming checks need a node, if only a first one
+                if is_wanted and len(children) == 1:
+                    rig.odometry.clear()
+                    children.append(node.enter_context(self._node(folder, namespace, port)))
+                elif len(children) > 1 and not is_wanted:
+                    node.close()
+                    del children[1]
+                if not self._has_armed and pilot.is_heard and now - stepped_at > STEP_INTERVAL_S:
+                    stepped_at = now
+                    self._prepare(pilot)
+                self._direct(pilot)
+            self._tell("Landed.")
+
+    def _node(self, folder: Path, namespace: str, port: int) -> Any:
+        values = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in values_of(self._settings).items()
+        }
+        values |= {"topics.image": Settings.image_topic[1:], "topics.camera_info": Settings.camera_info_topic[1:]}
+        values |= {"mavlink.url": f"udpin:{firmware.LOOPBACK}:{port}"}
+        (folder / "node.yaml").write_text(yaml.safe_dump(values))
+        command = [
+            sys.executable,
+            "-m",
+            "vio_nav",
+            "node",
+            "--config",
+            "node.yaml",
+            "--ros-args",
+            "-r",
+            f"__ns:={namespace}",
+        ]
+        source = os.pathsep.join(os.path.abspath(path) for path in sys.path)
+        return firmware.child(command, folder, "node.log", {**os.environ, "PYTHONPATH": source})
+
+    def _check(self, children: list[Any], folder: Path, elapsed_s: float, silent_s: float) -> None:
+        for process, name in zip(children, ("firmware", "node"), strict=False):
+            if process.poll() is not None:
+                last = (folder / f"{name}.log").read_text(errors="replace").strip().splitlines()[-1:]
+                raise InputError(f"The {name} ended by itself. It said: {' '.join(last)}")
+        if silent_s > LONGEST_SILENCE_S:
+            raise InputError("The simulator has fallen silent. Is it ArduCopter 4.6 or later?")
+        if elapsed_s > (LONGEST_FLIGHT_S if self._has_armed else LONGEST_WAIT_S):
+            what = "did not land" if self._has_armed else "would not arm"
+            raise InputError(f"The aircraft {what}. The firmware said: {'; '.join(dict.fromkeys(self.words[-6:]))}")
+
+    def _take(self, received: list[Any]) -> bool:
+        """Returns whether a frame is due. SIM_STATE has no time, and takes that of the IMU message before it."""
+        has_moved = False
+        for message in received:
+            with suppress(InputError):
+                heard = self._inputs.samples(message, time.time())
+                self.samples += [each for each in heard if not isinstance(each, LocalPosition | GlobalPosition)]
+            if message.get_type() == "HIGHRES_IMU":
+                self._boot_s = message.time_usec / 1e6
+            elif message.get_type() == "SIM_STATE" and self._boot_s > self._state_s:
+                self._scene.follow(message, self._boot_s - self._state_s)
+                self._state_s, has_moved = self._boot_s, True
+        return has_moved and self._state_s - self._frame_s > FRAME_INTERVAL_S - 0.005
+
+    def _frame(self) -> list[Entry]:
+        self._frame_s, (start, end) = self._state_s, self._scenario.blind_s
+        stamp = round(1e9 * (self._inputs.clock.peek(self._state_s) - self._settings.time_offset_s))
+        image = builders.jpeg(stamp, self._scene.jpeg(self._is_lost and start <= self._state_s - self.lost_at_s < end))
+        self.truth.append(
+            tum_line(round(stamp + 1e9 * self._settings.time_offset_s), self._scene.position, self._scene.quat_xyzw)
+        )
+        info = builders.camera_info(stamp, CAMERA)
+        return [
+            Entry(stamp, Settings.camera_info_topic, info),
+            Entry(stamp, f"{Settings.image_topic}/compressed", image),
+        ]
+
+    def _prepare(self, pilot: Pilot) -> None:
+        if not self._state_s:
+            for name, rate_hz in (REQUESTED_HZ | {"SIM_STATE": REQUESTED_HZ["HIGHRES_IMU"]}).items():
+                pilot.request(name, rate_hz)
+        if not self._scenario.has_gnss:
+            pilot.set_origin()
+        pilot.prepare()
+
+    def _direct(self, pilot: Pilot) -> None:
+        scenario, now_s = self._scenario, self._boot_s
+        if pilot.is_armed and not self._has_armed:
+            self._has_armed, self.lost_at_s = True, now_s
+            self._tell("Armed, with all checks on.")
+        is_due = (
+            self._is_due and self.odometry if scenario.node_after_m else self._scene.flown_m > scenario.loss_after_m
+        )
+        if scenario.has_gnss and is_due and self._loss_due_s == math.inf:
+            self._loss_due_s = now_s + RESTART_LEAD_S * bool(scenario.node_after_m)
+        if now_s >= self._loss_due_s and not self._is_lost:
+            self._is_lost, self.lost_at_s = True, now_s
+            pilot.lose_gnss()
+            self._tell(f"GNSS is off, after {self._scene.flown_m:.0f} m.")
+        if now_s >= self._loss_due_s + SWITCH_AFTER_S and not self._is_switched:
+            self._is_switched = True
+            pilot.switch_to_vision()

@@ -1,0 +1,48 @@
+"""The simulator's true pose, and what the downward camera sees from it."""
+
+import math
+from typing import Any
+
+import cv2
+import numpy as np
+
+from vio_nav.core import rotations
+from vio_nav.core.camera import Camera
+from vio_nav.core.geodesy import Place, offset
+from vio_nav.core.settings import Settings
+from vio_nav.estimation.method import Mount
+from vio_nav.evaluation.rehearsal.scenarios import HEIGHT_M, HOME
+from vio_nav.simulation.flight import DISTORTION, JPEG_QUALITY, PIXEL_NOISE
+from vio_nav.simulation.ground import HAZE, Ground, ray_mesh
+
+CAMERA = Camera(640, 480, 440.0, 440.0, 319.5, 239.5, "plumb_bob", DISTORTION)
+RELIEF_M, STANDING_M = 4.0, 0.15
+MOUNT_ERROR = np.radians([0.6, -0.5, 0.8])
+SMOOTHING_S = 0.1  # the true position comes in whole centimetres, which close to the ground is many pixels
+
+
+class Scene:
+    def __init__(self, settings: Settings, seed: int) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._ground = Ground(1.1 * HEIGHT_M / CAMERA.focal, HEIGHT_M, RELIEF_M, self._rng)
+        self._mesh, self._mount = ray_mesh(CAMERA), Mount.of(settings)
+        self._noise = PIXEL_NOISE * self._rng.standard_normal((2 * CAMERA.height, CAMERA.width), np.float32)
+        self.position, self.quat_xyzw, self.flown_m = np.zeros(3), (0.0, 0.0, 0.0, 1.0), 0.0
+
+    def follow(self, state: Any, dt: float) -> None:
+        """`state` is a SIM_STATE, `dt` after the last."""
+        reported = offset(HOME, Place(state.lat_int / 1e7, state.lon_int / 1e7, state.alt))
+        carried = self.position + dt * np.array([state.ve, state.vn, -state.vd])
+        self.position = carried + (reported - carried) * min(dt / SMOOTHING_S, 1.0)
+        self.quat_xyzw = rotations.swap_enu_ned_xyzw((state.q2, state.q3, state.q4, state.q1))
+        self.flown_m += dt * math.hypot(state.ve, state.vn)
+
+    def jpeg(self, is_blind: bool) -> np.ndarray:
+        R_wb = rotations.matrix_from_xyzw(self.quat_xyzw)
+        eye = self.position + R_wb @ self._mount.position + [0, 0, self._ground.elevation(np.zeros(2))]
+        eye[2] = max(eye[2], self._ground.elevation(eye[:2])) + STANDING_M
+        R_wc = R_wb @ rotations.exp(MOUNT_ERROR) @ self._mount.R_bc
+        top = self._rng.integers(CAMERA.height)
+        image = HAZE if is_blind else self._ground.render(self._mesh, CAMERA, eye, R_wc)
+        grey = cv2.convertScaleAbs(image + self._noise[top : top + CAMERA.height])
+        return np.asarray(cv2.imencode(".jpg", grey, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1])

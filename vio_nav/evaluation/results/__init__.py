@@ -1,0 +1,1 @@
+"""The result folder of a run: its tables, its summary and its report."""

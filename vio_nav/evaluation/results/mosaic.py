@@ -1,0 +1,58 @@
+"""The ground as the camera saw it: small copies of some frames, each laid flat at its estimated place."""
+
+import base64
+import math
+
+import cv2
+import numpy as np
+
+from vio_nav.core.samples import Estimate, Frame, State
+from vio_nav.evaluation.results.plot import Backdrop
+from vio_nav.vision.geometry import level
+
+MOST_TILES, TILE_PX, CANVAS_PX = 300, 200, 1000
+FIRST_SPACING, WIDEST = 0.25, 2.5  # in heights above the ground
+
+
+class Mosaic:
+    def __init__(self, R_bc: np.ndarray) -> None:
+        self._R_bc, self._spacing = R_bc, FIRST_SPACING
+        self._tiles: list[tuple[np.ndarray, np.ndarray]] = []  # an image, and east and north of its corners
+        self._last = np.full(3, np.inf)
+
+    def add(self, estimate: Estimate, frame: Frame | None) -> None:
+        depth = estimate.depth
+        if (
+            not (frame and depth and estimate.state is State.TRACKING)
+            or math.dist(estimate.position, self._last) < self._spacing * depth
+        ):
+            return
+        height, width = frame.image.shape
+        bearings = level(frame.camera.to_plane(_corners(width, height)), estimate.R_wb @ self._R_bc)
+        if not np.abs(bearings).max() < WIDEST:
+            return
+        scale = min(TILE_PX / max(width, height), 1.0)
+        tile = cv2.resize(frame.image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
+        self._tiles.append((tile, estimate.position[:2] + depth * bearings))
+        self._last = estimate.position
+        if len(self._tiles) > MOST_TILES:
+            self._tiles, self._spacing = self._tiles[::2], 2 * self._spacing
+
+    def backdrop(self) -> Backdrop | None:
+        if not self._tiles:
+            return None
+        corners = np.concatenate([ground for _, ground in self._tiles])
+        low, high = corners.min(axis=0), corners.max(axis=0)
+        scale = CANVAS_PX / (high - low).max()
+        width, height = np.maximum((high - low) * scale, 1).astype(int).tolist()
+        canvas = np.full((height, width), 255, np.uint8)
+        for tile, ground in self._tiles:
+            target = ((ground - [low[0], high[1]]) * [scale, -scale]).astype(np.float32)
+            warp = cv2.getPerspectiveTransform(_corners(*tile.shape[::-1]), target)
+            cv2.warpPerspective(tile, warp, (width, height), canvas, borderMode=cv2.BORDER_TRANSPARENT)
+        data = base64.b64encode(cv2.imencode(".jpg", canvas, [cv2.IMWRITE_JPEG_QUALITY, 75])[1].tobytes()).decode()
+        return Backdrop(f"data:image/jpeg;base64,{data}", *np.column_stack([low, high]))
+
+
+def _corners(width: int, height: int) -> np.ndarray:
+    return np.array([[0, 0], [width - 1, 0], [width - 1, height - 1], [0, height - 1]], np.float32)

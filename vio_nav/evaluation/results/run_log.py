@@ -1,0 +1,119 @@
+"""The estimates of one run: written out row by row, and kept in a bounded form for the summary and the report."""
+
+from array import array
+from collections import Counter
+from typing import NamedTuple, TextIO
+
+import numpy as np
+
+from vio_nav.core import rotations
+from vio_nav.core.samples import Estimate, State
+from vio_nav.recording.trajectory import seconds_text, tum_line
+
+CSV_HEADER = (
+    "t,x,y,z,var_x,var_y,var_z,state,cov_xy,qx,qy,qz,qw,vx,vy,vz,ins_x,ins_y,ins_z,features,inliers,iterations,resets,"
+    "latitude,longitude\n"
+)
+MOST_POINTS, MOST_SPELLS = 3000, 200
+WEAK_INLIERS = 15
+
+
+class Point(NamedTuple):
+    t: float
+    elapsed_s: float  # runs on through a reset
+    x: float
+    y: float
+    z: float
+    ins_x: float
+    ins_y: float
+    ins_z: float
+    sigma_m: float
+    features: int
+    inliers: int
+    processing_ms: float
+    is_weak: bool  # vision was
+
+
+class Spell(NamedTuple):
+    start_s: float
+    end_s: float
+    state: str
+
+
+class RunLog:
+    def __init__(self, trajectory: TextIO, table: TextIO) -> None:
+        self._trajectory, self._table = trajectory, table
+        table.write(CSV_HEADER)
+        self.states: Counter[str] = Counter()
+        self.spells: list[Spell] = []  # without usable vision; the longest, if there are very many
+        self.distance_m = self.processing_s = self.slowest_s = self.elapsed_s = 0.0
+        self.last: Estimate | None = None
+        self._points: list[Point] = []
+        self.standing = 0  # frames on the ground, with no need of vision
+        self._stride = 1
+        self._places = array("d")
+
+    @property
+    def frames(self) -> int:
+        return self.states.total()
+
+    def add(self, estimate: Estimate) -> None:
+        self._write(estimate)
+        if estimate.place:
+            self._places.extend((estimate.t, round(estimate.place.latitude, 8), round(estimate.place.longitude, 8)))
+        last, self.last = self.last, estimate
+        before_s = self.elapsed_s
+        if last and last.resets == estimate.resets:
+            self.elapsed_s += estimate.t - last.t
+            self.distance_m += float(np.hypot(*(estimate.position - last.position)[:2]))
+        is_standing = estimate.is_standing and estimate.state is State.DEAD_RECKONING
+        self.standing += is_standing
+        if estimate.state not in (State.TRACKING, State.STARTING) and not is_standing:
+            goes_on = last and last.state is estimate.state and not last.is_standing and self.spells
+            start_s = self.spells.pop().start_s if goes_on else before_s
+            if len(self.spells) >= MOST_SPELLS:
+                self.spells.remove(min(self.spells, key=lambda spell: spell.end_s - spell.start_s))
+            self.spells.append(Spell(start_s, self.elapsed_s, estimate.state.value))
+        if self.frames % self._stride == 0:
+            self._points.append(self._point(estimate))
+            if len(self._points) > MOST_POINTS:
+                self._points, self._stride = self._points[::2], 2 * self._stride
+        self.states[estimate.state.value] += 1
+        self.processing_s += estimate.processing_s
+        self.slowest_s = max(self.slowest_s, estimate.processing_s)
+
+    @property
+    def track(self) -> np.ndarray:
+        """Rows of time, latitude and longitude, for the frames that have a place."""
+        return np.array(self._places).reshape(-1, 3)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Evenly thinned, by the field names of Point."""
+        points = [*self._points, self._point(self.last)] if self.last else []
+        return dict(zip(Point._fields, np.array(points).T, strict=True))
+
+    def _point(self, e: Estimate) -> Point:
+        (x, y, z), (ins_x, ins_y, ins_z) = e.position.tolist(), e.ins_position.tolist()
+        vision = (
+            e.features,
+            e.inliers,
+            1e3 * e.processing_s,
+            e.state is not State.STARTING and (e.state is not State.TRACKING or e.inliers < WEAK_INLIERS),
+        )
+        return Point(e.t, self.elapsed_s, x, y, z, ins_x, ins_y, ins_z, e.horizontal_sigma, *vision)
+
+    def _write(self, e: Estimate) -> None:
+        position, quaternion, P = e.position.tolist(), rotations.xyzw_from_matrix(e.R_wb), e.position_covariance
+        self._trajectory.write(tum_line(e.stamp_ns, position, quaternion))
+        cells = [
+            seconds_text(e.stamp_ns),
+            *(f"{value:.4f}" for value in position),
+            *(f"{value:.6g}" for value in P.diagonal().tolist()),
+            e.state.value,
+            f"{P[0, 1]:.6g}",
+            *(f"{value:.8f}" for value in quaternion),
+            *(f"{value:.4f}" for value in e.velocity.tolist() + e.ins_position.tolist()),
+            *map(str, (e.features, e.inliers, e.solver_iterations, e.resets)),
+            *((f"{e.place.latitude:.8f}", f"{e.place.longitude:.8f}") if e.place else ("", "")),
+        ]
+        self._table.write(",".join(cells) + "\n")

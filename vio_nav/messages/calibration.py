@@ -1,0 +1,188 @@
+"""Camera calibrations: CameraInfo, and the files of ROS, Kalibr, EuRoC and VINS."""
+
+import os
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vio_nav.core import rotations
+from vio_nav.core.camera import Camera
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.settings import Settings, settings_from, values_of
+from vio_nav.core.text_files import LARGEST_YAML_BYTES, read_text, read_yaml
+
+MODEL_NAMES = {"": "plumb_bob", "none": "plumb_bob", "radtan": "plumb_bob", "equi": "equidistant"}
+MODEL_NAMES |= {"fisheye": "equidistant", "kannala_brandt": "equidistant", "radial-tangential": "plumb_bob"}
+MODEL_NAMES |= {"pinhole": "plumb_bob"}
+OFF_CENTRE, SAME_SCALE = 0.12, 0.08  # shares of the image's half size
+
+
+def camera_from_info(message: Any, topic: str = "", notices: Notices | None = None) -> Camera:
+    """The camera of the images as published on `topic`, after the region of interest and the binning."""
+    camera = _camera(message.width, message.height, message.k, message.distortion_model, message.d)
+    camera = _as_published(camera, message.p, topic, notices or Notices())
+    roi = message.roi
+    if roi.width and roi.height:
+        cx, cy = camera.cx - roi.x_offset, camera.cy - roi.y_offset
+        camera = replace(camera, width=roi.width, height=roi.height, cx=cx, cy=cy)
+    across, down = max(message.binning_x, 1), max(message.binning_y, 1)
+    if across * down == 1:
+        return camera
+    width, height = camera.width // across, camera.height // down
+    return replace(camera, width=width * across, height=height * down).resized(width, height)
+
+
+def _as_published(camera: Camera, projection: Any, topic: str, notices: Notices) -> Camera:
+    """A calibration describes the raw image at the size that it was made for, and neither may be what is sent."""
+    if "image_rect" in topic and any(camera.distortion):
+        has_own = len(projection) == 12 and projection[0] > 0
+        matrix = np.reshape(projection, (3, 4))[:, :3] if has_own else camera.matrix
+        camera = _camera(camera.width, camera.height, matrix.ravel(), "plumb_bob", ())
+    across, down = camera.width / max(2 * camera.cx + 1, 1), camera.height / max(2 * camera.cy + 1, 1)
+    if abs(across / down - 1) > SAME_SCALE or min(abs(across - 1), abs(down - 1)) < OFF_CENTRE:
+        return camera
+    scale = (across + down) / 2
+    notices.add(
+        "stale_calibration",
+        f"The calibration's focal length and centre are those of an image {1 / scale:.2f} times this size, and "
+        "were scaled.",
+        "Calibrate the lens at this resolution.",
+    )
+    cx, cy = (camera.cx + 0.5) * scale - 0.5, (camera.cy + 0.5) * scale - 0.5
+    return replace(camera, fx=camera.fx * scale, fy=camera.fy * scale, cx=cx, cy=cy)
+
+
+def with_calibration_file(settings: Settings, notices: Notices | None = None) -> tuple[Settings, Camera | None]:
+    """The camera of `camera.calibration_file`, and the settings with the mount and time offset that it gives.
+
+    A mount or time offset in the settings wins.
+    """
+    if not settings.calibration_file:
+        return settings, None
+    path = Path(os.path.expanduser(settings.calibration_file.removeprefix("file://")))
+    text = read_text(path, LARGEST_YAML_BYTES)
+    content = _from_ini(text) if re.search(r"^\s*\[image\]", text, re.MULTILINE | re.IGNORECASE) else read_yaml(path)
+    settings, camera = _described(content, path, settings)
+    projection = content.get("projection_matrix", [])
+    try:
+        return settings, _as_published(camera, _numbers(projection), settings.image_topic, notices or Notices())
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"The calibration file {path} has a malformed projection_matrix. Correct it.") from None
+
+
+def _described(content: dict[Any, Any], path: Path, settings: Settings) -> tuple[Settings, Camera]:
+    try:
+        if "camera_matrix" in content:
+            size = int(content["image_width"]), int(content["image_height"])
+            coefficients = _numbers(content.get("distortion_coefficients", []))
+            model = content.get("distortion_model") or ""
+            return settings, _camera(*size, _numbers(content["camera_matrix"]), model, coefficients)
+        if "cam0" in content:
+            return _from_kalibr(content, settings)
+        if "intrinsics" in content:  # EuRoC's sensor.yaml, or one camera of a camchain
+            return _from_kalibr({"cam0": content}, settings)
+        if "projection_parameters" in content:
+            return _from_vins(content, settings)
+    except KeyError as error:
+        raise InputError(
+            f"The calibration file {path} lacks {error}. Save it again from the calibration tool."
+        ) from None
+    except (TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise InputError(f"The calibration file {path} has a malformed entry: {error}. Correct it.") from None
+    raise InputError(
+        f"{path} is neither a ROS camera calibration (camera_matrix) nor a Kalibr camchain (cam0), nor EuRoC's or "
+        "VINS's."
+    )
+
+
+def _from_ini(text: str) -> dict[str, Any]:
+    """ROS's older format: each name has its numbers on the lines below it. Only the first camera is read."""
+    found: dict[str, list[str]] = {}
+    numbers: list[str] = []
+    for line in (line.partition("#")[0].strip().lower() for line in text.splitlines()):
+        if line[:1].isalpha():
+            numbers = [] if line in found else found.setdefault(line, [])
+        elif not line.startswith("["):
+            numbers += line.split()
+    content: dict[str, Any] = {f"image_{side}": found[side][0] for side in ("width", "height") if found.get(side)}
+    names = {
+        "camera matrix": "camera_matrix",
+        "distortion": "distortion_coefficients",
+        "projection": "projection_matrix",
+    }
+    return content | {name: found.get(section, []) for section, name in names.items()}
+
+
+def _from_kalibr(chain: dict[str, Any], settings: Settings) -> tuple[Settings, Camera]:
+    topic, cameras = (
+        settings.image_topic.removesuffix("/compressed"),
+        [each for each in chain.values() if isinstance(each, dict)],
+    )
+    entry = next((each for each in cameras if each.get("rostopic") == topic and "intrinsics" in each), chain["cam0"])
+    if entry.get("camera_model", "pinhole").strip().lower() != "pinhole":
+        raise InputError(
+            f"The Kalibr camera model {entry['camera_model']} is not supported. Use pinhole-radtan or pinhole-equi."
+        )
+    fx, fy, cx, cy = _numbers(entry["intrinsics"])
+    width, height = map(int, entry["resolution"])
+    coefficients = _numbers(entry.get("distortion_coeffs", entry.get("distortion_coefficients", [])))
+    camera = _camera(width, height, [fx, 0, cx, 0, fy, cy, 0, 0, 1], entry.get("distortion_model") or "", coefficients)
+    name = next((name for name in ("T_cam_imu", "T_imu_cam", "T_BS") if name in entry), None)
+    T = _rigid(_numbers(entry[name])) if name else None
+    T_bc = np.linalg.inv(T) if T is not None and name == "T_cam_imu" else T
+    return with_mount(settings, T_bc, entry.get("timeshift_cam_imu", 0.0)), camera  # t_imu = t_cam + shift
+
+
+def _from_vins(content: dict[str, Any], settings: Settings) -> tuple[Settings, Camera]:
+    model, p, T_bc = content.get("model_type", "pinhole").strip().lower(), content["projection_parameters"], None
+    if model == "kannala_brandt":
+        matrix, coefficients = [p["mu"], 0, p["u0"], 0, p["mv"], p["v0"], 0, 0, 1], [p[f"k{n}"] for n in range(2, 6)]
+    elif model == "pinhole":
+        matrix, d = [p["fx"], 0, p["cx"], 0, p["fy"], p["cy"], 0, 0, 1], content["distortion_parameters"]
+        coefficients = [d["k1"], d["k2"], d["p1"], d["p2"]]
+    else:
+        raise InputError(f"The VINS camera model {model[:40]} is not supported. Use PINHOLE or KANNALA_BRANDT.")
+    if "body_T_cam0" in content:
+        T_bc = _rigid(_numbers(content["body_T_cam0"]))
+    elif "extrinsicRotation" in content and content.get("estimate_extrinsic") != 2:  # 2 says that it is unknown
+        top = np.column_stack(
+            [_numbers(content["extrinsicRotation"]).reshape(3, 3), _numbers(content["extrinsicTranslation"])]
+        )
+        T_bc = _rigid(np.append(top, [0, 0, 0, 1]))
+    camera = _camera(int(content["image_width"]), int(content["image_height"]), matrix, model, coefficients)
+    return with_mount(settings, T_bc, content.get("td", 0.0)), camera
+
+
+def with_mount(settings: Settings, T_bc: np.ndarray | None, time_offset_s: object) -> Settings:
+    """`T_bc` (4, 4) places the camera in the IMU's own axes. What the settings give already stays."""
+    found: dict[str, Any] = {"camera.time_offset_s": time_offset_s}
+    if T_bc is not None:
+        T_bc = rotations.FLU_FROM_FRD @ T_bc[:3] if settings.attitude_frame == "ned" else T_bc[:3]
+        turn = rotations.rpy_from_matrix(T_bc[:, :3] @ rotations.BODY_FROM_DOWNWARD_CAMERA.T)
+        found |= {"camera.mount_rpy_deg": np.degrees(turn).tolist(), "camera.position_m": T_bc[:, 3].tolist()}
+    values = values_of(settings)
+    return settings_from(values | {name: value for name, value in found.items() if not np.any(values[name])})
+
+
+def _rigid(numbers: np.ndarray) -> np.ndarray:
+    T = numbers.reshape(4, 4)
+    if (
+        not np.isfinite(T).all()
+        or not np.allclose(T[:3, :3] @ T[:3, :3].T, np.eye(3), atol=0.01)
+        or np.linalg.det(T) <= 0
+    ):
+        raise ValueError("the camera's transform is not a rotation and a translation")
+    return T
+
+
+def _numbers(entry: Any) -> np.ndarray:
+    return np.array(entry["data"] if isinstance(entry, dict) else entry, dtype=float).ravel()
+
+
+def _camera(width: int, height: int, matrix: Any, model: str, coefficients: Any) -> Camera:
+    fx, _, cx, _, fy, cy, _, _, _ = map(float, matrix)
+    model = model.strip().lower()
+    return Camera(width, height, fx, fy, cx, cy, MODEL_NAMES.get(model, model), tuple(map(float, coefficients)))

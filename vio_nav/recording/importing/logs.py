@@ -1,0 +1,133 @@
+"""Autopilot logs as samples: PX4's .ulg, and ArduPilot's .bin and .tlog. Each gives the first of its IMUs."""
+
+import heapq
+import io
+import math
+from collections.abc import Callable, Iterator
+from contextlib import redirect_stderr, redirect_stdout, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
+from vio_nav.autopilot.mavlink_inputs import FIX_3D, MavlinkInputs
+from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.geodesy import Place
+from vio_nav.core.samples import Aiding, Height, Inertial, Vector
+from vio_nav.messages.conversion import attitude_sample, fix_sample, height_sample, imu_samples, velocity_sample
+from vio_nav.recording.importing.source import attitude_of
+
+SUFFIXES = (".ulg", ".bin", ".tlog")
+ULOG_TOPICS = [
+    "sensor_combined",
+    "vehicle_attitude",
+    "vehicle_local_position",
+    "vehicle_air_data",
+    "vehicle_gps_position",
+]
+
+
+def read_log(path: Path) -> Iterator[Inertial]:
+    read = {".ulg": _ulog, ".bin": _dataflash, ".tlog": _telemetry}[path.suffix.lower()]
+    try:
+        yield from read(path)
+    except (InputError, ImportError):
+        raise
+    except Exception as error:  # neither library has one error for a damaged file
+        raise InputError(f"{path} cannot be read as a log: {error!r}. Download it from the autopilot again.") from None
+
+
+def _usable(convert: Callable[..., list[Inertial]], *values: Any) -> list[Inertial]:
+    """A log has NaN where its estimator had not started."""
+    with suppress(InputError):
+        return convert(*values)
+    return []
+
+
+def _gnss(t: float, has_fix: bool, place: Place, variance: Vector | None) -> list[Inertial]:
+    return [(fix_sample(t, place, variance) if has_fix else None) or Aiding(t, False)]
+
+
+def _ulog(path: Path) -> Iterator[Inertial]:
+    from pyulog import ULog
+
+    with redirect_stdout(io.StringIO()):
+        tables = {each.name: each.data for each in ULog(str(path), ULOG_TOPICS).data_list if each.multi_id == 0}
+
+    def rows(topic: str, fields: str, convert: Callable[..., list[Inertial]]) -> Iterator[Inertial]:
+        """Nothing where this release lacks a field."""
+        table = tables.get(topic, {})
+        if all(name in table for name in fields.split()):
+            time = table["timestamp_sample"] if np.any(table.get("timestamp_sample", 0)) else table["timestamp"]
+            for row in zip(time / 1e6, *(table[name] for name in fields.split()), strict=True):
+                yield from _usable(convert, *map(float, row))
+
+    def gnss(degrees: float, metres: float) -> Callable[..., list[Inertial]]:
+        return lambda t, kind, north, east, up, eph, epv: _gnss(
+            t, kind >= FIX_3D, Place(north * degrees, east * degrees, up * metres), (eph**2 / 2, eph**2 / 2, epv**2)
+        )
+
+    raw = " ".join(f"{name}[{axis}]" for name in ("gyro_rad", "accelerometer_m_s2") for axis in range(3))
+    streams = [
+        rows("sensor_combined", raw, lambda t, *v: [*imu_samples(t, v[:3], v[3:], is_frd=True)]),
+        rows("vehicle_attitude", "q[1] q[2] q[3] q[0]", lambda t, *q: [attitude_sample(t, q, is_ned=True)]),
+        rows(
+            "vehicle_local_position",
+            "v_xy_valid vx vy vz",
+            lambda t, valid, *v: [velocity_sample(t, v, "ned")] if valid else [],
+        ),
+        rows("vehicle_air_data", "baro_pressure_pa", lambda t, pascals: [height_sample(t, pascals, Notices())]),
+        rows("sensor_combined", "baro_alt_meter", lambda t, metres: [Height(t, metres)] if abs(metres) < 1e4 else []),
+        rows("vehicle_gps_position", "fix_type latitude_deg longitude_deg altitude_ellipsoid_m eph epv", gnss(1, 1)),
+        rows("vehicle_gps_position", "fix_type lat lon alt_ellipsoid eph epv", gnss(1e-7, 1e-3)),
+    ]
+    yield from heapq.merge(*streams, key=lambda sample: sample.t)
+
+
+def _dataflash(path: Path) -> Iterator[Inertial]:
+    from pymavlink.DFReader import DFReader_binary
+
+    converters: dict[str, Callable[[float, Any], list[Inertial]]] = {
+        "IMU": lambda t, m: [*imu_samples(t, (m.GyrX, m.GyrY, m.GyrZ), (m.AccX, m.AccY, m.AccZ), is_frd=True)],
+        "ATT": lambda t, m: (
+            [attitude_of(t, (m.Roll, m.Pitch, m.Yaw), False)] if math.isfinite(m.Roll + m.Pitch + m.Yaw) else []
+        ),
+        "XKF1": lambda t, m: [velocity_sample(t, (m.VN, m.VE, m.VD), "ned")],
+        "BARO": lambda t, m: [height_sample(t, m.Press, Notices())],
+        "GPS": lambda t, m: _gnss(t, m.Status >= FIX_3D, Place(m.Lat, m.Lng, m.Alt), None),
+    }
+    with path.open("rb") as file:
+        if b"\xa3\x95\x80" not in file.read(4096):
+            raise InputError(f"{path} is not an ArduPilot log. Give the .bin from its SD card.")
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        reader = DFReader_binary(str(path))
+    converters |= (
+        {} if "XKF1" in reader.name_to_id and reader.counts[reader.name_to_id["XKF1"]] else {"NKF1": converters["XKF1"]}
+    )
+    try:
+        while record := reader.recv_match(type=list(converters)):
+            if not getattr(record, "I", getattr(record, "C", 0)):
+                yield from _usable(converters[record.get_type()], record.TimeUS / 1e6, record)
+    finally:
+        reader.close()
+
+
+def _telemetry(path: Path) -> Iterator[Inertial]:
+    from pymavlink import mavutil
+    from pymavlink.dialects.v20 import ardupilotmega
+
+    log, inputs, autopilot = mavutil.mavlogfile(str(path)), MavlinkInputs(), None
+    log.mav, log.first_byte = ardupilotmega.MAVLink(log), False  # it would guess the protocol from the first message
+    log.mav.robust_parsing = True
+    try:
+        while message := log.recv_msg():
+            source = message.get_srcSystem(), message.get_srcComponent()
+            if message.get_type() == "HEARTBEAT" and message.autopilot != ardupilotmega.MAV_AUTOPILOT_INVALID:
+                autopilot = autopilot or source
+            elif source == autopilot:
+                with suppress(InputError):
+                    heard = inputs.samples(message, message._timestamp)
+                    yield from (each for each in heard if not isinstance(each, LocalPosition | GlobalPosition))
+    finally:
+        log.close()
