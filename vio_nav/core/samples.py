@@ -76,6 +76,13 @@ class Located(NamedTuple):
     is_aided: bool  # fixes are being taken
 
 
+class Recognition(NamedTuple):
+    """Of ground that was seen before."""
+
+    seen_t: float  # when that was
+    correction_m: float
+
+
 class State(str, Enum):
     STARTING = "starting"  # the first frame: nothing to match it with
     TRACKING = "tracking"
@@ -113,6 +120,8 @@ class Estimate:
     clock_shift_s: float = 0.0  # by which the inertial stamps have stepped ahead of this one's clock
     located: Located | None = None
     place: Place | None = None  # its altitude is NaN while unknown
+    recognition: Recognition | None = None  # one that this estimate is the first to have
+    recognitions: int = 0  # so far
 
     @property
     def t(self) -> float:

@@ -86,6 +86,8 @@ class Settings:
         limits=(-1, 360),
     )
 
+    recognition: bool = setting("recognition", True, "Correct the position by ground that was seen before.")
+
     odom_frame: str = setting("frames.odom", "odom", "Name of the world frame.")
     body_frame: str = setting("frames.body", "base_link", "Name of the body frame.")
     publish_tf: bool = setting("frames.publish_tf", False, "Broadcast the pose on /tf.")

@@ -27,3 +27,8 @@ class Allowance:
         self.variance = max(self.variance, 0.0) * keep**2
         keep *= math.exp(-abs(step) / (LASTS_HEIGHTS * depth))
         self._with_shares = (self._with_shares + share**2 * steps) * keep
+
+    def hand_over(self) -> float:
+        """The variance so far, to a filter that is about to measure it."""
+        variance, self.variance, self._with_shares = self.variance, 0.0, np.zeros(2, complex)
+        return variance

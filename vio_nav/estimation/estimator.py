@@ -38,7 +38,7 @@ class Estimator:
         self.stopwatch = Stopwatch()
         if self.settings.mask_file:
             read_mask(self.settings.mask_file)  # so that a bad one is refused at once
-        self.resets = 0
+        self.resets = self.recognitions = 0
         self.last_frame: Frame | None = None
         self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)
         self._steps = ClockSteps(self.notices)
@@ -78,6 +78,8 @@ class Estimator:
                 estimate = self._estimate(method, motion, self._frozen.blinded(motion, shot))
                 estimate.processing_s = time.perf_counter() - started
                 yield estimate
+                if self._method:
+                    self._method.look_around()
 
     def process(self, samples: Iterable[Sample]) -> Iterator[Estimate]:
         """All the estimates of a whole recording."""
@@ -189,6 +191,7 @@ class Estimator:
         estimate.ins_position, estimate.ins_velocity = self._ins_position, motion.velocity
         estimate.features, estimate.inliers = len(method.tracks.detected), method.tracks.inliers
         estimate.resets, estimate.clock_shift_s = self.resets, self._steps.shift_s
+        self.recognitions = estimate.recognitions = self.recognitions + bool(estimate.recognition)
         if motion.dt == 0:
             estimate.state = State.STARTING
         elif stale := self._missed(motion):

@@ -16,6 +16,7 @@ from vio_nav.estimation.sensors.camera import CameraErrors, Exposure
 from vio_nav.estimation.sensors.drift import HELD_WALK
 from vio_nav.estimation.sensors.gnss import Gnss
 from vio_nav.estimation.sensors.imu import Imu
+from vio_nav.estimation.sensors.old_ground import OldGround
 from vio_nav.estimation.sensors.rangefinder import Rangefinder
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.standstill import Standstill
@@ -46,6 +47,7 @@ class Filter:
         self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first, notices), Gnss(layout, notices)
         self.velocity = InsVelocity(layout, first, settings.acceleration_error_mps2, notices)
         self._sensors: list[Sensor] = [self.imu, self.attitude, self.gnss, self.velocity, Barometer(layout)]
+        self.old_ground = OldGround(layout)
         self.camera = CameraErrors(layout, settings)
         self.standstill = Standstill(self.camera)
         self._sensors += [self.camera, self.standstill, Rangefinder(self.camera)]

@@ -1,6 +1,7 @@
 """The default method: the three-frame solve, on inputs that the smoother has corrected."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from vio_nav.estimation.allowance import Allowance
 from vio_nav.estimation.blend import Blend
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.method import Mount, Uncertain
+from vio_nav.estimation.places.recogniser import Recogniser
 from vio_nav.estimation.published import three_frames
 from vio_nav.estimation.published.keyframes import CameraPose, sighting
 from vio_nav.estimation.state import POSITION, TURN, VELOCITY, Now
@@ -36,9 +38,11 @@ class FusedMethod:
         self._notices, self._stopwatch = notices, stopwatch
         self._filter = Filter(first, settings, notices)
         self._chain = Chain(self._filter, first.t, notices)
-        self._tracker = Tracker(KEYFRAME_INTERVAL_S, stopwatch, FixedParts(settings.mask_file))
+        self._fixed = FixedParts(settings.mask_file)
+        self._tracker = Tracker(KEYFRAME_INTERVAL_S, stopwatch, self._fixed)
         self._blend, self._allowance, self._loop = Blend(), Allowance(), VelocityLoop(settings)
-        self.tracks = Tracks()
+        self._places = Recogniser(self._filter, self._chain, self._allowance) if settings.recognition else None
+        self.tracks, self._t = Tracks(), first.t
         self.rocking = Rocking(Mount.of(settings).R_bc, settings.time_offset_s, notices)
         self._is_timed = False
         self._aided_variance = 0.0  # of the disputes that fixes have since settled
@@ -59,8 +63,13 @@ class FusedMethod:
             self._chain.disputes.advance(math.hypot(*travel[:2]))
             is_aided = self._filter.gnss.is_aiding(motion.t)
             self._allowance.advance(travel, motion.dt, self._chain.smoother.depth, self.tracks.is_photo, is_aided)
+            if self._places:
+                self._places.flown_m += math.hypot(*travel.tolist())
+        self._t = motion.t
 
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
+        with self._stopwatch.stage("recognition"):
+            recognition = self._places.correct() if self._places else None
         chain, camera = self._chain, self._filter.camera_pose(shot)
         interval_s = KEYFRAME_INTERVAL_S if motion.imu is None else INERTIAL_INTERVAL_S
         self._tracker.keyframe_interval_s = HELD_INTERVAL_S if self._filter.is_held else interval_s
@@ -72,12 +81,22 @@ class FusedMethod:
         if tracks.is_keyframe:
             with self._stopwatch.stage("smoother"):
                 chain.add(tracks, motion, shot)
+            if self._places:
+                with self._stopwatch.stage("recognition"):
+                    self._places.take_keyframe(motion.t, shot.frame, self._fixed.clear, tracks.is_photo)
             if chain.last_link.linked:
                 deviation, iterations = self._solve(chain.last_link, chain.smoother.pose(-1), -2, chain.older_link)
         elif tracks.linked and chain.is_usable:
             deviation, iterations = self._solve(tracks, camera, -1, chain.last_link)
         self._check_timing(tracks, motion.t)
-        return self._published(motion, shot, deviation, iterations)
+        estimate = self._published(motion, shot, deviation, iterations)
+        estimate.recognition = recognition
+        return estimate
+
+    def look_around(self) -> None:
+        if self._places:
+            with self._stopwatch.stage("recognition"), np.errstate(all="ignore"), suppress(ArithmeticError, ValueError):
+                self._places.search(self._t)
 
     def _check_timing(self, tracks: Tracks, t: float) -> None:
         self.rocking.see(t, tracks)
@@ -91,6 +110,8 @@ class FusedMethod:
             if self._is_timed:  # a clock has stepped, and the stamps do not say which
                 self._chain.disputes.allow(abs(offset_s - self.time_offset_s) * math.hypot(*self._filter.now.velocity))
             self._chain.retime(offset_s, t)
+            if self._places:
+                self._places.forget()
         self._is_timed |= self.rocking.bears_out(self.time_offset_s)
 
     def calibration(self) -> dict[str, Uncertain]:

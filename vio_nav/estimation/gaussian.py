@@ -54,6 +54,13 @@ class Gaussian:
         self.mean = np.concatenate([self.mean, J.dot(self.mean[:n]) + shift])
         self.covariance = np.block([[self.covariance, cross.T], [cross, cross[:, :n].dot(J.T) + noise]])
 
+    def redefine(self, states: slice, J: np.ndarray, shift: np.ndarray, noise: np.ndarray) -> None:
+        """Let these states be J x + shift + w from now on."""
+        rows = J.dot(self.covariance)
+        rows[:, states] = rows.dot(J.T) + noise
+        self.mean[states] = J.dot(self.mean) + shift
+        self.covariance[states], self.covariance[:, states] = rows, rows.T
+
     def remove(self, states: slice) -> None:
         self.mean = np.delete(self.mean, states)
         self.covariance = np.delete(np.delete(self.covariance, states, 0), states, 1)

@@ -41,5 +41,8 @@ class Method(Protocol):
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
         """For a frame at the time last advanced to. Positions count from the first frame."""
 
+    def look_around(self) -> None:
+        """Work that can wait until the last estimate has gone out."""
+
     def calibration(self) -> dict[str, Uncertain]:
         """What has been learnt about the set-up, by the name that summary.json gives it."""

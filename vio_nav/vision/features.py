@@ -46,7 +46,7 @@ class View:
 
     def features(self, effort: Effort) -> Features:
         if effort not in self._features:
-            pixels, descriptors = _detect(self.half if effort.halved else self.image, effort, self._clear)
+            pixels, descriptors = detect(self.half if effort.halved else self.image, effort, self._clear)
             pixels *= 2 if effort.halved else 1
             plane = self.camera.to_plane(pixels)
             usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
@@ -54,7 +54,10 @@ class View:
         return self._features[effort]
 
 
-def _detect(image: np.ndarray, effort: Effort, clear: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def detect(
+    image: np.ndarray, effort: Effort, clear: np.ndarray | None, angle_deg: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pixels and descriptors. With `angle_deg`, every descriptor is turned by that and not by its own patch."""
     mask = None if clear is None else cv2.resize(clear, image.shape[::-1], interpolation=cv2.INTER_NEAREST)
     orb = cv2.ORB.create(
         nfeatures=8 * effort.count,
@@ -72,7 +75,10 @@ def _detect(image: np.ndarray, effort: Effort, clear: np.ndarray | None) -> tupl
         response = np.fromiter(map(attrgetter("response"), keypoints), float, len(keypoints))
         pixels = np.asarray(cv2.KeyPoint.convert(keypoints))
         order = spread(pixels, response, max(image.shape) / GRID_CELLS)
-        keypoints, descriptors = orb.compute(image, [keypoints[i] for i in order[: effort.count].tolist()])
+        keypoints = [keypoints[i] for i in order[: effort.count].tolist()]
+        for keypoint in keypoints if angle_deg is not None else ():
+            keypoint.angle = angle_deg
+        keypoints, descriptors = orb.compute(image, keypoints)
     if not keypoints:
         return np.zeros((0, 2)), np.zeros((0, 32), np.uint8)
     return np.asarray(cv2.KeyPoint.convert(keypoints), dtype=float), descriptors

@@ -44,6 +44,9 @@ class InsMethod:
             velocity_covariance=VELOCITY_ERROR @ P @ VELOCITY_ERROR.T,
         )
 
+    def look_around(self) -> None:
+        pass
+
     def calibration(self) -> dict[str, Uncertain]:
         return {}
 

@@ -44,7 +44,7 @@ class Chain:
         if seen and motion.imu is None and (step := self.disputes.heading_jump(seen.turn)) is not None:
             state.turn_heading(step, HEADING_STEP_SIGMA)
             seen = self._seen(tracks, shot)
-        smoother.add_keyframe(state.camera.clone(state.exposure(shot), state.now.x, tracks.is_photo))
+        smoother.add_keyframe(motion.t, state.camera.clone(state.exposure(shot), state.now.x, tracks.is_photo))
         if not state.knows_north:
             self._look_for_north(seen, shot)
             return
@@ -115,7 +115,7 @@ class Chain:
         if turn is not None:
             self._filter.set_north(turn, north.SIGMA)
             state = self._filter
-            self.smoother.add_keyframe(state.camera.clone(state.exposure(shot), state.now.x, False))
+            self.smoother.add_keyframe(shot.frame.t, state.camera.clone(state.exposure(shot), state.now.x, False))
         self.smoother.keep_newest()
 
     def _accepts(self, seen: agreement.SeenMotion, motion: Motion, is_photo: bool, is_patient: bool) -> bool:

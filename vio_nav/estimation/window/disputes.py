@@ -45,6 +45,13 @@ class Disputes:
         """Of each horizontal axis, from the stretches that were in dispute or had no scale."""
         return self._disputed_m**2 + self._guessed_m**2
 
+    def hand_over(self, kept: float) -> float:
+        """The variance beyond `kept`, to a filter that is about to measure it."""
+        excess = max(self.variance - kept, 0.0)
+        if excess:
+            self._disputed_m, self._guessed_m = math.sqrt(kept), 0.0
+        return excess / self.misfit**2
+
     def widened(self, position_covariance: np.ndarray) -> np.ndarray:
         """Sigma, not variance, grows by the misfit: unmodelled errors persist, so surprises understate them."""
         return self.misfit**2 * position_covariance

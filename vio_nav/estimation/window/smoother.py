@@ -11,12 +11,14 @@ from vio_nav.core.camera import Camera
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.published.keyframes import CameraPose
-from vio_nav.estimation.sensors.camera import LEAST_DEPTH_M, Clone
+from vio_nav.estimation.sensors.camera import GROUND_WALK, LEAST_DEPTH_M, Clone
 from vio_nav.estimation.state import KEYFRAME_STATES, POSITION, TURN, VELOCITY
 from vio_nav.estimation.window import fitting
 from vio_nav.estimation.window.landmarks import Window
 from vio_nav.estimation.window.reprojection import keyframes_of
+from vio_nav.estimation.window.settled import Settled
 from vio_nav.estimation.window.surprise import Surprise, last_move, surprise_of
+from vio_nav.vision.geometry import median
 from vio_nav.vision.tracker import Tracks
 
 KEYFRAMES = 12
@@ -31,10 +33,15 @@ class Smoother:
     def __init__(self, state: Filter) -> None:
         self._filter, self._beliefs, self._window = state, state.beliefs, Window()
         self._visual, self._ground = state.camera.lens.start, state.camera.ground
+        self.times: list[float] = []  # of the keyframes
+        self.settled: Settled | None = None  # the one that the newest pushed out
 
     @property
     def keyframes(self) -> np.ndarray:
         return keyframes_of(self._beliefs.best.mean[self._visual :])
+
+    def index_of(self, t: float) -> int:
+        return self.times.index(t)
 
     def pose(self, keyframe: int) -> CameraPose:
         states = self.keyframes[keyframe]
@@ -104,7 +111,9 @@ class Smoother:
         window.top = float(self.keyframes[:, 2].max())
         window.rho[:] = 1 / max(window.top - self._beliefs.best.mean[self._ground], LEAST_DEPTH_M)
 
-    def add_keyframe(self, clone: Clone) -> None:
+    def add_keyframe(self, t: float, clone: Clone) -> None:
+        self.times.append(t)
+        self.settled = None
         for gaussian in self._beliefs.both:
             gaussian.append(clone.J, clone.shift, clone.noise)
         self._window.nominal.append(clone.nominal)
@@ -152,11 +161,26 @@ class Smoother:
         if at is not None:
             beliefs.relinearise(at)
         if leaving is not None:
+            self.settled = self._oldest()
             window.release(leaving)
             self._remove_keyframe(0)
         if surprise and surprise.chi_square <= gate:
             self._keep_scale(surprise.strain)
         return surprise
+
+    def _oldest(self) -> Settled:
+        best, window, first = self._beliefs.best, self._window, self._filter.size
+        P, (_, _, height, *_, ground) = best.covariance[first:, first:], self.keyframes[0].tolist()
+        steps = window.steps.only(window.steps.keyframe == 0)
+        depths = np.maximum(1 / window.rho[steps.landmark] + height - window.top, LEAST_DEPTH_M)
+        depth = median(depths) if len(depths) else max(height - ground, LEAST_DEPTH_M)
+        doubt = float(np.sqrt(max(P[2, 2] - 2 * P[2, 6] + P[6, 6], 0.0))) / depth
+        doubt = min(doubt, self.scale_doubt) if len(depths) else max(doubt, GROUND_WALK)
+        pose, landmarks = self.pose(0), np.column_stack([*steps.before, depths])
+        lens = best.mean[self._filter.camera.lens].copy()
+        return Settled(
+            self.times[0], CameraPose(pose.position.copy(), pose.R_wc), P[:6, :6].copy(), depth, doubt, landmarks, lens
+        )
 
     def _keep_scale(self, strain: float) -> None:
         """Cancel the pull of the motion's noise on the scale.
@@ -203,4 +227,4 @@ class Smoother:
         first = self._filter.size + KEYFRAME_STATES * keyframe
         for gaussian in self._beliefs.both:
             gaussian.remove(slice(first, first + KEYFRAME_STATES))
-        del self._window.nominal[keyframe], self._window.sweeps[keyframe]
+        del self.times[keyframe], self._window.nominal[keyframe], self._window.sweeps[keyframe]

@@ -1,0 +1,78 @@
+"""What a match that is believed does to the state."""
+
+import numpy as np
+
+from vio_nav.estimation.allowance import Allowance
+from vio_nav.estimation.filter import Filter
+from vio_nav.estimation.places.memory import OldKeyframe
+from vio_nav.estimation.places.search import Match
+from vio_nav.estimation.sensors.old_ground import HEADING_WALK, SHARED, related
+from vio_nav.estimation.state import KEYFRAME_STATES
+from vio_nav.estimation.window.disputes import Disputes
+from vio_nav.estimation.window.smoother import Smoother
+
+GATE = 26.0  # chi-square of five degrees of freedom, as rare as four sigma
+ADJACENT_HEIGHTS = 4.0  # old keyframes that were taken further apart say little of each other's errors
+
+
+class Correction:
+    def __init__(self, state: Filter, smoother: Smoother, disputes: Disputes, allowance: Allowance) -> None:
+        self._filter, self._smoother, self._disputes, self._allowance = state, smoother, disputes, allowance
+        self._last: tuple[OldKeyframe, np.ndarray] | None = None  # whose error the state holds, and its covariance
+
+    def apply(self, match: Match, is_confirmed: bool) -> bool:
+        """A match beyond the filter's own gate is taken only if others have confirmed it."""
+        beliefs, keyframe = self._filter.beliefs, self._smoother.index_of(match.t)
+        first = self._filter.size + KEYFRAME_STATES * keyframe
+        outside = self._allowance.hand_over() + self._disputes.hand_over(match.old.seen.disputed)
+        self._loosen(outside * np.eye(2))
+        before = beliefs.best.covariance[first : first + 2, first : first + 2].copy()
+        old = self._take_up(match.old, first)
+
+        ours, sensor = self._smoother.pose(keyframe), self._filter.old_ground
+        residual, H, noise = sensor.measurement(match.sighting, ours, first, beliefs.best.mean)
+        covariance = H.dot(beliefs.best.covariance).dot(H.T) + noise
+        excess = residual.dot(np.linalg.solve(covariance, residual)) / GATE
+        if excess > self._disputes.misfit**2 and not is_confirmed:
+            return False
+        if excess > 1:  # the error has grown in a way that the model does not know: let it bend nothing else
+            self._loosen(np.outer(residual[:2], residual[:2]))
+            residual, H, noise = residual[:2], H[:2], noise[:2, :2]
+        whitener = np.linalg.inv(np.linalg.cholesky(noise))
+        beliefs.measure(whitener.dot(H), whitener.dot(residual), np.ones(len(residual)))
+        self._keep_above(np.minimum(old.diagonal()[:2], before.diagonal()))
+        return True
+
+    def _take_up(self, old: OldKeyframe, first: int) -> np.ndarray:
+        """Let the three states stand for this keyframe's error. Returns its covariance."""
+        beliefs, states = self._filter.beliefs, self._filter.old_ground.error
+        wanted = np.diag([0.0, 0.0, old.settled.covariance[5, 5]])
+        wanted[:2, :2] = old.position_covariance(self._disputes.variance) + 1e-6 * np.eye(2)
+        J, shift = np.zeros((3, len(beliefs.best.mean))), np.zeros(3)
+        apart_m = abs(old.seen.flown_m - self._last[0].seen.flown_m) if self._last else np.inf
+        if self._last and apart_m < ADJACENT_HEIGHTS * old.settled.depth:
+            drift = apart_m**2 * (old.settled.depth_doubt**2 + wanted[2, 2])
+            change = np.array([drift, drift, HEADING_WALK * apart_m / old.settled.depth])
+            J[:, states], noise = related(self._last[1], wanted, change)
+        else:
+            ours = first + np.array(SHARED)
+            J[:, ours], noise = related(beliefs.best.covariance[np.ix_(ours, ours)], wanted, np.zeros(3))
+            shift = -J.dot(beliefs.best.mean)
+        for gaussian in beliefs.both:
+            gaussian.redefine(states, J, shift, noise)
+        self._last = old, wanted
+        return wanted
+
+    def _keep_above(self, variances: np.ndarray) -> None:
+        """Many old keyframes err alike, so together they are no better than one."""
+        lack = np.maximum(variances - self._filter.covariance.diagonal()[:2], 0.0)
+        self._loosen(np.diag(lack), with_old=True)
+
+    def _loosen(self, covariance: np.ndarray, with_old: bool = False) -> None:
+        """By an unknown horizontal shift of the aircraft and its whole window."""
+        beliefs, (variances, axes) = self._filter.beliefs, np.linalg.eigh(covariance)
+        east = np.r_[0, self._filter.size : len(beliefs.best.mean) : KEYFRAME_STATES]
+        east = np.append(east, self._filter.old_ground.error.start) if with_old else east
+        directions = np.zeros((2, len(beliefs.best.mean)))
+        directions[0, east] = directions[1, east + 1] = 1
+        beliefs.widen((axes * np.sqrt(np.maximum(variances, 0.0))).T.dot(directions))

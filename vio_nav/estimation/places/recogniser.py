@@ -1,0 +1,115 @@
+"""Keeps keyframes, looks for them after each pose has gone out, and corrects the state before the next."""
+
+import math
+
+import numpy as np
+
+from vio_nav.core.samples import Frame, Recognition
+from vio_nav.estimation.allowance import Allowance
+from vio_nav.estimation.filter import Filter
+from vio_nav.estimation.places.correction import Correction
+from vio_nav.estimation.places.memory import Memory, Seen
+from vio_nav.estimation.places.search import BARRED_HEIGHTS, Claim, Match, Query, are_convincing
+from vio_nav.estimation.window.chain import UNKNOWN_DEPTH, Chain
+from vio_nav.vision.recognition import Sight
+
+GATE_SIGMAS, GATE_HEIGHTS = 4.0, 0.05
+HELD_HEIGHTS = 3.0  # of travel after a recognition, in which the next needs no confirmation
+PACE_HEIGHTS = 0.25  # of travel from a recognition to the next search: the error grows slowly
+PACE_S = 0.7
+
+
+class Recogniser:
+    def __init__(self, state: Filter, chain: Chain, allowance: Allowance) -> None:
+        self._filter, self._smoother, self._disputes, self._allowance = state, chain.smoother, chain.disputes, allowance
+        self.flown_m = 0.0
+        self.forget()
+
+    def forget(self) -> None:
+        """The places that were kept have turned out wrong."""
+        self.memory = Memory()
+        self._correction = Correction(self._filter, self._smoother, self._disputes, self._allowance)
+        self._seen: dict[float, Seen] = {}  # of the window's keyframes, by their times
+        self._query: Query | None = None
+        self._waiting: list[Match] = []  # for others to agree
+        self._recognised_m = self._barred_m = self._asked_t = -math.inf
+        self._missed_m = self._filter.gnss.missed_m
+
+    def take_keyframe(self, t: float, frame: Frame, clear: np.ndarray | None, is_photo: bool) -> None:
+        """The smoother's newest."""
+        if self._filter.gnss.missed_m != self._missed_m:
+            self.forget()
+        settled = self._smoother.settled
+        if settled and (seen := self._seen.get(settled.t)) and settled.depth_doubt < UNKNOWN_DEPTH:
+            self.memory.add(seen, settled)
+        self._seen = {each: seen for each, seen in self._seen.items() if each in self._smoother.times}
+        if self._disputes.vision_refused or not self._filter.knows_north:
+            return
+        outside = self._allowance.variance, self._disputes.variance
+        self._seen[t] = Seen(frame.image, frame.camera, clear, self.flown_m, *outside, is_photo)
+
+    def search(self, t: float) -> None:
+        """A few milliseconds of it on video, and all of it for a photo."""
+        self._query = query = self._query or self._new_query(t)
+        while query and not query.is_done and query.t in self._seen:
+            lens = self._filter.beliefs.best.mean[self._filter.camera.lens]
+            query.step(self._smoother.pose(self._smoother.index_of(query.t)), lens)
+            if not self._seen[query.t].is_photo:
+                break
+
+    def correct(self) -> Recognition | None:
+        """By a search that has ended. Call before a new keyframe is taken."""
+        query = self._query
+        if query is None or not (query.is_done or query.t not in self._seen):
+            return None
+        self._query, start = None, self._filter.now.position
+        is_held = self.flown_m - self._recognised_m < HELD_HEIGHTS * self._smoother.depth
+        taken, left = [], self._sound(query)
+        if is_held:
+            are_taken = [self._correction.apply(match, False) for match in left]
+            taken = [match for match, is_taken in zip(left, are_taken, strict=True) if is_taken]
+        if left and not taken:
+            taken = [match for match in self._confirmed(left, query) if self._correction.apply(match, True)]
+        if not taken:
+            return None
+        self._recognised_m, self._waiting = self.flown_m, []
+        return Recognition(taken[-1].old.settled.t, math.dist(self._filter.now.position[:2], start[:2]))
+
+    def _new_query(self, t: float) -> Query | None:
+        smoother, depth = self._smoother, self._smoother.depth
+        newest = smoother.times[-1] if smoother.times else -math.inf
+        seen = self._seen.get(newest)
+        if seen is None or newest < self._asked_t + PACE_S or self._filter.gnss.is_aiding(t):
+            return None
+        self._asked_t = newest
+        if self.flown_m < max(self._barred_m, self._recognised_m + PACE_HEIGHTS * depth * (not seen.is_photo)):
+            return None
+        variance = self._filter.covariance.diagonal()[:2].max() + self._allowance.variance
+        sigma_m = math.sqrt(self._disputes.misfit**2 * variance + self._disputes.variance)
+        pose, gate_m = smoother.pose(-1), GATE_SIGMAS * sigma_m + GATE_HEIGHTS * depth
+        candidates = self.memory.around(pose.position, pose.R_wc, seen.camera, 3 * sigma_m, self.flown_m)
+        sight = Sight(seen.image, seen.camera, pose.R_wc, seen.clear)
+        return Query(newest, sight, seen.is_photo, gate_m, candidates) if candidates else None
+
+    def _sound(self, query: Query) -> list[Match]:
+        """Its matches within the gate, unless they show that the ground repeats."""
+        claims = self._claims(query.matches)
+        if query.repeats or not all(claim.agrees_with(claims[0]) for claim in claims):
+            self._waiting, self._barred_m = [], self.flown_m + BARRED_HEIGHTS * self._smoother.depth
+            return []
+        return [claim.match for claim in claims if math.hypot(*claim.correction) < query.gate_m]
+
+    def _confirmed(self, matches: list[Match], query: Query) -> list[Match]:
+        claims = self._claims(self._waiting + matches)
+        if not all(claim.agrees_with(claims[-1]) for claim in claims):
+            claims = claims[-len(matches) :]
+        self._waiting = [claim.match for claim in claims]
+        return self._waiting if are_convincing(claims, query.gate_m, query.reach_m) else []
+
+    def _claims(self, matches: list[Match]) -> list[Claim]:
+        smoother, claims = self._smoother, []
+        for match in matches:
+            if match.t in self._seen:
+                position = smoother.keyframes[smoother.index_of(match.t), :2]
+                claims.append(Claim(match, position, match.sighting.pose.position[:2] - position))
+        return claims

@@ -1,0 +1,72 @@
+"""Ground seen before: a keyframe's true pose = its pose by an old keyframe + that one's own error + noise.
+
+The old keyframe's error is three states: east, north and heading. It is no news to us, because our own error began as
+that one and has only grown since. So it starts out correlated with ours, and a match takes away the growth alone.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, eigh
+
+from vio_nav.core import rotations
+from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.sensors.sensor import Sensor
+from vio_nav.estimation.state import Layout
+
+LEAST_NOISE, LEAST_TURN_NOISE = 0.002, math.radians(0.15)  # in heights, and radians: shutter, lens and timing
+MEASURED = [0, 1, 3, 4, 5]  # the height is left to the barometer: by vision it errs with the focal length
+SHARED = [0, 1, 5]  # east, north and heading, among a pose's six
+HEADING_WALK = math.radians(0.1) ** 2  # between two old keyframes, for each height flown
+
+
+class Sighting(NamedTuple):
+    pose: CameraPose  # of our keyframe, if the old one were exact
+    covariance: np.ndarray  # (6, 6) of that, with all but the three errors that last
+    baseline: np.ndarray  # from the old keyframe to ours
+
+
+def sighting_of(
+    pose: CameraPose, covariance: np.ndarray, old_position: np.ndarray, doubts: np.ndarray, depth: float
+) -> Sighting:
+    """`doubts` are the variances of the old keyframe's two tilts and of its scale."""
+    baseline = pose.position - old_position
+    G = np.zeros((6, 3))
+    G[:3, :2], G[3:5, :2], G[:3, 2] = -rotations.skew(baseline)[:, :2], np.eye(2), baseline
+    least = np.diag([(LEAST_NOISE * depth) ** 2] * 3 + [LEAST_TURN_NOISE**2] * 3)
+    return Sighting(pose, covariance + (G * doubts).dot(G.T) + least, baseline)
+
+
+class OldGround(Sensor):
+    def __init__(self, layout: Layout) -> None:
+        self.error = layout.add([0.0] * 3)
+
+    def measurement(
+        self, sighting: Sighting, ours: CameraPose, first: int, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Residual, H and the noise's covariance. `ours` is the keyframe whose states begin at `first` in `x`."""
+        G = np.eye(6)[:, SHARED]
+        G[:2, 2] = -sighting.baseline[1], sighting.baseline[0]
+        turn = rotations.log(sighting.pose.R_wc.dot(ours.R_wc.T))
+        residual = np.concatenate([sighting.pose.position - ours.position, turn]) + G.dot(x[self.error])
+        H = np.zeros((6, len(x)))
+        H[:, first : first + 6], H[:, self.error] = np.eye(6), -G
+        return residual[MEASURED], H[MEASURED], sighting.covariance[np.ix_(MEASURED, MEASURED)]
+
+
+def related(known: np.ndarray, wanted: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A and W, where an error of covariance `wanted` is A times one of covariance `known`, plus noise of covariance W.
+
+    All are (3, 3), of east, north and heading. Along each axis the larger error is the smaller plus an independent
+    part, and the two differ by the variances `change` besides.
+    """
+    parts = [_related(known[part, part], wanted[part, part], change[part]) for part in (slice(0, 2), slice(2, 3))]
+    return block_diag(parts[0][0], parts[1][0]), block_diag(parts[0][1], parts[1][1])
+
+
+def _related(known: np.ndarray, wanted: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ratios, axes = eigh(wanted, known + 1e-12 * np.eye(len(known)))  # along these axes, `known` is one
+    common = np.maximum(np.minimum(ratios, 1.0) - change.dot(axes**2) / 2, 0.0)
+    back = np.linalg.inv(axes.T)
+    return (back * common).dot(axes.T), (back * np.maximum(ratios - common**2, 0.0)).dot(back.T)

@@ -1,0 +1,17 @@
+"""A keyframe as it leaves the window, when all the tracks that it saw have had their say."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from vio_nav.estimation.published.keyframes import CameraPose
+
+
+class Settled(NamedTuple):
+    t: float
+    pose: CameraPose
+    covariance: np.ndarray  # (6, 6) of its position and its world rotation
+    depth: float  # of the ground below it
+    depth_doubt: float  # the sigma of its depths, as a share of them
+    landmarks: np.ndarray  # (n, 3): image-plane point, and depth below the camera
+    lens: np.ndarray  # the correction that these go with

@@ -1,0 +1,93 @@
+"""Whether two images, taken long apart, show the same ground, and whether they would also fit another way.
+
+Attitude and height are known well enough to describe both images north up and at one resolution. That holds from any
+heading, and is far more selective than ORB's own invariance.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from vio_nav.core.camera import WIDEST_PLANE_RADIUS, Camera
+from vio_nav.vision import geometry
+from vio_nav.vision.features import Effort, Features, detect
+from vio_nav.vision.geometry import Link
+
+VIDEO = Effort(count=400, levels=1, halved=True, threshold=1.4, ratio=0.85, tolerance_px=2.5)
+PHOTO = Effort(count=2500, levels=1, halved=False, threshold=1.0, ratio=0.88, tolerance_px=4.0)
+FEWEST_MATCHES = 20
+NEIGHBOURS = 4  # of each descriptor, among which a repeat of the ground would show
+RIVAL_SHARE = 0.3  # of the votes for the best fit
+SCALE_STEP = 1.05
+
+
+@dataclass
+class Sight:
+    image: np.ndarray
+    camera: Camera
+    R_wc: np.ndarray
+    clear: np.ndarray | None = None  # see View
+    _features: dict[tuple[int, Effort], Features] = field(default_factory=dict)
+
+    def features(self, reduction: float, effort: Effort) -> Features:
+        """In the image made smaller by `reduction`, and described north up."""
+        steps = round(math.log(reduction, SCALE_STEP))
+        if (steps, effort) not in self._features:
+            image, scale = self.image, SCALE_STEP**-steps
+            size = max(round(image.shape[1] * scale), 1), max(round(image.shape[0] * scale), 1)
+            small = cv2.resize(cv2.pyrDown(image) if scale < 0.55 else cv2.blur(image, (3, 3)), size)
+            east_in_image = self.R_wc[0] - self.R_wc[2] * (self.R_wc[0, 2] / min(self.R_wc[2, 2], -0.1))
+            angle = math.degrees(math.atan2(east_in_image[1], east_in_image[0])) % 360
+            pixels, descriptors = detect(small, effort, self.clear, angle)
+            pixels = (pixels + 0.5) * np.divide(image.shape[::-1], size) - 0.5
+            plane = self.camera.to_plane(pixels)
+            usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
+            self._features[steps, effort] = Features(pixels[usable], plane[usable], descriptors[usable])
+        return self._features[steps, effort]
+
+
+class Comparison(NamedTuple):
+    link: Link | None
+    repeats: bool = False  # the ground does, so that no match of it can be trusted
+
+
+def compare(old: Sight, new: Sight, depths: tuple[float, float], effort: Effort) -> Comparison:
+    """`depths` are the heights of the two cameras above that ground."""
+    metres_px = depths[0] / old.camera.focal, depths[1] / new.camera.focal
+    common = max(max(metres_px), min(metres_px) * (2 if effort.halved else 1))
+    before, now = old.features(common / metres_px[0], effort), new.features(common / metres_px[1], effort)
+    if min(len(before.plane), len(now.plane)) < FEWEST_MATCHES:
+        return Comparison(None)
+    distance, index = cv2.batchDistance(
+        now.descriptors, before.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=NEIGHBOURS
+    )
+    on_ground = [geometry.level(f.plane, s.R_wc) * d for f, s, d in zip((before, now), (old, new), depths, strict=True)]
+    j = np.flatnonzero(distance[:, 0] < effort.ratio * distance[:, 1])
+    j = j[np.argsort(distance[j, 0], kind="stable")]
+    j = j[np.sort(np.unique(index[j, 0], return_index=True)[1])]
+    j = j[np.isfinite(on_ground[0][index[j, 0], 0] + on_ground[1][j, 0])]
+    i, unit = index[j, 0], depths[1]
+    tolerance = effort.tolerance_px * common / unit
+    link = geometry.verify(on_ground[0][i] / unit, on_ground[1][j] / unit, tolerance)
+    if link is None or len(link.now) < FEWEST_MATCHES:
+        return Comparison(None)
+    kept = np.isin(on_ground[1][j] / unit @ [1, 1j], link.now @ [1, 1j])
+    alike = np.nonzero(distance <= np.percentile(distance[j[kept], 0], 80))
+    misses = on_ground[1][alike[0]] / unit - geometry.warp(link.homography, on_ground[0][index[alike]] / unit)
+    if _has_rival(misses[np.isfinite(misses[:, 0])], tolerance):
+        return Comparison(None, repeats=True)
+    return Comparison(Link(before.plane[i[kept]], now.plane[j[kept]], link.homography))
+
+
+def _has_rival(misses: np.ndarray, tolerance: float) -> bool:
+    """`misses` are how far look-alike features lie from the fit. On ground that repeats, many miss it alike."""
+    cells = np.round(misses / tolerance).astype(int)
+    is_near = np.abs(cells).max(axis=1) <= 3  # relief, not a repeat
+    keys = cells[~is_near] @ [1, 1 << 20]
+    if not len(keys):
+        return False
+    votes = np.unique(keys[:, None] + [0, 1, 1 << 20, (1 << 20) + 1], return_counts=True)[1]
+    return bool(votes.max() > RIVAL_SHARE * np.count_nonzero(np.abs(cells).max(axis=1) <= 1))
