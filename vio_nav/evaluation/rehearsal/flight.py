@@ -27,6 +27,7 @@ from vio_nav.ros.camera_rig import camera_rig
 
 FRAME_INTERVAL_S, STEP_INTERVAL_S = 0.1, 2.0
 LONGEST_WAIT_S, LONGEST_FLIGHT_S, LONGEST_SILENCE_S = 150.0, 900.0, 20.0
+AIRBORNE_M = 5.0
 
 
 class Rehearsal:
@@ -40,12 +41,16 @@ class Rehearsal:
         self.lost_at_s = 0.0  # since the firmware's boot, as are the times below
         self._boot_s = self._state_s = self._frame_s = 0.0
         self._loss_due_s = math.inf
-        self._is_lost = self._is_switched = self._has_armed = False
+        self._is_lost = self._is_switched = self._has_armed = self._has_flown = False
 
     @property
     def _is_due(self) -> bool:
         """Whether the node that is rehearsed should be running."""
         return self._scene.flown_m >= self._scenario.node_after_m
+
+    @property
+    def _last_words(self) -> str:
+        return f"The firmware said: {'; '.join(dict.fromkeys(self.words[-6:]))}"
 
     def fly(self, program: Path, parameters: Mapping[str, float], folder: Path) -> Iterator[Entry]:
         """Gives the camera's messages as they are published. Everything that it starts ends with it."""
@@ -69,7 +74,8 @@ class Rehearsal:
                     entries = self._frame()
                     rig.publish(*(entry.message for entry in entries))
                     yield from entries if self._is_due else ()
-                is_wanted = self._is_due or not self._has_armed  # the arming checks need a node, if only a first one
+                self._has_flown |= self._scene.position[2] > AIRBORNE_M
+                is_wanted = self._is_due or not self._has_flown  # arming and take-off need a node, if only a first one
                 if is_wanted and len(children) == 1:
                     rig.odometry.clear()
                     children.append(node.enter_context(self._node(folder, namespace, port)))
@@ -80,7 +86,10 @@ class Rehearsal:
                     stepped_at = now
                     self._prepare(pilot)
                 self._direct(pilot)
-            self._tell("Landed.")
+        if not (self._has_flown and self._is_due and self._is_lost == self._scenario.has_gnss):
+            what = "landed before GNSS was lost" if self._has_flown else "disarmed without taking off"
+            raise InputError(f"The aircraft {what}, so nothing was rehearsed. {self._last_words}")
+        self._tell("Landed.")
 
     def _node(self, folder: Path, namespace: str, port: int) -> Any:
         values = {
@@ -113,7 +122,7 @@ class Rehearsal:
             raise InputError("The simulator has fallen silent. Is it ArduCopter 4.6 or later?")
         if elapsed_s > (LONGEST_FLIGHT_S if self._has_armed else LONGEST_WAIT_S):
             what = "did not land" if self._has_armed else "would not arm"
-            raise InputError(f"The aircraft {what}. The firmware said: {'; '.join(dict.fromkeys(self.words[-6:]))}")
+            raise InputError(f"The aircraft {what}. {self._last_words}")
 
     def _take(self, received: list[Any]) -> bool:
         """Returns whether a frame is due. SIM_STATE has no time, and takes that of the IMU message before it."""
