@@ -15,7 +15,8 @@ def free_port(kind=socket.SOCK_DGRAM):
 
 
 class MavlinkPeer:
-    def __init__(self, url, answers_timesync=False):
+    def __init__(self, url, answers_timesync=False, parameters=None, autopilot=mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA):
+        self._parameters, self._autopilot = parameters or {}, autopilot
         self.received = []  # (time.time(), message)
         self.booted = time.time() - 100
         self._link = mavutil.mavlink_connection(url)
@@ -39,8 +40,11 @@ class MavlinkPeer:
         while not self._stop.wait(0.002):
             if time.time() - greeted > 1:
                 greeted = time.time()
-                self.mav.heartbeat_send(mavlink.MAV_TYPE_QUADROTOR, mavlink.MAV_AUTOPILOT_PX4, 0, 0, 4)
+                self.mav.heartbeat_send(mavlink.MAV_TYPE_QUADROTOR, self._autopilot, 0, 0, 4)
             for message in self.mav.parse_buffer(self._link.recv(4096) or b"") or []:
                 self.received.append((time.time(), message))
                 if self._answers and message.get_type() == "TIMESYNC" and message.tc1 == 0:
                     self.mav.timesync_send(round(1e9 * (time.time() - self.booted)), message.ts1)
+                if message.get_type() == "PARAM_REQUEST_READ" and message.param_id in self._parameters:
+                    value = self._parameters[message.param_id]
+                    self.mav.param_value_send(message.param_id.encode(), value, mavlink.MAV_PARAM_TYPE_REAL32, 1, 0)

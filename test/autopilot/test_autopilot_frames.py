@@ -7,7 +7,6 @@ from pymavlink.dialects.v20 import common as mavlink
 from vio_nav.autopilot.boot_clock import BootClock
 from vio_nav.autopilot.frames import to_ned, upper_triangle
 from vio_nav.autopilot.mavlink_inputs import MavlinkInputs
-from vio_nav.core.errors import Notices
 from vio_nav.core.rotations import matrix_from_xyzw
 from vio_nav.core.samples import Estimate, State
 
@@ -54,19 +53,8 @@ def test_covariances():
     ],
 )
 def test_the_autopilot_s_attitude(message):
-    sample = MavlinkInputs(Notices()).sample(message, 5.0)
+    (sample,) = MavlinkInputs().samples(message, 5.0)
     np.testing.assert_allclose(matrix_from_xyzw(sample.quat_xyzw), R_WB, atol=1e-5)
-
-
-def test_the_stand_by_messages_and_their_units():
-    inputs = MavlinkInputs(Notices())
-    velocity = mavlink.MAVLink_global_position_int_message(0, 0, 0, 0, 0, 300, 400, -50, 0)
-    assert inputs.sample(velocity, 5.0).vector == pytest.approx((4, 3, 0.5))
-    for pressure in (898.75, 89875.0):  # the standard atmosphere at 1000 m
-        imu = mavlink.MAVLink_highres_imu_message(0, *[0] * 9, pressure, 0, 0, 0, 0xFFFF)
-        assert inputs.sample(imu, 5.0).metres == pytest.approx(1000, abs=0.5)
-    inputs.sample(mavlink.MAVLink_local_position_ned_message(0, 0, 0, 0, 3, 4, 0), 5.0)
-    assert inputs.sample(velocity, 5.1) is None
 
 
 def test_boot_time_is_mapped_through_jitter_and_a_restart():

@@ -5,15 +5,17 @@ import subprocess
 import time
 from contextlib import closing
 from functools import cache
-from itertools import groupby
 
 import live
 import numpy as np
 import pytest
 from mavlink_peer import MavlinkPeer, free_port
+from pymavlink.dialects.v20 import common as mavlink
 from scipy.spatial.transform import Rotation
 from small_flight import IMAGE, IMU, INFO, PRESSURE, SCENARIO, VELOCITY, restamped, seconds, xyz
 
+from vio_nav.autopilot.mavlink_link import MavlinkLink
+from vio_nav.core.errors import Notices
 from vio_nav.messages.builders import build, header
 from vio_nav.messages.conversion import stamp_ns
 from vio_nav.ros.runtime import message_class
@@ -23,7 +25,7 @@ from vio_nav.simulation.scenario import scenario_from
 NED, FRD = np.array([[0, 1, 0], [1, 0, 0], [0, 0, -1]]), np.diag([1, -1, -1])
 HAS_PX4 = message_class("px4_msgs/msg/VehicleOdometry") is not None
 FLIGHT = SimulatedFlight(
-    scenario_from(SCENARIO | {"legs": [[6, 8, 20, 0], [18, 8, 70, 0.3]], "camera.blind_s": [9, 11], "ins.rate_hz": 50})
+    scenario_from(SCENARIO | {"legs": [[6, 8, 20, 0], [9, 8, 70, 0.3]], "camera.blind_s": [6, 7.5], "ins.rate_hz": 50})
 )
 
 
@@ -49,13 +51,13 @@ def ned_wxyz(imu):
     return w, x, y, z
 
 
-def assert_follows_the_odometry(peer, t, position):
+def assert_follows_the_odometry(peer, t, position, within_m=0.5):
     """`position` (n, 3) is ENU. Also that the odometry itself is right."""
     published = live.positions(peer.received["/vio/odometry"])
     stamps, points = np.array(list(published)), np.array(list(published.values()))
     inside = t < stamps[-1]
     expected = np.column_stack([np.interp(t[inside], stamps, axis) for axis in points.T])
-    assert inside.sum() > 50 and np.abs(position[inside] - expected).max() < 0.5
+    assert inside.sum() > 50 and np.abs(position[inside] - expected).max() < within_m
     true = FLIGHT.path.position(0.5 + stamps - stamps[0])
     assert np.abs(points - (true - true[0])).max() < 2
 
@@ -65,31 +67,30 @@ def rate_hz(times):
 
 
 def test_odometry_over_mavlink_stops_resumes_and_survives_a_restart(peer):
-    """Blind from 9 to 11 s, without velocity from 14 to 16 s, and the peer, which never answers TIMESYNC, restarts."""
+    """Blind from 6 to 7.5 s with no IMU, and the peer, which never answers TIMESYNC, restarts."""
     address = f"127.0.0.1:{free_port()}"
     autopilot, restarted, reasons = MavlinkPeer(f"udpin:{address}"), None, set()
     with closing(autopilot), live.node({"mavlink.url": f"udpout:{address}"}):
         connect(peer, IMAGE, INFO, IMU, VELOCITY, PRESSURE)
         started = time.time()
-        for t, entry in from_now(23):
-            if entry.topic != VELOCITY or not 14 < t < 16:
-                peer.publish(entry)
+        for t, entry in from_now(13.5):
+            peer.publish(entry)
             reasons.add(peer.status().get("feed_reason", "").partition(":")[0])
-            if t > 20:
+            if t > 11:
                 autopilot.close()
-            if t > 21:
+            if t > 11.5:
                 restarted = restarted or MavlinkPeer(f"udpin:{address}")
         restarted.close()
 
-    by_counter = groupby(autopilot.all("ODOMETRY"), lambda pair: pair[1].reset_counter)
-    first, second, third = ([(when - started, m) for when, m in group] for _, group in by_counter)
-    assert 0.6 < first[0][0] < 3 and 9 < first[-1][0] < 10
-    assert 12 < second[0][0] < 14 < second[-1][0] < 15
-    assert 17 < third[0][0] < 19
+    fed = [(when - started, m) for when, m in autopilot.all("ODOMETRY")]
+    (gap,) = np.flatnonzero(np.diff([when for when, _ in fed]) > 0.9)
+    first = fed[: gap + 1]
+    assert 0.6 < first[0][0] < 3 and 6 < first[-1][0] < 7 and 8.5 < fed[gap + 1][0] < 10.5
+    assert {m.reset_counter for _, m in fed} == {0}
     assert rate_hz([when for when, _ in first]) >= 28
-    assert {"blind", "stale input"} <= reasons
+    assert "blind" in reasons
     assert len(restarted.all("ODOMETRY")) > 28
-    assert len(peer.received["/vio/odometry"]) > 0.95 * 225
+    assert len(peer.received["/vio/odometry"]) > 0.95 * 130
     assert {m.get_type() for _, m in autopilot.received} == {"ODOMETRY", "HEARTBEAT", "TIMESYNC"}
 
     sent = [message for _, message in first]
@@ -106,27 +107,44 @@ def test_odometry_over_mavlink_stops_resumes_and_survives_a_restart(peer):
 
 
 def test_inertial_data_over_mavlink_needs_only_a_camera_beside_it(peer):
-    address = f"127.0.0.1:{free_port()}"
-    autopilot = MavlinkPeer(f"udpout:{address}", answers_timesync=True)
+    """The node starts far from the autopilot's origin."""
+    address, away = f"127.0.0.1:{free_port()}", np.array([150.0, -40, 30])
+    autopilot = MavlinkPeer(f"udpout:{address}", answers_timesync=True, parameters={"VISO_TYPE": 3, "VISO_SCALE": 1})
     with closing(autopilot), live.node({"autopilot": "mavlink", "mavlink.url": f"udpin:{address}"}):
         connect(peer, IMAGE, INFO)
         live.wait_until(lambda: len(autopilot.all("COMMAND_LONG")) >= 4)
-        for _, entry in from_now(8.5):
+        for t, entry in from_now(6):
             m, boot_ms = entry.message, round(stamp_ns(entry.message) / 1e6 - 1e3 * autopilot.booted)
             if entry.topic == IMU:
                 autopilot.mav.attitude_quaternion_send(boot_ms, *ned_wxyz(m), 0, 0, 0)
             elif entry.topic == VELOCITY:
-                autopilot.mav.local_position_ned_send(boot_ms, 0, 0, 0, *NED @ xyz(m.twist.twist.linear))
+                where = FLIGHT.path.position(np.array([t]))[0] - FLIGHT.path.position(np.array([0.5]))[0] + away
+                autopilot.mav.local_position_ned_send(boot_ms, *NED @ where, *NED @ xyz(m.twist.twist.linear))
             elif entry.topic == PRESSURE:
                 autopilot.mav.scaled_pressure_send(boot_ms, m.fluid_pressure / 100, 0, 2000)
             else:
                 peer.publish(entry)
     commands = [message for _, message in autopilot.all("COMMAND_LONG")]
-    assert {m.command for m in commands} == {511} and {m.param1 for m in commands} == {31, 32, 29, 24}
+    assert {m.command for m in commands} == {511} and {m.param1 for m in commands} >= {105, 31, 32, 33, 29, 24}
+    only_reading = {"ODOMETRY", "HEARTBEAT", "TIMESYNC", "COMMAND_LONG", "PARAM_REQUEST_READ"}
+    assert {m.get_type() for _, m in autopilot.received} == only_reading
+    assert "VISO_TYPE is 3" in peer.complaints() and "VISO_SCALE" not in peer.complaints()
     sent = [message for _, message in autopilot.all("ODOMETRY")]
-    assert_follows_the_odometry(
-        peer, np.array([m.time_usec / 1e6 for m in sent]), np.array([(m.y, m.x, -m.z) for m in sent])
-    )
+    t, position = np.array([m.time_usec / 1e6 for m in sent]), np.array([(m.y, m.x, -m.z) for m in sent])
+    assert_follows_the_odometry(peer, t, position - away, within_m=1.5)
+
+
+def test_timesync_is_with_the_autopilot_alone_and_names_it():
+    address = f"127.0.0.1:{free_port()}"
+    with (
+        closing(MavlinkPeer(f"udpin:{address}")) as autopilot,
+        closing(MavlinkLink(f"udpout:{address}", time.time_ns, print, True, Notices())),
+    ):
+        live.wait_until(lambda: autopilot.all("COMMAND_LONG"))
+        mavlink.MAVLink(autopilot.mav.file, 255, mavlink.MAV_COMP_ID_MISSIONPLANNER).timesync_send(0, 111)
+        autopilot.mav.timesync_send(0, 222)
+        (answer,) = live.wait_until(lambda: [m for _, m in autopilot.all("TIMESYNC") if m.tc1])
+    assert answer.ts1 == 222 and tuple(answer.get_msgbuf()[-4:-2]) == (7, 1)  # the two bytes before the checksum
 
 
 def test_a_tcp_link_is_made_late_and_again_after_a_loss(peer):
@@ -160,7 +178,7 @@ def test_the_mavros_preset(peer):
     fed = peer.listen("/mavros/odometry/out", "nav_msgs/msg/Odometry")
     with live.node({"autopilot": "mavros", "frames.odom": "world"}):
         peer.connect([as_mavros(0, entry) for entry in recorded()[:100]])
-        for t, entry in from_now(8.5):
+        for t, entry in from_now(6):
             peer.publish(as_mavros(t, entry))
     assert {(m.header.frame_id, m.child_frame_id) for m in fed} == {("odom", "base_link")}
     by_stamp = live.positions(fed)
@@ -182,8 +200,8 @@ def test_px4_over_dds_with_a_reset_of_its_heading_and_height(peer):
     fed = peer.listen("/fmu/in/vehicle_visual_odometry", "px4_msgs/msg/VehicleOdometry", qos_profile_sensor_data)
     with live.node({"autopilot": "px4"}):
         connect(peer, IMAGE, INFO)
-        for t, entry in from_now(8.5):
-            m, resets = entry.message, int(t > 5)
+        for t, entry in from_now(6):
+            m, resets = entry.message, int(t > 4)
             stamps = dict.fromkeys(("timestamp", "timestamp_sample"), stamp_ns(m) // 1000)
             if entry.topic == IMU:
                 turn = Rotation.from_euler("z", resets)

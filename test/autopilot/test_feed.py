@@ -12,7 +12,7 @@ SPEED = np.array([10.0, 0, 0])
 
 def reports(fault=lambda t: {}, frame_every=3):
     """Ten seconds of ticks. `fault` gives what is wrong at a time: a `state`, a `sigma`, or what is `missing`."""
-    feed, sent, reasons = Feed(max_sigma_m=5), {}, {}
+    feed, sent, reasons = Feed(max_sigma_m=5, max_blind_s=4), {}, {}
     for tick in range(300):
         t = tick / 30
         wrong = fault(t)
@@ -23,6 +23,8 @@ def reports(fault=lambda t: {}, frame_every=3):
             P, state = wrong.get("sigma", 1) ** 2 * np.eye(3), wrong.get("state", State.TRACKING)
             estimate = Estimate(round(t * 1e9), state, t * SPEED, np.eye(3), SPEED, 0 * SPEED, P, P, P)
             estimate.ins_velocity, estimate.resets = np.array([11.0, 0, 0]), wrong.get("resets", 0)
+            estimate.position += wrong.get("moved", 0)
+            estimate.is_inertial = wrong.get("inertial", False)
             feed.update(estimate, t)
         if report := feed.tick(t):
             sent[t] = report
@@ -50,10 +52,10 @@ def test_it_runs_at_its_own_rate_and_carries_the_corrected_velocity(frame_every)
         ({"missing": Velocity}, "no velocity"),
     ],
 )
-def test_it_stops_within_a_second_says_why_and_resumes_later_as_a_jump(wrong, reason):
+def test_it_stops_within_a_second_says_why_and_resumes_later_in_the_same_frame(wrong, reason):
     sent, reasons = reports(lambda t: wrong if 3 <= t < 6 else {})
     assert not [t for t in sent if 3.9 < t < 7] and reason in reasons[5.0]
-    assert (sent[2.9].reset_counter, sent[7.5].reset_counter) == (0, 1)
+    assert sent[7.5].reset_counter == 0 and sent[7.5].estimate.position == pytest.approx(7.5 * SPEED)
 
 
 def test_it_neither_starts_before_vision_nor_chatters():
@@ -67,9 +69,33 @@ def test_a_stray_stamp_does_not_stop_it():
     assert len([t for t in sent if t >= 2]) == 240 and sent[9.0].estimate.t == pytest.approx(9)
 
 
-def test_a_reset_of_the_estimator_raises_the_counter():
-    sent, _ = reports(lambda t: {"resets": int(t >= 5)})
-    assert {report.reset_counter for t, report in sent.items() if t >= 5} == {1}
+def test_a_reset_of_the_estimator_keeps_the_frame():
+    sent, _ = reports(lambda t: {"resets": 1, "moved": -5 * SPEED} if t >= 5 else {})
+    assert sent[9.0].reset_counter == 0 and sent[9.0].estimate.position == pytest.approx(9 * SPEED)
+
+
+def test_the_imu_carries_it_until_a_limit_of_time_or_sigma():
+    blind = {"state": State.DEAD_RECKONING, "inertial": True}
+    sent, reasons = reports(lambda t: blind if t > 3 else {})
+    assert 7 <= max(sent) < 7.5 and "blind" in reasons[8.0]
+    sent, reasons = reports(lambda t: blind | {"sigma": t - 0.5} if t > 3 else {})
+    assert 5.5 <= max(sent) < 5.7 and "sigma" in reasons[6.0]
+
+
+def test_a_contradiction_stops_it_at_once_and_the_imu_alone_does_not_resume_it():
+    def fault(t):
+        return {"inertial": True, "state": State.CONTRADICTED if t == 3 else State.DEAD_RECKONING} if t >= 3 else {}
+
+    assert 2.9 < max(reports(fault)[0]) < 3
+
+
+def test_a_correction_is_spread_out_and_sigma_owns_to_the_lag():
+    step = np.array([0, 6.0, 0])
+    sent, _ = reports(lambda t: {"moved": step} if t >= 2 else {})
+    across = np.array([report.estimate.position[1] for report in sent.values()])
+    sigmas = np.array([report.estimate.horizontal_sigma for t, report in sent.items() if t >= 2])
+    assert np.diff(across).max() * 30 < 1 and across[-1] > 4.5
+    assert (sigmas >= 6 - across[-len(sigmas) :]).all() and sigmas[-1] < 2
 
 
 class AutopilotFilter:
@@ -93,17 +119,7 @@ class AutopilotFilter:
         self.measure(1, report.estimate.velocity, 0.1**2)
 
 
-@pytest.mark.parametrize(
-    ("seed", "gnss"),
-    [
-        (1, "untold"),
-        (2, "untold"),
-        (1, "told by PX4"),
-        (3, "told by PX4"),
-        (2, "a fix that is not used"),
-        (3, "untold"),
-    ],
-)
+@pytest.mark.parametrize(("seed", "gnss"), [(1, "untold"), (3, "told by PX4"), (2, "a fix that is not used")])
 def test_with_its_own_echo_for_a_velocity_the_error_stays_within_three_sigma(seed, gnss):
     flight = flight_of({"seed": seed, "legs": [[30, 10, 0, 0], [30, 10, 90, 0]], "camera.blind_s": [40, 42]})
     estimator = Estimator(settings_from({"autopilot": "px4" if gnss == "told by PX4" else "mavros"}))

@@ -82,7 +82,9 @@ class Feed:
                 self._interval_s = min(estimate.t - self._latest.t, 1.5 * self._interval_s + 0.3, SLOWEST_CAMERA_S)
             self._latest = estimate
             self._frame.update(estimate)
-            if (
+            if estimate.state is State.CONTRADICTED:  # the IMU would only carry the doubted estimate on
+                self._held_t = -math.inf
+            elif (
                 estimate.state is State.TRACKING
                 or estimate.is_standing
                 or (estimate.located and estimate.located.is_aided)
@@ -148,11 +150,11 @@ class Feed:
         return ""
 
     def _carried(self, visual: Estimate, t: float) -> Estimate:
+        """The attitude is the autopilot's own: it would take a better heading for a turn of our whole frame."""
         history, age = self._history, t - visual.t
         measured_t = min(t, history.attitudes.newest)
         R_ins = history.attitude(measured_t)
         rate = history.angular_velocity(measured_t, R_ins)
-        turn = visual.R_wb @ history.attitude(visual.t).T
         if visual.is_inertial:
             speeding = visual.acceleration * min(age, STEADY_S)
             travel, velocity, walk = (
@@ -171,9 +173,9 @@ class Feed:
             visual,
             stamp_ns=visual.stamp_ns + round(age * 1e9),
             position=visual.position + travel,
-            R_wb=turn @ rotations.exp(rate * (t - measured_t)) @ R_ins,
+            R_wb=rotations.exp(rate * (t - measured_t)) @ R_ins,
             velocity=velocity,
-            angular_velocity=turn @ rate,
+            angular_velocity=rate,
             position_covariance=self._covariance(visual) + age**2 * velocity_covariance,
             velocity_covariance=velocity_covariance,
         )

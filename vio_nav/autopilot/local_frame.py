@@ -17,11 +17,8 @@ NEW_FRAME_M, NEW_FRAME_PAIRS = 5.0, 3  # this many pairs this far from the earli
 # While both have GNSS we lean toward its reading of the fixes, so that nothing jumps at the switch. Not all the way:
 # it may be following us already.
 LEAN_SHARE, LEAN_TIME_S, LEAN_FADES_S, MOST_LEAN_M = 0.8, 2.0, 60.0, 3.0
-FOLLOW_TIME_S, FOLLOW_MPS, CATCH_UP_S = (
-    0.5,
-    0.3,
-    10.0,
-)  # a correction comes no faster than 0.3 m/s plus its size in 10 s
+# A correction comes no faster than 0.3 m/s plus its size in 10 s.
+FOLLOW_TIME_S, FOLLOW_MPS, CATCH_UP_S = 0.5, 0.3, 10.0
 
 
 class LocalPosition(NamedTuple):

@@ -33,11 +33,8 @@ REQUESTED_HZ = {
 }
 # What is asked for and read instead, while the message on the right is not coming.
 STAND_BY = {"ATTITUDE": "ATTITUDE_QUATERNION", "SCALED_IMU": "HIGHRES_IMU"}
-CEILINGS_HZ = (
-    math.inf,
-    40,
-    20,
-)  # tried in turn: ArduPilot denies more than 80% of its loop rate, which in a plane is 50
+# Tried in turn: ArduPilot denies more than 80% of its loop rate, which in a plane is 50.
+CEILINGS_HZ = (math.inf, 40, 20)
 MISSING_AFTER_S = 1.5
 FIX_3D, IMU_UPDATED, ABSOLUTE_PRESSURE_UPDATED = 3, 0b111111, 1 << 9
 MILLI_G = 9.80665e-3
@@ -99,10 +96,8 @@ class MavlinkInputs:
             return [attitude_sample(t, rotations.xyzw_from_matrix(R), is_ned=True)]
         if kind == "SCALED_IMU":
             return _milli_imu(m, t)
-        if kind == "SCALED_PRESSURE":
-            return [
-                height_sample(t, 100 * m.press_abs, Notices())
-            ]  # releases differ in their unit, and that is no fault
+        if kind == "SCALED_PRESSURE":  # releases differ in their unit, and that is no fault
+            return [height_sample(t, 100 * m.press_abs, Notices())]
         if kind == "LOCAL_POSITION_NED":
             velocity = velocity_sample(t, (m.vx, m.vy, m.vz), "ned")
             return [velocity, LocalPosition(t, (m.y, m.x, -m.z))] if math.isfinite(m.x + m.y + m.z) else [velocity]

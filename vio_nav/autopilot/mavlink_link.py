@@ -2,6 +2,7 @@
 
 import os
 import re
+import struct
 import threading
 import time
 from collections.abc import Callable
@@ -23,6 +24,17 @@ except ImportError:
 
 NETWORK_URL = re.compile(r"((udp|udpin|udpout|udpbcast|tcp|tcpin|mcast):)?[\w.-]+:(?P<port>\d{1,5})")
 RETRY_S, REQUEST_EVERY_S, LOST_AFTER_S = 0.5, 3.0, 8.0
+
+
+class Timesync(mavlink.MAVLink_timesync_message):
+    """With the target, which pymavlink's definition may lack. Without one it is meant for every system."""
+
+    def __init__(self, answer_ns: int, request_ns: int, target: tuple[int, int]) -> None:
+        super().__init__(answer_ns, request_ns)
+        self._fields = struct.pack("<qqBB", answer_ns, request_ns, *target)
+
+    def pack(self, mav: Any, force_mavlink1: bool = False) -> bytes:
+        return bytes(self._pack(mav, self.crc_extra, self._fields))
 
 
 class MavlinkLink:
@@ -126,13 +138,7 @@ class MavlinkLink:
                 raise TimeoutError("the autopilot's heartbeat has stopped")
         kind, state = mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_STATE_ACTIVE
         self._send(mavlink.MAVLink_heartbeat_message(kind, mavlink.MAV_AUTOPILOT_INVALID, 0, 0, state, 3))
-        self._send(self._timesync(0, self._clock_ns()))
-
-    def _timesync(self, answer_ns: int, request_ns: int) -> Any:
-        message = mavlink.MAVLink_timesync_message(answer_ns, request_ns)
-        if self._autopilot and "target_system" in message.fieldnames:  # older definitions have no target
-            message.target_system, message.target_component = self._autopilot
-        return message
+        self._send(Timesync(0, self._clock_ns(), self._autopilot or (0, 0)))
 
     def _receive(self, message: Any) -> None:
         kind, source, now_ns = (
@@ -144,7 +150,7 @@ class MavlinkLink:
             return  # a gimbal, a ground station or another aircraft
         if kind == "TIMESYNC" and message.tc1 == 0:
             if self._autopilot and getattr(message, "target_component", 0) in (0, self._mav.srcComponent):
-                self._send(self._timesync(now_ns, message.ts1))
+                self._send(Timesync(now_ns, message.ts1, source))
         elif kind == "TIMESYNC":
             self._inputs.clock.reply(message.ts1 / 1e9, message.tc1 / 1e9, now_ns / 1e9)
         elif kind == "HEARTBEAT" and message.autopilot != mavlink.MAV_AUTOPILOT_INVALID:

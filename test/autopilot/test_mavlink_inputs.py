@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from pymavlink.dialects.v20 import common as mavlink
+
+from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
+from vio_nav.autopilot.mavlink_inputs import REQUESTED_HZ, MavlinkInputs
+from vio_nav.core.samples import Aiding, Fix, Height, RawImu, Velocity
+
+GLOBAL = mavlink.MAVLink_global_position_int_message(0, 470_000_000, 80_000_000, 400_000, 0, 300, 400, -50, 0)
+
+
+def heard(message, inputs=None):
+    return {type(sample): sample for sample in (inputs or MavlinkInputs()).samples(message, 5.0)}
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        mavlink.MAVLink_highres_imu_message(0, 0, 0.980665, -9.80665, 0.1, 0.2, 0.3, *[0] * 7, 0b111111),
+        mavlink.MAVLink_scaled_imu_message(0, 0, 100, -1000, 100, 200, 300, 0, 0, 0),
+        mavlink.MAVLink_raw_imu_message(0, 0, 100, -1000, 100, 200, 300, 0, 0, 0),
+    ],
+)
+def test_rates_and_accelerations(message):
+    imu = heard(message)[RawImu]
+    assert imu.rate == pytest.approx((0.1, -0.2, -0.3)) and imu.force == pytest.approx((0, -0.980665, 9.80665))
+
+
+@pytest.mark.parametrize("pressure", [898.75, 89875.0])  # the standard atmosphere at 1000 m
+def test_the_stand_by_pressure_in_either_unit(pressure):
+    imu = mavlink.MAVLink_highres_imu_message(0, *[0] * 9, pressure, 0, 0, 0, 1 << 9)
+    assert heard(imu)[Height].metres == pytest.approx(1000, abs=0.5)
+
+
+def test_the_global_velocity_serves_only_an_autopilot_that_never_sent_a_local_one():
+    inputs = MavlinkInputs()
+    assert heard(GLOBAL, inputs)[Velocity].vector == pytest.approx((4, 3, 0.5))
+    local = heard(mavlink.MAVLink_local_position_ned_message(0, 1, 2, -3, 3, 4, 0), inputs)
+    assert local[LocalPosition].enu == (2, 1, 3)
+    assert heard(GLOBAL, inputs) == {GlobalPosition: GlobalPosition(5.0, (47, 8, 400))}
+
+
+def test_the_receiver_s_fix_and_its_loss():
+    def receiver(fix_type):
+        return mavlink.MAVLink_gps_raw_int_message(0, fix_type, 470_000_000, 80_000_000, 400_000, *[0] * 6, 1500, 3000)
+
+    fix = heard(receiver(3))[Fix]
+    assert fix.place == (47, 8, 400) and fix.variance == pytest.approx((2.25, 2.25, 9))
+    assert heard(receiver(1)) == {Aiding: Aiding(5.0, False)}
+
+
+def test_a_plane_that_denies_more_than_40_hz_is_asked_for_less():
+    inputs, rates = MavlinkInputs(), {}
+    messages = {
+        "ATTITUDE_QUATERNION": mavlink.MAVLink_attitude_quaternion_message(0, 1, 0, 0, 0, 0, 0, 0),
+        "HIGHRES_IMU": mavlink.MAVLink_highres_imu_message(0, 0, 0, -9.8, *[0] * 10, 0b111111),
+    }
+    for start in (0, 3, 6, 9):
+        asked = inputs.requests(start, is_new=start == 0)
+        rates |= {name: rate for name, rate in asked.items() if rate <= 40}
+        for name in messages.keys() & rates.keys():
+            for now in np.arange(start, start + 3, 1 / rates[name]):
+                inputs.samples(messages[name], now)
+    assert [rates[name] for name in messages] == [40, 40] and not asked.keys() & messages.keys()
+
+
+def test_a_stand_by_is_asked_for_when_the_usual_message_does_not_come():
+    inputs = MavlinkInputs()
+    assert inputs.requests(0.0, is_new=True) == REQUESTED_HZ
+    assert inputs.requests(3.0, is_new=False).keys() >= {"ATTITUDE", "SCALED_IMU"}

@@ -1,0 +1,60 @@
+import struct
+
+import pytest
+
+from vio_nav.autopilot.parameter_check import ARDUPILOT, FILES, FLOAT, PX4, ParameterCheck, read_parameters
+from vio_nav.core.errors import InputError, Notices
+
+INT32 = 6
+STOCK_SOURCES = {
+    f"EK3_SRC{number}_{name}": value * (number == 1)
+    for number in (1, 2, 3)
+    for name, value in {"POSXY": 3, "VELXY": 3, "POSZ": 1, "VELZ": 3, "YAW": 1}.items()
+}
+SHIPPED = STOCK_SOURCES | read_parameters(FILES / "ardupilot.parm")
+
+
+def warned_of(values, autopilot=ARDUPILOT, kind=FLOAT):
+    notices = Notices()
+    check = ParameterCheck(autopilot, notices)
+    for name in check.unanswered():
+        if name in values:
+            check.take(name, values[name], kind)
+    return {kind.removeprefix("parameter:") for kind in notices.by_kind}
+
+
+def test_the_shipped_files_raise_no_warning():
+    assert not warned_of(SHIPPED)
+    assert not warned_of(SHIPPED | read_parameters(FILES / "ardupilot_no_gnss.parm"))
+
+
+def test_each_wrong_parameter_is_named():
+    wrong = {"VISO_TYPE": 3, "EK3_SRC2_YAW": 6, "VISO_POS_X": 0.1}
+    assert warned_of(SHIPPED | wrong) == wrong.keys()
+
+
+def test_the_feed_may_be_in_any_set_of_sources_but_must_be_in_one():
+    third = {name.replace("SRC2", "SRC3"): value for name, value in SHIPPED.items() if "SRC2" in name}
+    assert not warned_of(SHIPPED | STOCK_SOURCES | third)
+    assert "EK3_SRC2_POSXY" in warned_of(SHIPPED | STOCK_SOURCES)
+
+
+@pytest.mark.parametrize(("value", "warned"), [(1, set()), (15, {"EKF2_EV_CTRL"})])
+def test_px4_sends_an_integer_s_bytes(value, warned):
+    (sent,) = struct.unpack("<f", struct.pack("<i", value))
+    assert warned_of({"EKF2_EV_CTRL": sent}, PX4, INT32) == warned
+
+
+def test_a_parameter_that_the_firmware_lacks_is_not_asked_for_ever():
+    check = ParameterCheck(ARDUPILOT, Notices())
+    asked = [check.unanswered() for _ in range(10)]
+    assert "VISO_TYPE" in asked[1] and not asked[-1]
+
+
+def test_the_files_of_three_ground_stations(tmp_path):
+    file = tmp_path / "mine.param"
+    file.write_text("# mine\nVISO_TYPE,1\nVISO_SCALE   0.5  # why\n1\t1\tEKF2_EV_DELAY\t-2e1\t9\n")
+    assert read_parameters(file) == {"VISO_TYPE": 1, "VISO_SCALE": 0.5, "EKF2_EV_DELAY": -20}
+    file.write_text("VISO_TYPE,1\nVISO_SCALE,1.2.3\n")
+    with pytest.raises(InputError, match="line 2"):
+        read_parameters(file)
