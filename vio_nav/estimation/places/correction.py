@@ -12,7 +12,6 @@ from vio_nav.estimation.window.disputes import Disputes
 from vio_nav.estimation.window.smoother import Smoother
 
 GATE = 26.0  # chi-square of five degrees of freedom, as rare as four sigma
-ADJACENT_HEIGHTS = 4.0  # old keyframes that were taken further apart say little of each other's errors
 
 
 class Correction:
@@ -49,8 +48,8 @@ class Correction:
         wanted = np.diag([0.0, 0.0, old.settled.covariance[5, 5]])
         wanted[:2, :2] = old.position_covariance(self._disputes.variance) + 1e-6 * np.eye(2)
         J, shift = np.zeros((3, len(beliefs.best.mean))), np.zeros(3)
-        apart_m = abs(old.seen.flown_m - self._last[0].seen.flown_m) if self._last else np.inf
-        if self._last and apart_m < ADJACENT_HEIGHTS * old.settled.depth:
+        if self._last and not old.is_far_from(self._last[0]):
+            apart_m = abs(old.seen.flown_m - self._last[0].seen.flown_m)
             drift = apart_m**2 * (old.settled.depth_doubt**2 + wanted[2, 2])
             change = np.array([drift, drift, HEADING_WALK * apart_m / old.settled.depth])
             J[:, states], noise = related(self._last[1], wanted, change)

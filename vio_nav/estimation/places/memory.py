@@ -16,6 +16,7 @@ JPEG_QUALITY = 80
 SPACING = 0.3  # of the shorter side of the footprint, between keyframes that are kept
 SAME_HEIGHT, WIDEST_HEIGHT_RATIO = 1.4, 2.3
 BETTER = 0.5  # the share of a neighbour's variance below which a keyframe is kept beside it
+ADJACENT_HEIGHTS = 4.0
 REACH = 0.75  # of the distance at which two footprints just touch
 
 
@@ -39,6 +40,15 @@ class OldKeyframe(NamedTuple):
         image = cv2.imdecode(self.seen.image, cv2.IMREAD_GRAYSCALE)
         assert image is not None
         return Sight(image, self.seen.camera, self.settled.pose.R_wc, self.seen.clear)
+
+    @property
+    def variance(self) -> float:
+        """Of a horizontal axis."""
+        return float(np.trace(self.position_covariance(0.0))) / 2
+
+    def is_far_from(self, other: "OldKeyframe") -> bool:
+        """Along the track: so far that one's error says little of the other's."""
+        return abs(self.seen.flown_m - other.seen.flown_m) > ADJACENT_HEIGHTS * self.settled.depth
 
     def position_covariance(self, disputed: float) -> np.ndarray:
         """Beyond the variance `disputed`, which it shares with the present."""
@@ -66,7 +76,7 @@ class Memory:
         """Unless a keyframe that is about as good shows the same ground."""
         position, R_wc, depth = settled.pose.position, settled.pose.R_wc, settled.depth
         centre = footprint(position, R_wc, depth)
-        variance = np.trace(settled.covariance[:2, :2]) / 2 + seen.allowance + seen.disputed
+        variance = OldKeyframe(seen, settled).variance
         east, north, depths, _, variances, _ = self._table.T
         is_near = np.hypot(east - centre[0], north - centre[1]) < SPACING * seen.camera.span * depth
         is_near &= np.abs(np.log(depths / depth)) < math.log(SAME_HEIGHT)

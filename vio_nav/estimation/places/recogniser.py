@@ -53,8 +53,9 @@ class Recogniser:
         self._query = query = self._query or self._new_query(t)
         while query and not query.is_done and query.t in self._seen:
             lens = self._filter.beliefs.best.mean[self._filter.camera.lens]
-            query.step(self._smoother.pose(self._smoother.index_of(query.t)), lens)
-            if not self._seen[query.t].is_photo:
+            keyframe = self._smoother.index_of(query.t)
+            query.step(self._smoother.pose(keyframe), self._smoother.velocity(keyframe), lens)
+            if not query.is_photo:
                 break
 
     def correct(self) -> Recognition | None:
@@ -64,12 +65,10 @@ class Recogniser:
             return None
         self._query, start = None, self._filter.now.position
         is_held = self.flown_m - self._recognised_m < HELD_HEIGHTS * self._smoother.depth
-        taken, left = [], self._sound(query)
-        if is_held:
-            are_taken = [self._correction.apply(match, False) for match in left]
-            taken = [match for match, is_taken in zip(left, are_taken, strict=True) if is_taken]
-        if left and not taken:
-            taken = [match for match in self._confirmed(left, query) if self._correction.apply(match, True)]
+        matches = self._sound(query)
+        taken = [match for match in _best(matches) if is_held and self._correction.apply(match, False)]
+        if matches and not taken:
+            taken = [match for match in _best(self._confirmed(matches, query)) if self._correction.apply(match, True)]
         if not taken:
             return None
         self._recognised_m, self._waiting = self.flown_m, []
@@ -100,11 +99,12 @@ class Recogniser:
         return [claim.match for claim in claims if math.hypot(*claim.correction) < query.gate_m]
 
     def _confirmed(self, matches: list[Match], query: Query) -> list[Match]:
-        claims = self._claims(self._waiting + matches)
-        if not all(claim.agrees_with(claims[-1]) for claim in claims):
+        claims, index_of = self._claims(self._waiting + matches), self._smoother.index_of
+        travels = (self._smoother.travel_variance(index_of(claim.match.t), index_of(query.t)) for claim in claims)
+        if not all(claim.agrees_with(claims[-1], travel) for claim, travel in zip(claims, travels, strict=True)):
             claims = claims[-len(matches) :]
         self._waiting = [claim.match for claim in claims]
-        return self._waiting if are_convincing(claims, query.gate_m, query.reach_m) else []
+        return self._waiting if are_convincing(claims, query) else []
 
     def _claims(self, matches: list[Match]) -> list[Claim]:
         smoother, claims = self._smoother, []
@@ -113,3 +113,9 @@ class Recogniser:
                 position = smoother.keyframes[smoother.index_of(match.t), :2]
                 claims.append(Claim(match, position, match.sighting.pose.position[:2] - position))
         return claims
+
+
+def _best(matches: list[Match]) -> list[Match]:
+    """One for each of our keyframes, in their order: its others have little to add."""
+    by_worth = sorted(matches, key=lambda match: -2 * match.old.variance - match.noise_variance)
+    return sorted({match.t: match for match in by_worth}.values(), key=lambda match: match.t)

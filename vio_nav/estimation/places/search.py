@@ -12,14 +12,15 @@ import numpy as np
 from vio_nav.estimation.places.memory import OldKeyframe, half_side
 from vio_nav.estimation.places.resection import resect
 from vio_nav.estimation.published.keyframes import CameraPose
-from vio_nav.estimation.sensors.old_ground import Sighting, sighting_of
+from vio_nav.estimation.sensors.old_ground import PHOTO_LATENCY_S, Sighting, sighting_of
 from vio_nav.vision import recognition
 from vio_nav.vision.recognition import Sight
 
-AGREEING = 3  # matches, of at least two keyframes
+AGREEING = 3  # keyframes of a video. Photos overlap too little for that, and two of their rich matches do
 AGREE_HEIGHTS, AGREE_SHARE = 0.05, 0.1  # of the height, and of the distance between two keyframes
 NARROW = 0.5  # of half the footprint: one image shows whether the ground repeats within such a gate
-FEW_TRIES, MOST_TRIES = 2, 12
+COVERED, STRETCHED = 1.5, 3.0  # the gate that half a footprint allows, and that a stretch of agreement adds
+FEW_TRIES, MOST_TRIES, MOST_MATCHES = 2, 12, 4
 BARRED_HEIGHTS = 2.0  # of travel, after ground that repeats
 
 
@@ -29,12 +30,16 @@ class Match(NamedTuple):
     sighting: Sighting
     depth: float
 
+    @property
+    def noise_variance(self) -> float:
+        return float(np.trace(self.sighting.covariance[:2, :2]))
+
 
 class Query:
     """Tries one old keyframe at each step, so that no frame pays for many."""
 
     def __init__(self, t: float, sight: Sight, is_photo: bool, gate_m: float, candidates: list[OldKeyframe]) -> None:
-        self.t, self.gate_m, self._sight, self._is_photo = t, gate_m, sight, is_photo
+        self.t, self.gate_m, self._sight, self.is_photo = t, gate_m, sight, is_photo
         self.reach_m = half_side(sight.camera) * candidates[0].settled.depth
         self._is_narrow = gate_m < NARROW * self.reach_m and not is_photo
         self._left = candidates[: FEW_TRIES if self._is_narrow else MOST_TRIES]
@@ -43,16 +48,16 @@ class Query:
 
     @property
     def is_done(self) -> bool:
-        return not self._left or self.repeats or (self._is_narrow and bool(self.matches))
+        return not self._left or self.repeats or len(self.matches) >= (1 if self._is_narrow else MOST_MATCHES)
 
-    def step(self, ours: CameraPose, lens: np.ndarray) -> None:
+    def step(self, ours: CameraPose, velocity: np.ndarray, lens: np.ndarray) -> None:
         old = self._left.pop(0)
-        settled, effort = old.settled, recognition.PHOTO if self._is_photo else recognition.VIDEO
+        settled, effort = old.settled, recognition.PHOTO if self.is_photo else recognition.VIDEO
         depth = max(settled.depth + float(ours.position[2] - settled.pose.position[2]), settled.depth / 4)
         link, self.repeats = recognition.compare(old.sight(), self._sight, (settled.depth, depth), effort)
         if link and (found := resect(settled, link, ours, lens)):
-            doubts = np.append(settled.covariance.diagonal()[3:5], settled.depth_doubt**2)
-            self.matches.append(Match(self.t, old, sighting_of(*found, settled.pose.position, doubts, depth), depth))
+            late = (velocity - settled.velocity) * (PHOTO_LATENCY_S if self.is_photo else 0.0)
+            self.matches.append(Match(self.t, old, sighting_of(*found, settled, late, depth), depth))
 
 
 class Claim(NamedTuple):
@@ -60,13 +65,19 @@ class Claim(NamedTuple):
     position: np.ndarray  # east and north of our keyframe, as estimated
     correction: np.ndarray
 
-    def agrees_with(self, other: "Claim") -> bool:
-        noise = sum(np.trace(each.match.sighting.covariance[:2, :2]) for each in (self, other))
-        tolerance = AGREE_HEIGHTS * self.match.depth + AGREE_SHARE * math.dist(self.position, other.position)
-        return math.dist(self.correction, other.correction) < tolerance + 2 * math.sqrt(noise)
+    def agrees_with(self, other: "Claim", ours_variance: float = 0.0) -> bool:
+        """`ours_variance` is that of the travel between our two keyframes."""
+        a, b = self.match, other.match
+        olds = a.old.variance + b.old.variance if a.old.is_far_from(b.old) else abs(a.old.variance - b.old.variance)
+        noise = a.noise_variance + b.noise_variance + olds + ours_variance
+        tolerance = AGREE_HEIGHTS * a.depth + AGREE_SHARE * math.dist(self.position, other.position)
+        return math.dist(self.correction, other.correction) < min(tolerance + 3 * math.sqrt(noise), a.depth)
 
 
-def are_convincing(claims: list[Claim], gate_m: float, reach_m: float) -> bool:
+def are_convincing(claims: list[Claim], query: Query) -> bool:
     """The wider the gate, the longer the stretch of ground that must agree: it might repeat beyond one image."""
-    stretch_m = math.dist(claims[0].position, claims[-1].position)
-    return len(claims) >= AGREEING and claims[0].match.t != claims[-1].match.t and gate_m < 1.5 * reach_m + stretch_m
+    olds = np.array([claim.match.old.settled.pose.position[:2] for claim in claims])
+    stretch_m = max(math.dist(claims[0].position, claims[-1].position), math.hypot(*np.ptp(olds, axis=0)))
+    keyframes = len({claim.match.t for claim in claims})
+    are_enough = len(claims) >= 2 if query.is_photo else keyframes >= AGREEING
+    return are_enough and query.gate_m < COVERED * query.reach_m + STRETCHED * stretch_m

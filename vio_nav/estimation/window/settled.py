@@ -10,6 +10,7 @@ from vio_nav.estimation.published.keyframes import CameraPose
 class Settled(NamedTuple):
     t: float
     pose: CameraPose
+    velocity: np.ndarray
     covariance: np.ndarray  # (6, 6) of its position and its world rotation
     depth: float  # of the ground below it
     depth_doubt: float  # the sigma of its depths, as a share of them

@@ -47,6 +47,15 @@ class Smoother:
         states = self.keyframes[keyframe]
         return CameraPose(states[:3], rotations.exp(states[3:6]) @ self._window.nominal[keyframe])
 
+    def velocity(self, keyframe: int) -> np.ndarray:
+        return self._window.sweeps[keyframe][:3]
+
+    def travel_variance(self, start: int, end: int) -> float:
+        """Of the horizontal travel between two keyframes."""
+        a, b = (self._filter.size + KEYFRAME_STATES * keyframe + np.arange(2) for keyframe in (start, end))
+        P = self._beliefs.best.covariance
+        return max(float((P[a, a] - 2 * P[a, b] + P[b, b]).sum()), 0.0)
+
     @property
     def depth(self) -> float:
         """Of the ground level below the aircraft."""
@@ -178,9 +187,8 @@ class Smoother:
         doubt = min(doubt, self.scale_doubt) if len(depths) else max(doubt, GROUND_WALK)
         pose, landmarks = self.pose(0), np.column_stack([*steps.before, depths])
         lens = best.mean[self._filter.camera.lens].copy()
-        return Settled(
-            self.times[0], CameraPose(pose.position.copy(), pose.R_wc), P[:6, :6].copy(), depth, doubt, landmarks, lens
-        )
+        pose = CameraPose(pose.position.copy(), pose.R_wc)
+        return Settled(self.times[0], pose, self.velocity(0), P[:6, :6].copy(), depth, doubt, landmarks, lens)
 
     def _keep_scale(self, strain: float) -> None:
         """Cancel the pull of the motion's noise on the scale.
