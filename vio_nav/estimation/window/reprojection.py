@@ -18,6 +18,7 @@ from vio_nav.estimation.published.keyframes import shared
 from vio_nav.estimation.state import KEYFRAME_STATES
 
 LENS_STATES = 3
+LEAST_DIVISOR = 0.3
 STEP_STATES = 15  # lens, then position and rotation of the keyframes before and after
 
 
@@ -47,7 +48,12 @@ def keyframes_of(state: np.ndarray) -> np.ndarray:
 
 def undistorted(points: np.ndarray, lens: np.ndarray) -> np.ndarray:
     """(2, m) image-plane points with the estimated lens correction."""
-    return points * (1 + lens[0] + lens[1] * (points[0] ** 2 + points[1] ** 2))
+    return points * ((1 + lens[0]) * _bulge(points[0] ** 2 + points[1] ** 2, lens))
+
+
+def _bulge(radius2: np.ndarray, lens: np.ndarray) -> np.ndarray:
+    """The division model: with one term, it fits a strong barrel far better than a polynomial does."""
+    return 1 / np.maximum(1 - lens[1] * radius2, LEAST_DIVISOR)
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -85,10 +91,8 @@ def linearise(
     by_ray = by_point.copy()
     by_ray[2] += by_bearing
     by_ray *= reach / down
-    by_zoom = np.einsum("ikm,im->km", by_ray, R_before[:, 0] * steps.before[0] + R_before[:, 1] * steps.before[1])
+    by_zoom = np.einsum("ikm,im->km", by_ray, R_before[:, 0] * before[0] + R_before[:, 1] * before[1])
     J = np.empty((STEP_STATES, *seen.shape))
-    J[0] = by_zoom - steps.now
-    J[1] = by_zoom * (steps.before**2).sum(axis=0) - steps.now * (steps.now**2).sum(axis=0)
     J[3:6] = by_point * rho
     J[9:12] = -J[3:6]
     J[5] += by_bearing * rho
@@ -101,13 +105,13 @@ def linearise(
     J[2] = np.einsum("skm,sm->km", J[3:], np.concatenate(swept))
     by_rho = by_bearing * below_top + np.einsum("ikm,im->km", by_point, baseline)
     # Residuals stay in the units of the uncorrected image: otherwise a shorter focal length would shrink the noise.
-    corrected = undistorted(steps.now, lens)
-    radius2 = (steps.now**2).sum(axis=0)
-    zoom = 1 + lens[0] + lens[1] * radius2
-    residual = (seen + lens[2] * J[2] - corrected) / zoom
-    J[0] -= residual
-    J[1] -= residual * radius2
-    return Linearised(residual, J / zoom, by_rho / zoom)
+    seen = seen + lens[2] * J[2]
+    radius2_before, radius2 = (steps.before**2).sum(axis=0), (steps.now**2).sum(axis=0)
+    bulge = _bulge(radius2, lens)
+    J[0] = (by_zoom - seen) / (1 + lens[0])
+    J[1] = by_zoom * (radius2_before * _bulge(radius2_before, lens)) - seen * (radius2 * bulge)
+    zoom = (1 + lens[0]) * bulge
+    return Linearised(seen / zoom - steps.now, J / zoom, by_rho / zoom)
 
 
 def turn_jacobians(state: np.ndarray) -> np.ndarray:
