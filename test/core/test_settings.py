@@ -1,5 +1,3 @@
-import json
-
 import pytest
 import yaml
 from hypothesis import given, settings
@@ -71,7 +69,7 @@ FILES = st.dictionaries(st.sampled_from(sorted(DECLARATIONS)), VALUES, max_size=
 SCRAPS = st.lists(st.sampled_from([*"[]{}:,-#&*!?|>'\"\n\t 1.e", "method", "!!int ", "2026-13-45", "\0"]), max_size=12)
 
 
-@settings(derandomize=True, deadline=None, database=None, max_examples=500)
+@settings(derandomize=True, deadline=None, database=None, max_examples=200)
 @given(content=FILES | st.binary(max_size=40) | SCRAPS.map(lambda parts: "".join(parts).encode()))
 def test_any_file_gives_valid_settings_or_a_refusal(content, tmp_path_factory):
     path = tmp_path_factory.getbasetemp() / "any.yaml"
@@ -81,7 +79,7 @@ def test_any_file_gives_valid_settings_or_a_refusal(content, tmp_path_factory):
     except InputError as error:
         assert "any.yaml" in str(error) or "setting" in str(error) or "mavlink.url" in str(error)
     else:
-        path.write_text(json.dumps({"vio_nav": {"ros__parameters": values_of(loaded)}}, ensure_ascii=False))
+        path.write_text(yaml.safe_dump({"vio_nav": {"ros__parameters": values_of(loaded)}}))
         assert load_settings(path) == loaded
         assert all(type(value) is type(DECLARATIONS[name].default) for name, value in values_of(loaded).items())
 

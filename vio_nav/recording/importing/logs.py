@@ -78,7 +78,9 @@ def _ulog(path: Path) -> Iterator[Inertial]:
             lambda t, valid, *v: [velocity_sample(t, v, "ned")] if valid else [],
         ),
         rows("vehicle_air_data", "baro_pressure_pa", lambda t, pascals: [height_sample(t, pascals, Notices())]),
-        rows("sensor_combined", "baro_alt_meter", lambda t, metres: [Height(t, metres)] if abs(metres) < 1e4 else []),
+        rows(
+            "sensor_combined", "baro_alt_meter", lambda t, metres: [Height(t, metres)] if 0 < abs(metres) < 1e4 else []
+        ),
         rows("vehicle_gps_position", "fix_type latitude_deg longitude_deg altitude_ellipsoid_m eph epv", gnss(1, 1)),
         rows("vehicle_gps_position", "fix_type lat lon alt_ellipsoid eph epv", gnss(1e-7, 1e-3)),
     ]

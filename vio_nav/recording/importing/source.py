@@ -31,9 +31,9 @@ class Source(NamedTuple):
 Counted = Callable[[Iterable[Frame], int], Iterator[Frame]]  # passes so many frames on, and shows the progress
 
 
-def reduced(stamp_ns: int, image: np.ndarray, camera: Camera) -> Frame:
-    """At the size that the estimator works at. `camera` may be for any size of the same view."""
-    scale = min(SIZE_PX / max(camera.width, camera.height), 1.0)
+def reduced(stamp_ns: int, image: np.ndarray, camera: Camera, size_px: int = SIZE_PX) -> Frame:
+    """By default at the size that the estimator works at. `camera` may be for any size of the same view."""
+    scale = min(size_px / max(camera.width, camera.height), 1.0)
     camera = camera.resized(round(camera.width * scale), round(camera.height * scale))
     if image.shape != (camera.height, camera.width):
         image = cv2.resize(image, (camera.width, camera.height), interpolation=cv2.INTER_AREA)

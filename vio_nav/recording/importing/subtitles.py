@@ -2,7 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterator
+from contextlib import suppress
+from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,9 +15,10 @@ from vio_nav.core.text_files import read_text
 from vio_nav.messages.conversion import fix_sample
 from vio_nav.recording.importing.source import attitude_of
 
-LARGEST_BYTES = 128 << 20
-NUMBER = r"\s*([-+]?\d+(?:\.\d+)?)"
-START = re.compile(r"^(\d+):(\d\d):(\d\d)[,.](\d{3}) *-->", re.MULTILINE)
+LARGEST_BYTES, LONGEST_BLOCK = 128 << 20, 2000
+NUMBER = r"\s*([-+]?\d{1,9}(?:\.\d+)?)"
+START = re.compile(r"^(\d\d?):(\d\d):(\d\d)[,.](\d{3}) *-->", re.MULTILINE)
+DATE = re.compile(r"(\d{4})\D(\d\d?)\D(\d\d?) (\d\d?):(\d\d):(\d\d)(?:[,.](\d{3}))?")
 NAMED = re.compile(rf"latitude\s*:{NUMBER}.*?longt?itude\s*:{NUMBER}", re.DOTALL)
 LISTED = re.compile(rf"(?:GPS|RTK)\s*\({NUMBER}\s*,{NUMBER}\s*,{NUMBER}(M?)")
 HEIGHTS = [re.compile(name + NUMBER) for name in (r"rel_alt\s*:", r"BAROMETER\s*[:(]", "Hb:", r"\bH ", r"altitude\s*:")]
@@ -23,7 +26,7 @@ GIMBALS = [
     re.compile(rf"G\.PRY\s*\((?P<pitch>{NUMBER})\D?,(?P<roll>{NUMBER})\D?,(?P<yaw>{NUMBER})"),
     re.compile(rf"gb_yaw\s*:(?P<yaw>{NUMBER})\s*gb_pitch\s*:(?P<pitch>{NUMBER})\s*gb_roll\s*:(?P<roll>{NUMBER})"),
 ]
-METRES_A_DEGREE, RECEIVER_SIGMA_M = 111_000.0, 2.0
+METRES_A_DEGREE, RECEIVER_SIGMA_M, HIGHEST_M = 111_000.0, 2.0, 10_000.0
 
 
 class Subtitles(NamedTuple):
@@ -31,20 +34,21 @@ class Subtitles(NamedTuple):
     heights: list[Height]
     attitudes: list[Attitude]
     focal_mm: float  # in terms of 35 mm film; zero if it is not given
+    duration_s: float
 
 
 def read_subtitles(path: Path, start_s: float) -> Subtitles:
     """`start_s` is the time to give to the video's start. Heights are barometric, and so is DJI's altitude."""
     text = read_text(path, LARGEST_BYTES)
-    focal = re.search(rf"focal_len\s*:{NUMBER}", text)
-    focal_mm = float(focal[1]) / (1 if "." in focal[1] else 10) if focal else 0.0
-    found = Subtitles([], [], [], focal_mm)
-    for seconds, block in _blocks(text):
-        t, fix = start_s + seconds, _fix(start_s + seconds, block)
+    starts = _time_codes(text) or _dates(text)
+    found = Subtitles([], [], [], _focal_mm(text), max((seconds for seconds, _ in starts), default=0.0))
+    for (seconds, at), (_, end) in pairwise([*starts, (0.0, len(text))]):
+        t, block = start_s + seconds, text[at : min(end, at + LONGEST_BLOCK)]
+        fix = _fix(t, block)
         if fix and (not found.fixes or fix.place[:2] != found.fixes[-1].place[:2]):
             found.fixes.append(fix)
         if height := next(filter(None, (pattern.search(block) for pattern in HEIGHTS)), None):
-            found.heights.append(Height(t, float(height[1])))
+            found.heights.extend([Height(t, float(height[1]))] * (abs(float(height[1])) < HIGHEST_M))
         if gimbal := next(filter(None, (pattern.search(block) for pattern in GIMBALS)), None):
             found.attitudes.append(attitude_of(t, [float(gimbal[name]) for name in ("roll", "pitch", "yaw")], True))
     if not found.fixes:
@@ -52,14 +56,30 @@ def read_subtitles(path: Path, start_s: float) -> Subtitles:
     return found
 
 
-def _blocks(text: str) -> Iterator[tuple[float, str]]:
-    starts = list(START.finditer(text))
-    for start, end in zip(starts, [*(each.start() for each in starts[1:]), len(text)], strict=False):
-        hours, minutes, seconds, milliseconds = map(int, start.groups())
-        yield (
-            3600 * hours + 60 * minutes + seconds + milliseconds / 1e3,
-            text[start.end() : min(end, start.end() + 2000)],
-        )
+def _time_codes(text: str) -> list[tuple[float, int]]:
+    """Of each caption, its time and where it begins in the text."""
+    return [
+        (3600 * int(code[1]) + 60 * int(code[2]) + int(code[3]) + int(code[4]) / 1e3, code.end())
+        for code in START.finditer(text)
+    ]
+
+
+def _dates(text: str) -> list[tuple[float, int]]:
+    """The same, for a file that has lost its time codes."""
+    found = []
+    for date in DATE.finditer(text):
+        year, month, day, hour, minute, second, milliseconds = (int(each or 0) for each in date.groups())
+        with suppress(ValueError):
+            found.append((datetime(year, month, day, hour, minute, second, 1000 * milliseconds), date.end()))
+    return [((moment - found[0][0]).total_seconds(), at) for moment, at in found if moment >= found[0][0]]
+
+
+def _focal_mm(text: str) -> float:
+    """Older models count in tenths of a millimetre. A digital zoom is in ten-thousandths."""
+    focal, zoom = (re.search(rf"{name}\s*:{NUMBER}", text) for name in ("focal_len", "dzoom_ratio"))
+    if not focal:
+        return 0.0
+    return float(focal[1]) / (1 if "." in focal[1] else 10) * max(float(zoom[1]) / 1e4 if zoom else 1.0, 1.0)
 
 
 def _fix(t: float, block: str) -> Fix | None:

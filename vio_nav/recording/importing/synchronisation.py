@@ -6,25 +6,27 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import correlate
+from scipy.stats import linregress
 
 from vio_nav.core import rotations
 from vio_nav.core.errors import InputError
-from vio_nav.core.samples import Attitude, Frame, Inertial, RawImu
-from vio_nav.core.stopwatch import Stopwatch
-from vio_nav.estimation.timeline.rocking import ImageTurns
-from vio_nav.vision.fixed_parts import FixedParts
-from vio_nav.vision.tracker import Tracker
+from vio_nav.core.samples import Attitude, Inertial, RawImu
 
 GRID_S, FINE_S = 0.02, 0.002
 LEAST_GYRO_HZ, FEWEST_CHANGES = 15.0, 50
 RIVAL_S, LEAST_LEAD, LEAST_CORRELATION = 1.0, 1.35, 0.35  # of the best offset over any that is this far from it
-PARTS, LEAST_SIGMA_S = 4, 0.003
+PARTS, LEAST_SIGMA_S = 6, 0.003
+LEAST_DRIFT_S = 0.02  # over the video, of one clock against the other
+ZOOM_SMOOTHED_S = 0.07
 LONGEST_LOG_S = 6 * 3600.0
 
 
 class Match(NamedTuple):
-    offset_s: float  # from the video's clock to the log's
+    offset_s: float  # the log's time at the video's zero
+    pace: float  # the log's seconds in one of the video's
     sigma_s: float
     correlation: float
     R_bc: np.ndarray
@@ -36,6 +38,8 @@ class Angles(NamedTuple):
 
     t: np.ndarray
     angles: np.ndarray
+    smoothed_s: float  # the sigma of the Gaussian that it has been through
+    is_gyro: bool
 
     def changes(self, stamps: np.ndarray) -> np.ndarray:
         """Of the turn from one interval to the next, for rows of three stamps."""
@@ -55,25 +59,24 @@ def angles_of(samples: Iterable[Inertial]) -> Angles:
             turns.extend((sample.t, *rotations.log((R if last is None else last).T @ R)))
             last = R
     gyro, attitude = (np.array(each).reshape(-1, 4) for each in (rates, turns))
-    if len(gyro) > 2 and (len(attitude) < 2 or np.median(np.diff(gyro[:, 0])) < 1 / LEAST_GYRO_HZ):
+    is_gyro = len(gyro) > 2 and (len(attitude) < 2 or np.median(np.diff(gyro[:, 0])) < 1 / LEAST_GYRO_HZ)
+    if is_gyro:
         steps = np.diff(gyro[:, :1], axis=0).clip(0, 0.5) * (gyro[1:, 1:] + gyro[:-1, 1:]) / 2
         attitude = np.column_stack([gyro[1:, 0], steps])
-    if len(attitude) < 2 or not 0 < attitude[-1, 0] - attitude[0, 0] < LONGEST_LOG_S:
+    if len(attitude) < 2 or not 1 < np.ptp(attitude[:, 0]) < LONGEST_LOG_S:
         raise InputError("The log has no unbroken record of the gyro or the attitude. Log those, and give one flight.")
-    return Angles(attitude[:, 0], attitude[:, 1:].cumsum(axis=0))
-
-
-def image_changes(frames: Iterable[Frame]) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of three stamps, and the change of the image's turn over each, in the camera's axes."""
-    tracker, turns, rows = Tracker(1.0, Stopwatch(), FixedParts()), ImageTurns(), array("d")
-    for frame in frames:
-        if change := turns.change(frame.t, tracker.track(frame, np.eye(3))):
-            rows.extend((*change[0], *change[1]))
-    table = np.array(rows).reshape(-1, 6)
-    return table[:, :3], table[:, 3:]
+    t, first = np.unique(attitude[:, 0], return_index=True)
+    angles, interval_s = attitude[:, 1:].cumsum(axis=0)[first], float(np.median(np.diff(t)))
+    if interval_s < GRID_S:
+        return Angles(t, angles, 0.0, bool(is_gyro))
+    # Sparse samples are less noisy half way between them, which unsmoothed would draw the offset there.
+    grid, smoothed_s = np.arange(t[0], t[-1], GRID_S / 2), 0.6 * interval_s
+    angles = gaussian_filter1d(CubicSpline(t, angles)(grid), smoothed_s / (GRID_S / 2), axis=0, mode="nearest")
+    return Angles(grid, angles, smoothed_s, bool(is_gyro))
 
 
 def match(stamps: np.ndarray, seen: np.ndarray, log: Angles) -> Match:
+    """`stamps` and `seen` are as `image_changes` gives them."""
     if len(seen) < FEWEST_CHANGES:
         raise InputError(
             "Too little of the video shows textured ground to find its time in the log. Is it the right video?"
@@ -81,22 +84,43 @@ def match(stamps: np.ndarray, seen: np.ndarray, log: Angles) -> Match:
     offsets, scores = _scores(stamps, _tamed(seen), log)
     rough = offsets[scores.argmax()]
     offset_s, correlation = _refined(stamps, seen, log, rough)
-    if correlation < LEAST_CORRELATION or scores.max() < LEAST_LEAD * scores[np.abs(offsets - rough) > RIVAL_S].max():
+    rival = scores[np.abs(offsets - rough) > RIVAL_S].max(initial=0.0)
+    inside = (stamps[:, 0] + offset_s > log.t[0]) & (stamps[:, 2] + offset_s < log.t[-1])
+    if correlation < LEAST_CORRELATION or inside.sum() < FEWEST_CHANGES or scores.max() < LEAST_LEAD * rival:
         raise InputError(
             "The video and the log are not of the same flight: at no offset does the image turn as the gyro does (the "
             f"best correlation is {correlation:.2f}). If they are, the camera is on a gimbal, or the video is "
             "stabilised."
         )
-    inside = np.flatnonzero((stamps[:, 0] + offset_s > log.t[0]) & (stamps[:, 2] + offset_s < log.t[-1]))
-    energy = (_tamed(seen)[inside] ** 2).sum(axis=1).cumsum()
-    parts = np.split(inside, np.searchsorted(energy, energy[-1] * np.arange(1, PARTS) / PARTS))
-    spread = np.std([_refined(stamps[part], seen[part], log, offset_s)[0] for part in parts if len(part)], ddof=1)
-    felt, seen = log.changes(stamps[inside] + offset_s), seen[inside]
+    stamps, seen = stamps[inside], seen[inside]
+    offset_s, pace, sigma_s = _by_parts(stamps, seen, log, offset_s)
+    felt = log.changes(offset_s + pace * stamps)
     R_bc = _best_turn(_tamed(felt).T @ _tamed(seen))
-    across = (felt @ R_bc)[:, :2]
-    strong = np.linalg.norm(across, axis=1) > np.percentile(np.linalg.norm(across, axis=1), 80)
-    zoom = float(np.median((seen[strong, :2] * across[strong]).sum(axis=1) / (across[strong] ** 2).sum(axis=1)))
-    return Match(offset_s, max(float(spread) / math.sqrt(PARTS), LEAST_SIGMA_S), correlation, R_bc, zoom)
+    zoom = _zoom(seen, felt @ R_bc, float(np.median(np.diff(stamps, axis=1))), log.smoothed_s)
+    return Match(offset_s, pace, max(sigma_s, LEAST_SIGMA_S), correlation, R_bc, zoom)
+
+
+def _by_parts(stamps: np.ndarray, seen: np.ndarray, log: Angles, offset_s: float) -> tuple[float, float, float]:
+    """The offset, the pace and the offset's sigma, from how the offsets of the video's parts differ."""
+    energy = (_tamed(seen) ** 2).sum(axis=1).cumsum()
+    parts = np.split(np.arange(len(seen)), np.searchsorted(energy, energy[-1] * np.arange(1, PARTS) / PARTS))
+    t, offsets = np.array(
+        [(stamps[part].mean(), _refined(stamps[part], seen[part], log, offset_s)[0]) for part in parts if len(part)]
+    ).T
+    if len(t) == PARTS:
+        line = linregress(t, offsets - offset_s)
+        if abs(line.slope) > max(3 * line.stderr, LEAST_DRIFT_S / np.ptp(stamps)):
+            return offset_s + line.intercept, 1 + line.slope, line.intercept_stderr
+    return offset_s, 1.0, math.sqrt(np.mean((offsets - offset_s) ** 2) / max(len(t) - 1, 1))
+
+
+def _zoom(seen: np.ndarray, felt: np.ndarray, interval_s: float, smoothed_s: float) -> float:
+    """From the strongest rocking, and only from what is slow enough for both to show it whole."""
+    seen = gaussian_filter1d(seen[:, :2], math.hypot(ZOOM_SMOOTHED_S, smoothed_s) / interval_s, axis=0)
+    felt = gaussian_filter1d(felt[:, :2], ZOOM_SMOOTHED_S / interval_s, axis=0)
+    size = np.linalg.norm(felt, axis=1) * np.linalg.norm(seen, axis=1)
+    strong = size > np.percentile(size, 70)
+    return float(np.median(np.linalg.norm(seen[strong], axis=1) / np.linalg.norm(felt[strong], axis=1)))
 
 
 def _tamed(changes: np.ndarray) -> np.ndarray:

@@ -12,9 +12,10 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import InputError, Notices
-from vio_nav.core.samples import Frame, Inertial
+from vio_nav.core.samples import Frame, Inertial, RawImu
 from vio_nav.messages.video_packets import grey_of
 from vio_nav.recording.importing import heading, synchronisation
+from vio_nav.recording.importing.image_rocking import image_changes
 from vio_nav.recording.importing.logs import read_log
 from vio_nav.recording.importing.photo_tags import equivalent_focal_px
 from vio_nav.recording.importing.source import Counted, Source, reduced
@@ -37,9 +38,8 @@ class Video:
                 stream = container.streams.video[0]
                 self.width, self.height = stream.codec_context.width, stream.codec_context.height
                 rate_hz = float(stream.average_rate or 30)
-                self.count = round(
-                    (container.duration or 0) / av.time_base * rate_hz / math.ceil(LEAST_INTERVAL_S * rate_hz)
-                )
+                self.duration_s = (container.duration or 0) / av.time_base  # zero where the file does not say
+                self.count = round(self.duration_s * rate_hz / math.ceil(LEAST_INTERVAL_S * rate_hz))
         except (av.FFmpegError, IndexError) as error:
             raise InputError(
                 f"{path} cannot be read as a video: {error}. A recording that was cut off needs repair."
@@ -54,7 +54,7 @@ class Video:
         focal = equivalent_focal_px(focal_mm, self.width, self.height)
         return camera or Camera(self.width, self.height, focal, focal, (self.width - 1) / 2, (self.height - 1) / 2)
 
-    def frames(self, camera: Camera, start_s: float) -> Iterator[Frame]:
+    def frames(self, camera: Camera, start_s: float, pace: float = 1.0) -> Iterator[Frame]:
         first, last = None, -math.inf
         with av.open(str(self._path.resolve()), options={"protocol_whitelist": "file"}) as container:
             container.streams.video[0].thread_type = "AUTO"
@@ -62,7 +62,7 @@ class Video:
                 for frame in container.decode(video=0):
                     if frame.time is not None and frame.time - last >= LEAST_INTERVAL_S:
                         first, last = frame.time if first is None else first, frame.time
-                        yield reduced(1000 * round(1e6 * (start_s + last - first)), grey_of(frame), camera)
+                        yield reduced(1000 * round(1e6 * (start_s + pace * (last - first))), grey_of(frame), camera)
             except av.FFmpegError:
                 self._notices.add(
                     "damaged", f"{self._path} is damaged. What comes before that is used.", "Check the card."
@@ -72,12 +72,14 @@ class Video:
 def logged_source(path: Path, log: Path, camera: Camera | None, counted: Counted, notices: Notices) -> Source:
     video, angles = Video(path, notices), synchronisation.angles_of(read_log(log))
     lens, count = video.lens(camera, USUAL_FOCAL_MM), min(video.count, MATCHED_FRAMES)
-    stamps, seen = synchronisation.image_changes(counted(islice(video.frames(lens, 0.0), MATCHED_FRAMES), count))
+    stamps, seen = image_changes(counted(islice(video.frames(lens, 0.0), MATCHED_FRAMES), count))
     match = synchronisation.match(stamps, seen, angles)
     notices.add(
         "offset",
         f"The video starts at {match.offset_s:.3f} s on the log's clock, to within {1e3 * match.sigma_s:.0f} ms (one "
-        f"sigma). Image and gyro correlate by {match.correlation:.2f}.",
+        f"sigma). Image and gyro correlate by {match.correlation:.2f}."
+        + f" The clocks' rates differ by {1e6 * abs(match.pace - 1):.0f} ppm, which was taken out."
+        * (match.pace != 1),
     )
     if camera is None:
         lens = replace(lens, fx=lens.fx * match.zoom, fy=lens.fy * match.zoom)
@@ -90,14 +92,28 @@ def logged_source(path: Path, log: Path, camera: Camera | None, counted: Counted
         notices.add(
             "mount", f"The camera is turned {math.degrees(askew):.0f} degrees from the default. The bag says so."
         )
-    start, end = max(match.offset_s, angles.t[0]), angles.t[-1]
-    frames = (frame for frame in video.frames(lens, match.offset_s) if start <= frame.t <= end)
-    samples = (sample for sample in read_log(log) if sample.t > max(start - MARGIN_S, 0))
+    if not angles.is_gyro:
+        notices.add("slow_imu", "The log has no gyro, or has it too seldom to use, so the bag has the attitude alone.")
+    start = max(match.offset_s, angles.t[0])
+    end = min(match.offset_s + match.pace * (video.duration_s or math.inf), angles.t[-1])
+    frames = (
+        frame for frame in video.frames(lens, match.offset_s, match.pace) if angles.t[0] <= frame.t <= angles.t[-1]
+    )
+    samples = (
+        sample
+        for sample in read_log(log)
+        if max(start - MARGIN_S, 0) < sample.t < end + MARGIN_S and (angles.is_gyro or not isinstance(sample, RawImu))
+    )
     return Source(counted(frames, video.count), samples, match.R_bc if askew > ASKEW else None)
 
 
 def captioned_source(path: Path, subtitles: Path, camera: Camera | None, counted: Counted, notices: Notices) -> Source:
     video, read = Video(path, notices), read_subtitles(subtitles, START_S)
+    if read.duration_s > (video.duration_s or math.inf) + MARGIN_S:
+        raise InputError(
+            f"The video and the subtitles are not of the same flight: {path} lasts {video.duration_s:.0f} s, and "
+            f"{subtitles} {read.duration_s:.0f} s. Give the video as the camera wrote it, with the .SRT of its name."
+        )
     if not (camera or read.focal_mm):
         cause = f"Nothing gives the lens, so it is taken for a usual one, of {USUAL_FOCAL_MM:g} mm."
         notices.add("lens", cause, "Give a calibration with --calibration.")
