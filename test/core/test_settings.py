@@ -1,3 +1,5 @@
+import json
+
 import pytest
 import yaml
 from hypothesis import given, settings
@@ -79,7 +81,8 @@ def test_any_file_gives_valid_settings_or_a_refusal(content, tmp_path_factory):
     except InputError as error:
         assert "any.yaml" in str(error) or "setting" in str(error) or "mavlink.url" in str(error)
     else:
-        path.write_text(yaml.safe_dump({"vio_nav": {"ros__parameters": values_of(loaded)}}))
+        plain = json.loads(json.dumps(values_of(loaded)))  # with no two values the same object, so no aliases
+        path.write_text(yaml.safe_dump({"vio_nav": {"ros__parameters": plain}}))
         assert load_settings(path) == loaded
         assert all(type(value) is type(DECLARATIONS[name].default) for name, value in values_of(loaded).items())
 

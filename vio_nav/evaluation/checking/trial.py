@@ -11,7 +11,7 @@ from vio_nav.core.settings import Settings, settings_from, values_of
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.recording.flight import Flight
 
-MOVING_S, MOST_FRAMES, MOVING_MPS = 25.0, 3000, 1.0
+MOVING_S, MOST_FRAMES, MOVING_MPS = 90.0, 3000, 1.0
 CAUSES = ("gimbal", "ripple", "lens", "mount", "imu", "velocity_frame")  # the warnings that name a fault of the set-up
 MOST_DISPUTED = 0.05  # of the frames
 

@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ LEAST_GYRO_HZ, FEWEST_CHANGES = 15.0, 50
 RIVAL_S, LEAST_LEAD, LEAST_CORRELATION = 1.0, 1.35, 0.35  # of the best offset over any that is this far from it
 PARTS, LEAST_SIGMA_S = 6, 0.003
 LEAST_DRIFT_S = 0.02  # over the video, of one clock against the other
+DOWNWARD, SQUARE_WITHIN = rotations.BODY_FROM_DOWNWARD_CAMERA, (math.radians(4), math.radians(15))
 ZOOM_SMOOTHED_S = 0.07
 LONGEST_LOG_S = 6 * 3600.0
 
@@ -95,7 +97,7 @@ def match(stamps: np.ndarray, seen: np.ndarray, log: Angles) -> Match:
     stamps, seen = stamps[inside], seen[inside]
     offset_s, pace, sigma_s = _by_parts(stamps, seen, log, offset_s)
     felt = log.changes(offset_s + pace * stamps)
-    R_bc = _best_turn(_tamed(felt).T @ _tamed(seen))
+    R_bc = _mount(_tamed(felt), _tamed(seen))
     zoom = _zoom(seen, felt @ R_bc, float(np.median(np.diff(stamps, axis=1))), log.smoothed_s)
     return Match(offset_s, pace, max(sigma_s, LEAST_SIGMA_S), correlation, R_bc, zoom)
 
@@ -112,6 +114,19 @@ def _by_parts(stamps: np.ndarray, seen: np.ndarray, log: Angles, offset_s: float
         if abs(line.slope) > max(3 * line.stderr, LEAST_DRIFT_S / np.ptp(stamps)):
             return offset_s + line.intercept, 1 + line.slope, line.intercept_stderr
     return offset_s, 1.0, math.sqrt(np.mean((offsets - offset_s) ** 2) / max(len(t) - 1, 1))
+
+
+def _mount(felt: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Straight down and square to the body, unless the video's parts agree on something else."""
+    R_bc = _best_turn(felt.T @ seen)
+    parts = [_best_turn(felt[part].T @ seen[part]) for part in np.array_split(np.arange(len(seen)), PARTS)]
+    sigma = math.sqrt(np.mean([_angle(part, R_bc) ** 2 for part in parts]) / (PARTS - 1))
+    square = min((rotations.exp(np.array([0, 0, n * math.pi / 2])) @ DOWNWARD for n in range(4)), key=partial(_angle, R_bc))
+    return square if _angle(square, R_bc) < np.clip(3 * sigma, *SQUARE_WITHIN) else R_bc
+
+
+def _angle(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.linalg.norm(rotations.log(a @ b.T)))
 
 
 def _zoom(seen: np.ndarray, felt: np.ndarray, interval_s: float, smoothed_s: float) -> float:

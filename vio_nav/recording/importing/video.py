@@ -27,7 +27,7 @@ MATCHED_FRAMES = 6000
 USUAL_FOCAL_MM = 26.0
 START_S = 1000.0  # of a bag that has no clock but the video's
 MARGIN_S = 2.0  # of the log, around the video
-ASKEW = math.radians(8)
+ASKEW = math.radians(1)
 
 
 class Video:
