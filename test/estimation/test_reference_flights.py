@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from commands import run
 
-TARGET_PERCENT = {"sheffield": 1.0, "cruise": 1.0, "circuit": 0.5, "survey": 0.5, "seneca": 10.0}
+TARGET_PERCENT = {"sheffield": 1.0, "cruise": 1.0, "circuit": 0.5, "survey": 0.5, "seneca": 1.0}
 TARGET_PERCENT |= {"sortie": 0.3, "transit": 0.5, "homeward": 1.5, "squares": 0.3, "quad": 0.3}
 
 

@@ -8,11 +8,12 @@ from pathlib import Path
 
 from vio_nav.cli import common
 from vio_nav.core.settings import load_settings
-from vio_nav.evaluation.benchmark import live, offline
+from vio_nav.evaluation.benchmark import growth, live, offline
 from vio_nav.evaluation.benchmark.solver import measure_solver
 from vio_nav.recording.flight import Flight
 
-PARTS = ("run", "solver", "live", "long")
+PARTS = ("run", "solver", "live", "starved", "long")
+NO_ROS = "The node is not measured: ROS 2 is not installed."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         choices=PARTS,
         default=PARTS[:3],
-        help="default: run solver live. live and long use simulated flights, and long takes about ten minutes",
+        help="default: run solver live. live and long use simulated flights, and long takes about twenty minutes. starved plays the bag to a node that has a quarter of a core",
     )
 
 
@@ -39,13 +40,16 @@ def execute(args: argparse.Namespace) -> int:
 def _lines(flight: Flight, args: argparse.Namespace, scratch: Path) -> Iterator[str]:
     has_ros = importlib.util.find_spec("rclpy") is not None
     live.keep_on_loopback()
+    config: list[object] = ["--config", args.config] if args.config else []
     if "run" in args.parts:
-        yield from offline.measure_run(flight, ["--config", args.config] if args.config else [], args.truth, scratch)
+        yield from offline.measure_run(flight, config, args.truth, scratch)
     if "solver" in args.parts:
         yield from measure_solver(flight)
     if "live" in args.parts:
-        yield from live.measure_latency(scratch) if has_ros else ["The node is not measured: ROS 2 is not installed."]
+        yield from live.measure_latency(scratch) if has_ros else [NO_ROS]
+    if "starved" in args.parts:
+        yield from live.measure_starved(flight, config, args.truth) if has_ros else [NO_ROS]
     if "long" in args.parts:
-        bags = offline.write_short_and_long(scratch)
-        yield from offline.measure_growth(bags)
+        bags = growth.write_short_and_long(scratch)
+        yield from growth.measure_growth(bags)
         yield from live.measure_node_growth(bags) if has_ros else []

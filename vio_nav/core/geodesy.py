@@ -7,6 +7,7 @@ import numpy as np
 from geographiclib.geodesic import Geodesic
 
 ANCHOR_REACH_M = 50.0
+FLAT_WITHIN_DEG = 80.0  # of latitude: within that reach, degrees go evenly with metres to 2 mm
 
 
 class Place(NamedTuple):
@@ -34,14 +35,23 @@ class Chart:
     """Metres from a first place. Its anchor follows the aircraft, so that north and up are always the local ones."""
 
     def __init__(self, first: Place) -> None:
-        self._anchor, self._at = first, np.zeros(3)
+        self._set_anchor(first, np.zeros(3))
 
     def follow(self, point: np.ndarray) -> None:
         if math.hypot(*(point - self._at)[:2].tolist()) > ANCHOR_REACH_M:
-            self._anchor, self._at = self.place(point), point.copy()
+            self._set_anchor(moved(self._anchor, point - self._at), point.copy())
 
     def point(self, place: Place) -> np.ndarray:
         return self._at + offset(self._anchor, place)
 
     def place(self, point: np.ndarray) -> Place:
-        return moved(self._anchor, point - self._at)
+        (east, north, up), (latitude, longitude, altitude) = (point - self._at).tolist(), self._anchor
+        if math.hypot(east, north) > ANCHOR_REACH_M or abs(latitude) > FLAT_WITHIN_DEG:
+            return moved(self._anchor, point - self._at)
+        longitude = math.remainder(longitude + east * self._east_deg, 360)
+        return Place(latitude + north * self._north_deg, longitude, altitude + up)
+
+    def _set_anchor(self, place: Place, point: np.ndarray) -> None:
+        self._anchor, self._at, step = place, point, moved(place, np.array([1.0, 1.0, 0.0]))
+        self._north_deg = step.latitude - place.latitude  # for each metre
+        self._east_deg = math.remainder(step.longitude - place.longitude, 360)

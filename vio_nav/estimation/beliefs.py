@@ -12,14 +12,14 @@ def relinearised(gaussian: Gaussian, old: np.ndarray, new: np.ndarray, size: int
     Turning the whole flight about the vertical changes nothing that IMU and camera sense. That direction of the state
     depends on the estimate, and a covariance that did not follow it would find north in its own corrections.
     """
-    east = np.r_[POSITION.start, VELOCITY.start, size : len(old) : KEYFRAME_STATES]
+    east = np.array([POSITION.start, VELOCITY.start, *range(size, len(old), KEYFRAME_STATES)])
     change, sweep = new - old, np.zeros(len(old))
     sweep[east], sweep[east + 1] = -change[east + 1], change[east]
     turn = east[2:] + 3  # a keyframe's rotation counts from its nominal attitude, which halves the effect
     sweep[turn], sweep[turn + 1] = -change[turn + 1] / 2, change[turn] / 2
     P = gaussian.covariance
-    half = np.outer(sweep, P[YAW] + sweep * (P[YAW, YAW] / 2))
-    return Gaussian(gaussian.mean + sweep * (gaussian.mean[YAW] - new[YAW]), P + half + half.T)
+    pair = np.array([sweep, P[YAW] + sweep * (P[YAW, YAW] / 2)])
+    return Gaussian(gaussian.mean + sweep * (gaussian.mean[YAW] - new[YAW]), P + pair.T.dot(pair[::-1].copy()))
 
 
 class Beliefs:

@@ -39,6 +39,7 @@ class Estimator:
         if self.settings.mask_file:
             read_mask(self.settings.mask_file)  # so that a bad one is refused at once
         self.resets = self.recognitions = 0
+        self.is_short_of_time = False  # set it to have less done for each frame
         self.last_frame: Frame | None = None
         self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)
         self._steps = ClockSteps(self.notices)
@@ -66,7 +67,7 @@ class Estimator:
 
     def estimates(self, flush: bool = False) -> Iterator[Estimate]:
         """Work through the frames whose inertial data has come. `flush` takes the rest too, at the end of the data."""
-        while step := self._aligner.pop(self._time_offset_s(), flush):
+        while self._aligner.has_work and (step := self._aligner.pop(self._time_offset_s(), flush)):
             started = time.perf_counter()
             motion, shot = step
             if motion.fix and self.settings.method == "fused":
@@ -75,6 +76,7 @@ class Estimator:
                 self._earth.tell(motion.fix)
             method = self._advanced(motion := self._trusted(motion))
             if shot:
+                method.economise(self.is_short_of_time)
                 estimate = self._estimate(method, motion, self._frozen.blinded(motion, shot))
                 estimate.processing_s = time.perf_counter() - started
                 yield estimate

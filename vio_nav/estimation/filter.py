@@ -7,6 +7,7 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
 from vio_nav.core.settings import Settings
+from vio_nav.estimation import coasting
 from vio_nav.estimation.beliefs import Beliefs
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.published.keyframes import CameraPose
@@ -33,6 +34,7 @@ LOOSE_TURN, LOOSE_SPEED_MPS = math.radians(20), 3.0
 TURNING_S, CLIMB_MPS = 20.0, 1.5  # for how long a velocity lasts, where nothing tells of it for seconds
 SLOWEST_CRUISE_MPS, FASTEST_CRUISE_MPS = 6.0, 30.0
 POSITION_WALK_M2PS = 0.01**2
+STEP_S, THRIFTY_STEP_S = 0.25, 0.45  # the sensors' errors change slowly, so measuring them more often adds little
 
 
 class Filter:
@@ -56,10 +58,15 @@ class Filter:
         self.beliefs = Beliefs(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
         self._last, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)
         self._is_inertial = first.imu is not None and self.knows_north
+        self._stepped, self._waiting = first, list[Motion]()  # the last step's motion, and those since
+        self._coasted: Now | None = None
+        self.is_thrifty = False
         self._measure(first)
 
     @property
     def now(self) -> Now:
+        if self._coasted:
+            return self._coasted
         x = self.beliefs.best.mean[: self.size].copy()
         return Now(x, rotations.exp(x[TURN]).dot(self._R_wb), self._rate, self._acceleration, self._is_inertial)
 
@@ -73,7 +80,33 @@ class Filter:
         return not self._is_inertial and "velocity" in self._last.stale
 
     def advance(self, motion: Motion) -> np.ndarray:
-        """Returns the travel, before this step's corrections."""
+        """Returns the travel, without this step's corrections."""
+        is_alike = coasting.are_alike(self._last, motion)
+        if not is_alike:
+            self.catch_up()
+        last, self._last = self._last, motion
+        self._waiting.append(motion)
+        if not (is_alike and self._may_coast(motion)):
+            return self.catch_up()
+        before = self.now
+        self._coasted = coasting.coasted(before, last, motion, self.imu)
+        return self._coasted.position - before.position
+
+    def catch_up(self) -> np.ndarray:
+        """Call before the beliefs are changed from outside. Returns the travel that was not yet coasted."""
+        if not self._waiting:
+            return np.zeros(3)
+        done = self._coasted.position - self.beliefs.best.mean[POSITION] if self._coasted else 0.0
+        motion, self._waiting, self._coasted = coasting.joined(self._waiting), [], None
+        return self._step(motion) - done
+
+    def _may_coast(self, motion: Motion) -> bool:
+        is_carried = self._is_inertial or (motion.imu is None and not {"attitude", "velocity"} & {*motion.stale})
+        is_due = motion.t - self._stepped.t > (THRIFTY_STEP_S if self.is_thrifty else STEP_S)
+        is_watched = motion.map_fix or (self._is_inertial and self.standstill.may_stand)
+        return is_carried and not (is_due or is_watched)
+
+    def _step(self, motion: Motion) -> np.ndarray:
         self._take_first_north(motion)
         self._is_inertial = self.beliefs.turns_freely = motion.imu is not None and self.knows_north
         now = self.now
@@ -88,7 +121,7 @@ class Filter:
         shift[MOTION] = np.concatenate([now.position + travel, now.velocity + speeding, now.x[TURN]])
         shift[MOTION] -= step.F[MOTION].dot(now.x)
         self.beliefs.propagate(step.F, shift, step.noise())
-        self._last, self._acceleration = motion, speeding / motion.dt
+        self._stepped, self._acceleration = motion, speeding / motion.dt
         self._measure(motion)
         if motion.map_fix or "velocity" not in motion.stale:
             self._cruise_mps = min(
@@ -145,15 +178,14 @@ class Filter:
 
     def _carry(self, step: Transition, motion: Motion, now: Now) -> tuple[np.ndarray, np.ndarray]:
         """Turns the nominal attitude, and returns the travel and the change of velocity."""
-        last, dt, missing = self._last, motion.dt, self._last.stale + motion.stale
+        last, dt, missing = self._stepped, motion.dt, self._stepped.stale + motion.stale
         if motion.imu is not None:
             self._R_wb, travel, speeding, _ = self.imu.carry(step, motion.imu, now, now.is_inertial)
             self._rate = self._R_wb.dot(self.imu.rate(motion.imu.last_rate, now.x))
             if now.is_inertial:
                 return travel, speeding
         else:
-            self._R_wb = now.R_wb.dot(last.R_wb.T).dot(motion.R_wb)
-            self._rate = self._R_wb.dot(motion.R_wb.T).dot(motion.angular_velocity)
+            self._R_wb, self._rate = coasting.turned_with_ins(now, last, motion)
             step.walk[TURN] += LOOSE_TURN**2 * (dt if "attitude" in motion.stale else 1.0)
         step.F[POSITION, VELOCITY] = EYE * dt
         if "velocity" in missing and dt > LONGEST_STEP_S / 2:  # between photos it may well have turned round
@@ -165,7 +197,7 @@ class Filter:
             step.jolt(HELD_WALK * dt)
             return now.velocity * dt, np.zeros(3)
         step.jolt(LOOSE_SPEED_MPS**2, 1 / 4)
-        return motion.travel + (now.velocity - last.velocity) * dt, motion.velocity - last.velocity
+        return coasting.moved_with_ins(now, last, motion)
 
     def _measure(self, motion: Motion) -> None:
         now = self.now

@@ -44,5 +44,8 @@ class Method(Protocol):
     def look_around(self) -> None:
         """Work that can wait until the last estimate has gone out."""
 
+    def economise(self, is_short: bool) -> None:
+        """Do less for each frame while the processor is short."""
+
     def calibration(self) -> dict[str, Uncertain]:
         """What has been learnt about the set-up, by the name that summary.json gives it."""

@@ -23,6 +23,7 @@ from vio_nav.recording.container import Record
 from vio_nav.recording.topics import choose_topics
 
 SUSPECT_DELAY_S = 1.2
+STAMP_END = 12  # bytes into a message with a header
 FIRST_LOOK = 25  # usable messages of each input
 MOST_BAD_IMAGES = 300  # before the first good one
 
@@ -74,8 +75,13 @@ class Flight:
     def samples(self) -> Iterator[Sample]:
         """Unusable messages are skipped and counted."""
         converter = Converter(self.settings, self._notices, self.camera)
+        lens = b""
         for record in self.bag.records(self._roles):
             role = self._roles[record.topic]
+            if role is roles.CAMERA_INFO:  # it comes with every image, and seldom differs in more than its stamp
+                if record.data[STAMP_END:] == lens:
+                    continue
+                lens = record.data[STAMP_END:]
             try:
                 samples = converter.convert(role, self.message(record))
             except InputError as error:

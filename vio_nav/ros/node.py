@@ -107,6 +107,8 @@ class Wiring:
             "skipped_images": self._estimator.skipped_images,
             "feed_active": self._feed is not None and not self._feed.reason,
             "feed_reason": self._feed.reason if self._feed else "no autopilot is set",
+            "recognitions": self._estimator.recognitions,
+            "economising": self._estimator.is_short_of_time,
         }
 
     def _report(self) -> None:

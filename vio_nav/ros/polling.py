@@ -1,4 +1,8 @@
-"""Subscriptions that are read in batches. Waking rclpy's executor for each inertial message costs half a core."""
+"""Subscriptions that are read in batches. Waking rclpy's executor for each inertial message costs half a core.
+
+rclpy has no public way to take a message. `Polled.drain` is the one place that uses its private handle, and where that
+does not answer as expected, the executor serves these subscriptions like any others.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -11,28 +15,42 @@ MOST_IN_A_BATCH = 500
 
 
 class Polled(CallbackGroup):
-    """The executor never waits on this group's subscriptions. Their messages stay in DDS's queue until `drain`."""
+    """The executor does not wait on this group's subscriptions. Their messages stay in DDS's queue until `drain`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.is_polling = True
 
     def can_execute(self, entity: Any) -> bool:
-        return False
+        return not self.is_polling
 
     def beginning_execution(self, entity: Any) -> bool:
-        return False
+        return not self.is_polling
 
     def ending_execution(self, entity: Any) -> None:
         pass
 
     def drain(self, node: Node) -> None:
-        for subscription in node.subscriptions:
+        for subscription in node.subscriptions if self.is_polling else ():
             if subscription.callback_group is self:
                 quick = _quick_deserialiser(subscription.msg_type)
                 for _ in range(MOST_IN_A_BATCH):
-                    with subscription.handle:
-                        taken = subscription.handle.take_message(subscription.msg_type, quick is not None)
+                    try:
+                        taken = _take(subscription, quick is not None)
+                    except (AttributeError, TypeError):
+                        self.is_polling = False
+                        node.get_logger().info("This rclpy cannot be polled, so inertial messages cost more time.")
+                        return
                     if taken is None:
                         break
-                    if message := quick(taken[0]) if quick else taken[0]:
+                    if message := quick(taken) if quick else taken:
                         subscription.callback(message)
+
+
+def _take(subscription: Any, is_raw: bool) -> Any:
+    with subscription.handle:
+        taken = subscription.handle.take_message(subscription.msg_type, is_raw)
+    return taken and taken[0]
 
 
 @cache

@@ -5,7 +5,7 @@ import threading
 import time
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from vio_nav.core.errors import Notices
 from vio_nav.recording.bag import Bag
@@ -13,18 +13,25 @@ from vio_nav.recording.container import Record
 from vio_nav.ros.runtime import message_class, ros_running
 
 
-def play_and_time(bag: Path, rate: float) -> tuple[list[float], dict[str, str]]:
-    """The latencies in milliseconds, transport both ways included, and the node's last diagnostic values."""
+class Played(NamedTuple):
+    latencies_ms: list[float]  # transport both ways included
+    status: dict[str, str]  # the node's last diagnostic values
+    poses: list[tuple[float, float, float, float]]  # time and position
+
+
+def play_and_time(bag: Path, rate: float) -> Played:
     sent: dict[tuple[int, ...], float] = {}
-    latencies_ms: list[float] = []
-    status: dict[str, str] = {}
+    latencies_ms, status, poses = played = Played([], {}, [])
 
     def on_record(record: Record) -> None:
         if "image" in record.topic:
             sent[struct.unpack_from("<iI", record.data, 4)] = time.monotonic()  # the header's stamp
 
     def on_pose(pose: Any) -> None:
-        latencies_ms.append(1e3 * (time.monotonic() - sent[pose.header.stamp.sec, pose.header.stamp.nanosec]))
+        stamp, point = pose.header.stamp, pose.pose.position
+        if at := sent.pop((stamp.sec, stamp.nanosec), None):
+            latencies_ms.append(1e3 * (time.monotonic() - at))
+        poses.append((stamp.sec + stamp.nanosec / 1e9, point.x, point.y, point.z))
 
     def on_diagnostics(message: Any) -> None:
         status.update((pair.key, pair.value) for pair in message.status[0].values)
@@ -52,4 +59,4 @@ def play_and_time(bag: Path, rate: float) -> tuple[list[float], dict[str, str]]:
         node.destroy_node()
     if interrupted:
         raise KeyboardInterrupt
-    return latencies_ms, status
+    return played

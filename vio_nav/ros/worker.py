@@ -16,6 +16,7 @@ from vio_nav.estimation.timeline.history import MOST_SAMPLES
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.video_packets import codec_of
+from vio_nav.ros.load import Load
 
 MOST_IMAGES = 16
 LONGEST_QUEUE_S = 0.25  # an image that has waited longer is dropped, if there is a newer one
@@ -36,6 +37,7 @@ class Worker:
         self._images: deque[tuple[float, Any]] = deque()
         self._undecoded: deque[Any] = deque(maxlen=MOST_WAITING_FRAMES)  # dropped video packets: later ones need them
         self._told: deque[Fix] = deque(maxlen=1)
+        self._load = Load(time.monotonic())
         self._arrivals: dict[int, float] = {}  # by stamp
         self._queue_lock, self._wake = threading.Lock(), threading.Event()
         self._reset_wanted = self._closed = self._is_decoding = False
@@ -94,12 +96,24 @@ class Worker:
         while not self._closed:
             self._wake.clear()
             try:
-                if not self._work():
+                started, has_more = time.monotonic(), self._work()
+                self._weigh(started)
+                if not has_more:
                     self._wake.wait()
             except Exception:  # a node that restarts its estimate and says so is more use than a dead thread
                 cause = f"The estimator failed and has started again.\n{traceback.format_exc()}"
                 self._estimator.notices.add("internal", cause, "This is a defect: please report it.")
                 self._estimator.reset()
+
+    def _weigh(self, started: float) -> None:
+        self._load.add(started, time.monotonic())
+        if self._load.is_short and not self._estimator.is_short_of_time:
+            self._estimator.notices.add(
+                "economy",
+                "The processor is short, so each frame gets fewer features and less work.",
+                "That costs a little accuracy. Free a core, or lower the camera's rate or camera.working_size_px.",
+            )
+        self._estimator.is_short_of_time = self._load.is_short
 
     def _work(self) -> bool:
         """Returns whether there may be more to do."""

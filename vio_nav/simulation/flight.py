@@ -44,6 +44,8 @@ class SimulatedFlight:
         self.camera = Camera(width, height, focal, focal, (width - 1) / 2, (height - 1) / 2, "plumb_bob", DISTORTION)
         self.path = FlightPath(scenario, for_path)
         self.ground = Ground(1.1 * scenario.height_m / focal, scenario.height_m, scenario.relief_m, for_ground)
+        if scenario.repeat_m:
+            self.ground.repeat_every(scenario.repeat_m)
         if scenario.from_ground:
             self.path.start[2] = self.ground.elevation(np.zeros(2)) + STANDING_M
         self.readings = read_sensors(scenario, self.path, for_sensors)

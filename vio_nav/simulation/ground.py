@@ -21,6 +21,11 @@ class Ground:
         self._phases = rng.uniform(0, 2 * np.pi, HILL_COUNT)
         self._amplitudes = relief_m * np.sqrt(2) * length_m**0.8 / np.linalg.norm(length_m**0.8)
 
+    def repeat_every(self, metres: float) -> None:
+        """Exactly, east and north, as an orchard or a solar farm nearly does."""
+        texels = min(max(round(metres / self._texel_m), 2), TEXELS)
+        self._texel_m, self._texture = metres / texels, self._texture[:texels, :texels].copy()
+
     def elevation(self, east_north: np.ndarray) -> np.ndarray:
         return np.cos(east_north @ self._waves + self._phases) @ self._amplitudes
 
@@ -41,7 +46,7 @@ class Ground:
         for _ in range(5):
             depth = eye[..., 2] - self.elevation(eye[..., :2] + slope * np.asarray(depth)[..., None])
         texels = (
-            position[:2] % (TEXELS * self._texel_m) + (eye - position)[..., :2] + slope * depth[..., None]
+            position[:2] % (len(self._texture) * self._texel_m) + (eye - position)[..., :2] + slope * depth[..., None]
         ) / self._texel_m
         coarse = np.dstack([texels[..., 0], -texels[..., 1], np.clip(8 * down - 2, 0, 1)]).astype(np.float32)
         fine = cv2.resize(coarse, None, fx=MESH_PX, fy=MESH_PX)[MESH_PX:, MESH_PX:][: camera.height, : camera.width]

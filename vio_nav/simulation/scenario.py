@@ -34,6 +34,9 @@ class Scenario:
         "from_ground", False, "Start on the ground. height_m then only sizes the ground's detail."
     )
     relief_m: float = setting("ground.relief_m", 8.0, "Sigma of the ground's elevation.", limits=(0, 500))
+    repeat_m: float = setting(
+        "ground.repeat_m", 0.0, "The ground looks the same every so far. Zero is several heights.", limits=(0, 1000)
+    )
 
     width_px: int = setting("camera.width_px", 640, "Image width.", limits=(96, 4096))
     height_px: int = setting("camera.height_px", 480, "Image height.", limits=(96, 4096))

@@ -3,13 +3,16 @@
 import math
 from collections.abc import Callable
 from enum import IntEnum
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import OptimizeResult
 
-from vio_nav.solver.constraints import EPSILON, factor
+from vio_nav.solver.constraints import EPSILON, Constraints, factor
 from vio_nav.solver.steps import LineModel, SpaceModel
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 ACCEPT_ABOVE = 1e-6  # rho
 GROW_WITHIN, SHRINK_BEYOND = 0.25, 0.75  # |1 - rho|
@@ -32,6 +35,14 @@ MESSAGES = {
 }
 
 
+class Reached(NamedTuple):
+    x: np.ndarray
+    fun: float
+    gradient: np.ndarray
+    nit: int
+    status: Status
+
+
 def minimize(
     fun: Callable[[np.ndarray], float],
     x0: ArrayLike,
@@ -44,7 +55,7 @@ def minimize(
     maxiter: int = 2000,
     dt: float | None = None,
     callback: Callable[[np.ndarray], object] | None = None,
-) -> OptimizeResult:
+) -> "OptimizeResult":
     """Minimise fun(x) subject to A x = b, by following the flow dx/dt = -P jac(x).
 
     Parameters
@@ -68,12 +79,46 @@ def minimize(
     ValueError
         If the shapes disagree, or x0, A or b is not finite.
     """
+    from scipy.optimize import OptimizeResult  # slow to import, and the estimator does without it
+
     x, A, b = _checked(x0, A, b)
     if dt is not None and not dt > 0:
         raise ValueError(f"dt must be positive, not {dt}")
     constraints = factor(A, b)
+    x, f, g, nit, status = follow(fun, jac, hess, x, b - A.dot(x), constraints, tol, maxiter, dt, callback)
+    message = MESSAGES[status]
+    if not constraints.consistent:
+        message += f" The constraints are inconsistent by {constraints.residual:.3g}: the nearest consistent were used."
+    usable = status != Status.NOT_FINITE
+    return OptimizeResult(
+        x=x,
+        fun=math.inf if math.isnan(f) else f,
+        nit=nit,
+        success=status == Status.CONVERGED,
+        status=int(status),
+        message=message,
+        multipliers=constraints.multipliers(g) if usable else np.zeros(len(b)),
+        rank=len(constraints.singular),
+        consistent=constraints.consistent,
+        constraint_residual=constraints.residual,
+    )
+
+
+def follow(
+    fun: Callable[[np.ndarray], float],
+    jac: Callable[[np.ndarray], ArrayLike],
+    hess: Callable[[np.ndarray], ArrayLike],
+    x: np.ndarray,
+    miss: np.ndarray,
+    constraints: Constraints,
+    tol: float,
+    maxiter: int,
+    dt: float | None,
+    callback: Callable[[np.ndarray], object] | None = None,
+) -> Reached:
+    """`minimize` without its checks and its report. `miss` is b - A x."""
     Z = constraints.null
-    x = constraints.nearest_feasible(x, b - A.dot(x))
+    x = constraints.nearest_feasible(x, miss)
     f, nit = float(fun(x)), 0
     while True:
         if callback:
@@ -93,23 +138,7 @@ def minimize(
         if stopped is not None:
             status = stopped
             break
-
-    message = MESSAGES[status]
-    if not constraints.consistent:
-        message += f" The constraints are inconsistent by {constraints.residual:.3g}: the nearest consistent were used."
-    usable = status != Status.NOT_FINITE
-    return OptimizeResult(
-        x=x,
-        fun=math.inf if math.isnan(f) else f,
-        nit=nit,
-        success=status == Status.CONVERGED,
-        status=int(status),
-        message=message,
-        multipliers=constraints.multipliers(g) if usable else np.zeros(len(b)),
-        rank=len(constraints.singular),
-        consistent=constraints.consistent,
-        constraint_residual=constraints.residual,
-    )
+    return Reached(x, f, g, nit, status)
 
 
 def _advance(

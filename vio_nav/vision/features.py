@@ -1,6 +1,8 @@
 """ORB features, spread over the image, and their descriptor matches."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -21,12 +23,14 @@ class Effort:
     threshold: float  # of FAST, as a multiple of the local contrast
     ratio: float  # Lowe's test
     tolerance_px: float  # of a match from the fitted geometry
+    steered: bool = False  # descriptors turn with the attitude: quicker and more selective than by their own patches
 
 
 QUICK = Effort(count=160, levels=1, halved=True, threshold=1.7, ratio=0.85, tolerance_px=4.0)  # video
-THOROUGH = Effort(
-    count=3000, levels=4, halved=False, threshold=1.2, ratio=0.85, tolerance_px=5.0
-)  # photos, and after a loss
+STEERED = replace(QUICK, count=125, threshold=1.9, steered=True)
+LEAN = replace(STEERED, count=90, threshold=2.2)  # while the processor is short
+# For photos, and after a loss
+THOROUGH = Effort(count=3000, levels=4, halved=False, threshold=1.2, ratio=0.85, tolerance_px=5.0)
 
 
 class Features(NamedTuple):
@@ -38,15 +42,18 @@ class Features(NamedTuple):
 class View:
     """One image, with its features found on first use."""
 
-    def __init__(self, image: np.ndarray, camera: Camera, clear: np.ndarray | None = None) -> None:
-        """`clear` is a mask of any size, which is zero where no feature is wanted."""
-        self.image, self.camera, self._clear = image, camera, clear
+    def __init__(
+        self, image: np.ndarray, camera: Camera, clear: np.ndarray | None = None, angle_deg: float = 0.0
+    ) -> None:
+        """`clear` is a mask of any size, which is zero where no feature is wanted. See `east_in_image`."""
+        self.image, self.camera, self._clear, self._angle_deg = image, camera, clear, angle_deg
         self.half = cv2.pyrDown(image)
         self._features: dict[Effort, Features] = {}
 
     def features(self, effort: Effort) -> Features:
         if effort not in self._features:
-            pixels, descriptors = detect(self.half if effort.halved else self.image, effort, self._clear)
+            image = self.half if effort.halved else self.image
+            pixels, descriptors = detect(image, effort, self._clear, self._angle_deg if effort.steered else None)
             pixels *= 2 if effort.halved else 1
             plane = self.camera.to_plane(pixels)
             usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
@@ -54,30 +61,35 @@ class View:
         return self._features[effort]
 
 
+def east_in_image(R_wc: np.ndarray) -> float:
+    """The angle in degrees at which east runs through the middle of the image, as a keypoint's is counted."""
+    (x, y, z), _, (up_x, up_y, up_z) = R_wc.tolist()
+    lean = z / min(up_z, -0.1)
+    return math.degrees(math.atan2(y - up_y * lean, x - up_x * lean)) % 360
+
+
 def detect(
     image: np.ndarray, effort: Effort, clear: np.ndarray | None, angle_deg: float | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pixels and descriptors. With `angle_deg`, every descriptor is turned by that and not by its own patch."""
+    """Pixels and descriptors. With `angle_deg`, every descriptor is steered by that and not by its own patch."""
     mask = None if clear is None else cv2.resize(clear, image.shape[::-1], interpolation=cv2.INTER_NEAREST)
-    orb = cv2.ORB.create(
-        nfeatures=8 * effort.count,
-        scaleFactor=1.25,
-        nlevels=effort.levels,
-        edgeThreshold=8,
-        scoreType=cv2.ORB_FAST_SCORE,
-        fastThreshold=_threshold(image, effort.threshold, mask),
-    )
-    keypoints = orb.detect(image, mask) if min(image.shape) > 32 else ()
+    orb = cv2.ORB.create(8 * effort.count, 1.25, effort.levels, edgeThreshold=8, scoreType=cv2.ORB_FAST_SCORE)
+
+    def corners(threshold: int) -> Sequence[cv2.KeyPoint]:
+        orb.setFastThreshold(threshold)
+        return (orb if angle_deg is None else cv2.FastFeatureDetector.create(threshold)).detect(image, mask)
+
+    keypoints = corners(_threshold(image, effort.threshold, mask)) if min(image.shape) > 32 else ()
     if effort.halved and 0 < len(keypoints) < effort.count and orb.getFastThreshold() > WEAKEST_THRESHOLD:
-        orb.setFastThreshold(_threshold(image, 0.6 * effort.threshold, mask))
-        keypoints = orb.detect(image, mask)
+        keypoints = corners(_threshold(image, 0.6 * effort.threshold, mask))
     if keypoints:
         response = np.fromiter(map(attrgetter("response"), keypoints), float, len(keypoints))
         pixels = np.asarray(cv2.KeyPoint.convert(keypoints))
         order = spread(pixels, response, max(image.shape) / GRID_CELLS)
         keypoints = [keypoints[i] for i in order[: effort.count].tolist()]
-        for keypoint in keypoints if angle_deg is not None else ():
-            keypoint.angle = angle_deg
+        if angle_deg is not None:
+            for keypoint in keypoints:
+                keypoint.angle = angle_deg
         keypoints, descriptors = orb.compute(image, keypoints)
     if not keypoints:
         return np.zeros((0, 2)), np.zeros((0, 32), np.uint8)

@@ -13,7 +13,7 @@ import numpy as np
 
 from vio_nav.core.camera import WIDEST_PLANE_RADIUS, Camera
 from vio_nav.vision import geometry
-from vio_nav.vision.features import Effort, Features, detect
+from vio_nav.vision.features import Effort, Features, detect, east_in_image
 from vio_nav.vision.geometry import Link
 
 VIDEO = Effort(count=400, levels=1, halved=True, threshold=1.4, ratio=0.85, tolerance_px=2.5)
@@ -39,9 +39,7 @@ class Sight:
             image, scale = self.image, SCALE_STEP**-steps
             size = max(round(image.shape[1] * scale), 1), max(round(image.shape[0] * scale), 1)
             small = cv2.resize(cv2.pyrDown(image) if scale < 0.55 else cv2.blur(image, (3, 3)), size)
-            east_in_image = self.R_wc[0] - self.R_wc[2] * (self.R_wc[0, 2] / min(self.R_wc[2, 2], -0.1))
-            angle = math.degrees(math.atan2(east_in_image[1], east_in_image[0])) % 360
-            pixels, descriptors = detect(small, effort, self.clear, angle)
+            pixels, descriptors = detect(small, effort, self.clear, east_in_image(self.R_wc))
             pixels = (pixels + 0.5) * np.divide(image.shape[::-1], size) - 0.5
             plane = self.camera.to_plane(pixels)
             usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS

@@ -7,7 +7,19 @@ import numpy as np
 from vio_nav.core.samples import Frame
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.vision import geometry
-from vio_nav.vision.features import GRID_CELLS, QUICK, THOROUGH, Effort, View, match, nearest, spread
+from vio_nav.vision.features import (
+    GRID_CELLS,
+    LEAN,
+    QUICK,
+    STEERED,
+    THOROUGH,
+    Effort,
+    View,
+    east_in_image,
+    match,
+    nearest,
+    spread,
+)
 from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.geometry import FEWEST_MATCHES, Link
 from vio_nav.vision.refinement import RADIUS_PX, refine
@@ -17,7 +29,8 @@ KEYFRAME_MATCHES = 25  # below this the link is renewed before it breaks
 PHOTO_INTERVAL_S = 0.75  # frames further apart than this are photos, not video
 RETRY_INTERVAL_S = 0.45  # between thorough searches on video, which cost several frames' time
 PATIENCE_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
-VIDEO_TRACKS, PHOTO_TRACKS, FRAME_TRACKS = 150, 400, 20
+TRACKS = {LEAN: 90, STEERED: 150, QUICK: 150, THOROUGH: 400}
+FRAME_TRACKS = 20
 SPACING_PX = 8.0
 SAME_FEATURE_PX = 4.0
 EPIPOLAR_PX = 1.0
@@ -56,8 +69,8 @@ class _Keyframe:
 
 class Tracker:
     def __init__(self, keyframe_interval_s: float, stopwatch: Stopwatch, fixed: FixedParts | None = None) -> None:
-        """With `fixed`, what is fixed to the camera is left out."""
-        self._fixed = fixed
+        """`fixed` selects the way of `fused`: fixed parts left out, steered descriptors, only keyframes refined."""
+        self._fixed, self.is_thrifty = fixed, False
         self.keyframe_interval_s = keyframe_interval_s
         self._stopwatch = stopwatch
         self._key: _Keyframe | None = None
@@ -66,16 +79,17 @@ class Tracker:
         self._frame_t = self._linked_t = self._searched_t = -np.inf
 
     def track(self, frame: Frame, R_wc: np.ndarray) -> Tracks:
-        """`R_wc` only tells rotation from parallax: matching works however wrong it is."""
+        """`R_wc` steers descriptors and tells rotation from parallax. If it is wrong, a thorough search matches."""
         if self._key and self._key.view.camera != frame.camera:
             self._key = None
         key, t, self.refined = self._key, frame.t, None
         with self._stopwatch.stage("features"):
             if self._fixed and key is None:
                 self._fixed.begin(frame.camera)
-            view = View(frame.image, frame.camera, self._fixed.clear if self._fixed else None)
+            view = View(frame.image, frame.camera, self._fixed.clear if self._fixed else None, east_in_image(R_wc))
             is_photo = t - self._frame_t > PHOTO_INTERVAL_S
-            effort = THOROUGH if is_photo and key else QUICK
+            usual = LEAN if self.is_thrifty else STEERED if self._fixed else QUICK
+            effort = THOROUGH if is_photo and key else usual
             detected = view.features(effort).pixels
         textured = len(detected) >= 2 * FEWEST_MATCHES
         self._frame_t = t
@@ -83,7 +97,7 @@ class Tracker:
         tracks = Tracks()
         if key and textured:
             tracks = self._follow(key, view, t, R_wc, effort)
-            if not tracks.linked and effort is QUICK and t - self._searched_t > RETRY_INTERVAL_S:
+            if not tracks.linked and effort is not THOROUGH and t - self._searched_t > RETRY_INTERVAL_S:
                 self._searched_t = t
                 tracks = self._follow(key, view, t, R_wc, THOROUGH)
         if not tracks.linked:
@@ -120,17 +134,27 @@ class Tracker:
             tracks = Tracks() if due else self._locate_few(key, view, link)
             if not tracks.linked:
                 tracks = self._locate_all(key, view, link, effort)
-            if self._fixed and tracks.linked:
+            if self._fixed and tracks.is_keyframe:
                 tracks = _without_fixed(tracks, link.homography, R_wc.T @ key.R_wc, view.camera.focal)
         tracks.inliers, tracks.matches = len(link.now), link
         return tracks
 
     def _locate_few(self, key: _Keyframe, view: View, link: Link) -> Tracks:
-        """Between keyframes: refine only tracks that ORB itself has matched."""
+        """Between keyframes: only tracks that ORB itself has matched."""
         if not key.tracks.linked:  # a first keyframe has no tracks yet
             key.tracks = self._started(link.before)
-        distance, _ = nearest(key.tracks.now, link.before)
+        distance, index = nearest(key.tracks.now, link.before)
         chosen = np.flatnonzero(distance < SAME_FEATURE_PX / view.camera.focal)
+        if self._fixed:  # a smoother holds the position, and many rough matches serve as well as a few fine ones
+            points, index = key.tracks.now[chosen], index[chosen]
+            beside = (
+                geometry.warp(link.homography, np.array([points, link.before[index]])) if len(chosen) >= 8 else None
+            )
+            return (
+                Tracks()
+                if beside is None
+                else Tracks(key.tracks.ids[chosen], points, link.now[index] + beside[0] - beside[1])
+            )
         chosen = chosen[:: max(1, round(len(chosen) / FRAME_TRACKS))]
         points = key.tracks.now[chosen]
         found, good = refine(key.view, view, points, _predict(link, points), link.homography, coarse=False)
@@ -152,7 +176,7 @@ class Tracker:
             visible = visible[self._fixed.are_clear(pixels[visible])]
         older_first = -visible.astype(float)
         order = spread(pixels[visible], older_first, max(view.image.shape) / GRID_CELLS)
-        chosen = np.sort(visible[order[: VIDEO_TRACKS if effort is QUICK else PHOTO_TRACKS]])
+        chosen = np.sort(visible[order[: TRACKS[effort]]])
         ids, points = ids[chosen], points[chosen]
 
         found, good = refine(key.view, view, points, guesses[chosen], link.homography, coarse=True)

@@ -16,14 +16,18 @@ from vio_nav.vision.recognition import Sight
 GATE_SIGMAS, GATE_HEIGHTS = 4.0, 0.05
 HELD_HEIGHTS = 3.0  # of travel after a recognition, in which the next needs no confirmation
 PACE_HEIGHTS = 0.25  # of travel from a recognition to the next search: the error grows slowly
-PACE_S = 0.7
+PACE_S, THRIFTY_PACE_S = 0.7, 2.0
 
 
 class Recogniser:
-    def __init__(self, state: Filter, chain: Chain, allowance: Allowance) -> None:
+    def __init__(self, state: Filter, chain: Chain, allowance: Allowance, is_on: bool) -> None:
         self._filter, self._smoother, self._disputes, self._allowance = state, chain.smoother, chain.disputes, allowance
-        self.flown_m = 0.0
+        self._is_on, self.is_thrifty = is_on, False
+        self.flown_m, self._t = 0.0, -math.inf
         self.forget()
+
+    def advance(self, travel: np.ndarray, t: float) -> None:
+        self.flown_m, self._t = self.flown_m + math.hypot(*travel.tolist()), t
 
     def forget(self) -> None:
         """The places that were kept have turned out wrong."""
@@ -35,7 +39,7 @@ class Recogniser:
         self._recognised_m = self._barred_m = self._asked_t = -math.inf
         self._missed_m = self._filter.gnss.missed_m
 
-    def take_keyframe(self, t: float, frame: Frame, clear: np.ndarray | None, is_photo: bool) -> None:
+    def take_keyframe(self, frame: Frame, clear: np.ndarray | None, is_photo: bool) -> None:
         """The smoother's newest."""
         if self._filter.gnss.missed_m != self._missed_m:
             self.forget()
@@ -43,18 +47,19 @@ class Recogniser:
         if settled and (seen := self._seen.get(settled.t)) and settled.depth_doubt < UNKNOWN_DEPTH:
             self.memory.add(seen, settled)
         self._seen = {each: seen for each, seen in self._seen.items() if each in self._smoother.times}
-        if self._disputes.vision_refused or not self._filter.knows_north:
+        if self._disputes.vision_refused or not (self._filter.knows_north and self._is_on):
             return
         outside = self._allowance.variance, self._disputes.variance
-        self._seen[t] = Seen(frame.image, frame.camera, clear, self.flown_m, *outside, is_photo)
+        self._seen[frame.t] = Seen(frame.image, frame.camera, clear, self.flown_m, *outside, is_photo)
 
-    def search(self, t: float) -> None:
+    def search(self) -> None:
         """A few milliseconds of it on video, and all of it for a photo."""
-        self._query = query = self._query or self._new_query(t)
+        self._query = query = self._query or self._new_query()
         while query and not query.is_done and query.t in self._seen:
             lens = self._filter.beliefs.best.mean[self._filter.camera.lens]
             keyframe = self._smoother.index_of(query.t)
-            query.step(self._smoother.pose(keyframe), self._smoother.velocity(keyframe), lens)
+            with np.errstate(all="ignore"):
+                query.step(self._smoother.pose(keyframe), self._smoother.velocity(keyframe), lens)
             if not query.is_photo:
                 break
 
@@ -63,6 +68,7 @@ class Recogniser:
         query = self._query
         if query is None or not (query.is_done or query.t not in self._seen):
             return None
+        self._filter.catch_up()
         self._query, start = None, self._filter.now.position
         is_held = self.flown_m - self._recognised_m < HELD_HEIGHTS * self._smoother.depth
         matches = self._sound(query)
@@ -74,11 +80,15 @@ class Recogniser:
         self._recognised_m, self._waiting = self.flown_m, []
         return Recognition(taken[-1].old.settled.t, math.dist(self._filter.now.position[:2], start[:2]))
 
-    def _new_query(self, t: float) -> Query | None:
+    def _new_query(self) -> Query | None:
         smoother, depth = self._smoother, self._smoother.depth
         newest = smoother.times[-1] if smoother.times else -math.inf
         seen = self._seen.get(newest)
-        if seen is None or newest < self._asked_t + PACE_S or self._filter.gnss.is_aiding(t):
+        if (
+            seen is None
+            or newest < self._asked_t + (THRIFTY_PACE_S if self.is_thrifty else PACE_S)
+            or self._filter.gnss.is_aiding(self._t)
+        ):
             return None
         self._asked_t = newest
         if self.flown_m < max(self._barred_m, self._recognised_m + PACE_HEIGHTS * depth * (not seen.is_photo)):

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dsyev
-from scipy.optimize import OptimizeResult
 
-from vio_nav.solver import minimize
+from vio_nav.solver.constraints import factor
+from vio_nav.solver.continuation import Reached, Status, follow
 
 FEWEST_LANDMARKS = 5
 LEAST_PARALLAX = 0.01  # below this the bearings give no direction of travel
@@ -85,17 +85,10 @@ class Problem:
         (l0, l1, l2), (w0, w1, w2), e, f = self.squared_lengths, self.weights, a - c, b - d
         return 4 * w0 * (a * a + b * b - l0), 4 * w1 * (e * e + f * f - l1), 4 * w2 * (c * c + d * d - l2)
 
-    def solve(self) -> OptimizeResult:
-        return minimize(
-            self.fun,
-            self.start,
-            self.A,
-            self.b,
-            jac=self.jac,
-            hess=self.hess,
-            tol=TOLERANCE,
-            maxiter=MOST_ITERATIONS,
-            dt=FIRST_TIME_STEP,
+    def solve(self) -> Reached:
+        miss, constraints = self.b - self.A.dot(self.start), factor(self.A, self.b)
+        return follow(
+            self.fun, self.jac, self.hess, self.start, miss, constraints, TOLERANCE, MOST_ITERATIONS, FIRST_TIME_STEP
         )
 
 
@@ -108,7 +101,7 @@ class Fix(NamedTuple):
 def solve(sighting: Sighting) -> Fix:
     problem = build(sighting)
     result = problem.solve()
-    return Fix(result.x[:2] * problem.unit_m, result.nit, result.success)
+    return Fix(result.x[:2] * problem.unit_m, result.nit, result.status is Status.CONVERGED)
 
 
 def build(sighting: Sighting) -> Problem:

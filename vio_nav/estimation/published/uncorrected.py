@@ -47,6 +47,9 @@ class InsMethod:
     def look_around(self) -> None:
         pass
 
+    def economise(self, is_short: bool) -> None:
+        pass
+
     def calibration(self) -> dict[str, Uncertain]:
         return {}
 

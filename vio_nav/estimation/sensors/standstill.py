@@ -24,13 +24,19 @@ class Standstill(Sensor):
     def __init__(self, camera: CameraErrors) -> None:
         self.is_standing = self.sees_motion = False  # the latter is told by vision
         self._camera, self._trust = camera, Trust(math.inf)
-        self.has_flown, self._quiet_s = False, 0.0
+        self.has_flown, self._quiet_s, self._is_low = False, 0.0, True
         self._recent: np.ndarray | None = None
+
+    @property
+    def may_stand(self) -> bool:
+        return self._is_low and not self.sees_motion
 
     def measure(self, motion: Motion, now: Now) -> list[Measurement]:
         self.has_flown |= abs(now.position[2]) > NEAR_GROUND_M
-        is_low = not self.has_flown or self._camera.depth(now.x) < NEAR_GROUND_M
-        self._quiet_s = self._quiet_s + motion.dt if is_low and self._is_quiet(motion) and not self.sees_motion else 0.0
+        self._is_low = not self.has_flown or self._camera.depth(now.x) < NEAR_GROUND_M
+        self._quiet_s = (
+            self._quiet_s + motion.dt if self._is_low and self._is_quiet(motion) and not self.sees_motion else 0.0
+        )
         self.is_standing = self._quiet_s > QUIET_S and not self._trust.refused_s
         if self._quiet_s <= QUIET_S:
             return []

@@ -2,13 +2,13 @@
 
 import math
 from bisect import insort
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import offset
-from vio_nav.core.samples import Aiding, Fix, Frame, Range, Sample, Vector
+from vio_nav.core.samples import Aiding, Fix, Frame, Inertial, Range, Sample, Vector
 from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.timeline.history import SWEEP_S, History, ImuSpan, Series
 from vio_nav.estimation.timeline.imu_check import ImuCheck
@@ -76,6 +76,11 @@ class Aligner:
     def waiting(self) -> bool:
         return bool(self._frames)
 
+    @property
+    def has_work(self) -> bool:
+        """False where `pop` would surely do nothing, which is quicker to tell."""
+        return bool(self._frames) or self._t is None or max(self._newest.values(), default=0) > self._t + LATEST_FRAME_S
+
     def restart(self) -> None:
         """The next Motion is a first one."""
         self._t = None
@@ -84,6 +89,10 @@ class Aligner:
         """Returns whether the clock has jumped, in which case all earlier samples are forgotten."""
         stream = type(sample)
         step = sample.t - self._newest.get(stream, sample.t)
+        if 0 < step < CLOCK_JUMP_S and stream is not Frame and not (self._suspects or self._ahead):  # nearly always
+            self._newest[stream] = sample.t
+            self._history.add(cast(Inertial, sample))
+            return False
         if -CLOCK_JUMP_S <= step <= LONGEST_SILENCE_S or (sample.t > self._newest[stream] and self._is_current(sample)):
             self._suspects.pop(stream, None)
             self._accept_unless_ahead(sample)

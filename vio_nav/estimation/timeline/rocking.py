@@ -6,6 +6,7 @@ Travel moves the image too, but smoothly. So what is compared is the change of t
 import math
 from collections import deque
 
+import cv2
 import numpy as np
 
 from vio_nav.core import rotations
@@ -20,6 +21,7 @@ MEMORY_S, LONG_MEMORY_S = 4.0, 30.0
 CONVINCING, RIVAL_S = 12.0, 0.15  # a log-likelihood ratio; offsets closer than this are one minimum
 CAPTURED_S = 0.08  # the smoother finds less by itself
 ENOUGH_ROCKING = 150 * NOISE**2  # summed squares
+LOOK_INTERVAL_S = 1.0  # for the mount
 STEADIED, FOLLOWS, ASKEW = 0.25, 0.75, math.radians(12)
 
 
@@ -34,7 +36,7 @@ class ImageTurns:
         if tracks.matches and tracks.linked:
             self._view = t, tracks.matches.homography
             if view and t - view[0] < LONGEST_FRAME_S:
-                step = tracks.matches.homography.dot(np.linalg.inv(view[1]))
+                step = tracks.matches.homography.dot(cv2.invert(view[1])[1])
                 (_, b, x), (d, _, y), _ = (step / step[2, 2]).tolist()
                 self._turn = view[0], np.array([y, -x, (b - d) / 2])
         if tracks.is_keyframe:
@@ -55,7 +57,7 @@ class Rocking:
         self._turns = ImageTurns()
         self._waiting: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=200)
         self._moments = np.zeros((6, 6))  # of the image's changes and the gyro's
-        self._is_named = False
+        self._is_named, self._looked_t = False, -math.inf
 
     def feel(self, motion: Motion) -> None:
         last = self._angles[-1] if len(self._angles) else np.zeros(3)
@@ -77,9 +79,9 @@ class Rocking:
 
     def better_offset(self, offset_s: float) -> float | None:
         """One that fits far better than the present `offset_s`, if there is one."""
-        present = int(np.abs(self._offsets - offset_s).argmin())
         if not (self._waiting and self._waiting[0][0][2] + self._offsets[-1] <= self._times[-1]):
             return None
+        present = int(np.abs(self._offsets - offset_s).argmin())
         while self._waiting and self._waiting[0][0][2] + self._offsets[-1] <= self._times[-1]:
             self._compare(*self._waiting.popleft(), present)
         best, costs = int(self._costs.argmin()), self._costs
@@ -91,6 +93,9 @@ class Rocking:
             if rivals.min() > costs[best] + CONVINCING / 2:
                 self._moments[:] = 0
                 return float(self._offsets[best])
+        if self._times[-1] < self._looked_t + LOOK_INTERVAL_S:
+            return None
+        self._looked_t = self._times[-1]
         if not self._is_named and np.trace(self._moments[3:, 3:]) > ENOUGH_ROCKING:
             self._name_the_mount()
         return None

@@ -125,12 +125,12 @@ def turn_jacobians(state: np.ndarray) -> np.ndarray:
 
 def _whitened(
     steps: Steps, linear: Linearised, weight: np.ndarray, size: int
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For each link: its landmarks, its columns, and its rows (steps, 2, columns) with independent errors.
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each link: its landmarks, and its rows (steps, 2, columns) with independent errors.
 
-    The columns are the residual, rho, and the visual state up to the link's end.
+    The columns are rho, the residual, and the visual state up to the link's end.
     """
-    values = np.concatenate([linear.residual[None], linear.by_rho[None], linear.by_state]) * np.sqrt(weight)
+    values = np.concatenate([linear.by_rho[None], linear.residual[None], linear.by_state]) * np.sqrt(weight)
     values = np.ascontiguousarray(values.transpose(2, 1, 0))
     ends = np.searchsorted(steps.keyframe, np.arange((size - LENS_STATES) // KEYFRAME_STATES)).tolist()
     earlier, earlier_rows, earlier_spread = np.zeros(0, int), np.zeros((0, 2, 0)), np.zeros(0)
@@ -148,7 +148,7 @@ def _whitened(
         rows /= spread[:, None, None]
         earlier, earlier_rows, earlier_spread = landmarks, rows, spread
         if len(landmarks):
-            yield landmarks, np.r_[size, size + 1, : first + 11], rows
+            yield landmarks, rows
 
 
 class Reduced(NamedTuple):
@@ -169,13 +169,14 @@ def reduce(
     ground level, as a share of it: it only keeps landmarks without parallax finite.
     """
     size, count, keyframes = len(state), len(rho), keyframes_of(state)
-    normal = np.zeros((size + 2, size + 2))  # the last two rows and columns belong to the residual and to rho
+    normal = np.zeros((size + 2, size + 2))  # the first two rows and columns belong to rho and to the residual
     coupling = np.zeros((count, size + 2))
-    for landmarks, columns, rows in _whitened(steps, linear, weight, size):
-        flat = rows.reshape(-1, rows.shape[2])
-        normal[columns[:, None], columns] += flat.T.dot(flat)
-        coupling[landmarks[:, None], columns] += np.matmul(rows[:, None, :, 1], rows)[:, 0]
-    normal, coupling, strength = normal[:-1, :-1], coupling[:, :-1], coupling[:, -1] + 1e-12
+    for landmarks, rows in _whitened(steps, linear, weight, size):
+        width = rows.shape[2]
+        flat = rows.reshape(-1, width)
+        normal[:width, :width] += flat.T.dot(flat)
+        coupling[landmarks, :width] += np.matmul(rows[:, None, :, 0], rows)[:, 0]
+    normal, coupling, strength = normal[1:, 1:], coupling[:, 1:], coupling[:, 0] + 1e-12
     home = np.full(count, -1)  # the first keyframe of each landmark
     home[steps.landmark[::-1]] = steps.keyframe[::-1]
 
@@ -186,10 +187,10 @@ def reduce(
     inverse_depth = rho[tied] / reach
     ratio = (height - ground) * inverse_depth
     tie = np.zeros((len(tied), size + 1))
-    rows, first_states = np.arange(len(tied)), LENS_STATES + KEYFRAME_STATES * home[tied]
+    rows, first_states = np.arange(len(tied)), LENS_STATES + KEYFRAME_STATES * home[tied] + 1
     tie[rows, first_states + 2] = inverse_depth * (1 - ratio) / relief
     tie[rows, first_states + 6] = -inverse_depth / relief
-    tie[:, size] = (ratio - 1) / relief
+    tie[:, 0] = (ratio - 1) / relief
     tie_by_rho = (height - ground) / reach**2 / relief
     normal += tie.T.dot(tie)
     coupling[tied] += tie * tie_by_rho[:, None]
@@ -198,5 +199,5 @@ def reduce(
     solved = coupling / strength[:, None]
     normal -= coupling.T.dot(solved)
     T = turn_jacobians(state)
-    information = T.T.dot(normal[:size, :size]).dot(T)
-    return Reduced(information, -normal[size, :size].dot(T), -solved[:, size], solved[:, :size].dot(T))
+    information = T.T.dot(normal[1:, 1:]).dot(T)
+    return Reduced(information, -normal[0, 1:].dot(T), -solved[:, 0], solved[:, 1:].dot(T))

@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,6 @@ from vio_nav.simulation.flight import SimulatedFlight
 from vio_nav.simulation.scenario import scenario_from
 
 YARDSTICK_FEATURES = 1000
-SHORT_FLIGHT_S = 60
 
 
 @contextmanager
@@ -86,6 +85,7 @@ def _full_size_grey(message: Any, flight: Flight) -> np.ndarray | None:
 
 def _stages(flight: Flight) -> dict[str, float]:
     estimator = Estimator(flight.settings)
+    estimator.stopwatch.is_on = True
 
     def timed(samples: Iterator[Sample]) -> Iterator[Sample]:
         while True:
@@ -102,27 +102,8 @@ def _stages(flight: Flight) -> dict[str, float]:
     return stages | {"alignment and the rest": time.thread_time() - started - sum(stages.values())}
 
 
-def simulated_cruise(seconds: float, frame_rate_hz: float, ins_rate_hz: float) -> SimulatedFlight:
+def simulated(legs: Sequence[Sequence[float]], frame_rate_hz: float, inertial_hz: float) -> SimulatedFlight:
+    """With every sensor, and GNSS for the first 20 s."""
     camera = {"camera.width_px": 752, "camera.rate_hz": frame_rate_hz, "camera.field_of_view_deg": 78}
-    flight = {"aircraft": "fixed_wing", "height_m": 120, "legs": [[seconds, 20, 30, 0]], "ins.rate_hz": ins_rate_hz}
-    return SimulatedFlight(scenario_from(camera | flight))
-
-
-def write_short_and_long(scratch: Path) -> list[Path]:
-    """The bags of a simulated flight, and of one ten times as long."""
-    folders = [scratch / "short", scratch / "long"]
-    for folder, seconds in zip(folders, (SHORT_FLIGHT_S, 10 * SHORT_FLIGHT_S), strict=True):
-        folder.mkdir()
-        simulated_cruise(seconds, 10, 50).write(folder)
-    return [folder / "bag" for folder in folders]
-
-
-def measure_growth(bags: list[Path]) -> Iterator[str]:
-    for bag in bags:
-        with one_core():
-            usage = processes.finish(processes.start("run", bag, "--out", bag.parent / "run"))
-        summary = json.loads((bag.parent / "run/summary.json").read_text())
-        yield (
-            f"run on {summary['frames']} frames: peak {usage.peak_mb:.0f} MB, "
-            f"{summary['timing_ms']['mean']:.2f} ms a frame in the estimator"
-        )
+    sensors = {"ins.rate_hz": inertial_hz, "imu.rate_hz": inertial_hz, "gnss.rate_hz": 5}
+    return SimulatedFlight(scenario_from({"aircraft": "fixed_wing", "height_m": 120, "legs": legs} | camera | sensors))

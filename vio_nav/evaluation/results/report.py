@@ -56,6 +56,7 @@ def report(
             *_over_the_ground(log, mosaic),
             _table("Warnings", ("Cause", "Remedy", "Times"), warnings),
             _table("Longest spells without vision", ("From (s)", "For (s)", "State"), spells),
+            _recognitions(log),
             _table("Estimated calibration", ("What", "Value", "Sigma"), calibration),
             _table("Figures and timing", ("What", "Value"), _figures(summary)),
             _table("Settings", ("Name", "Value"), summary["settings"].items()),
@@ -88,7 +89,7 @@ def _plots(
     features = [Line("ORB features", time, c["features"], PALE), Line("inliers", time, c["inliers"], BLUE)]
     label = "seconds (shaded: without vision)" if blind else "seconds"
     return [
-        plot("Track from above", "east (m)", "north (m)", track, is_map=True),
+        plot("Track from above", "east (m)", "north (m)", track, is_map=True, marks=_recognised(log)),
         plot("Height above the start", label, "metres", height, shaded=blind),
         plot(
             "Horizontal sigma and error" if truth or loss else "Horizontal sigma", label, "metres", error, shaded=blind
@@ -96,6 +97,16 @@ def _plots(
         plot("Features", label, "count", features, shaded=blind),
         plot("Time for a frame, after decoding", "seconds", "milliseconds", [Line("", time, c["processing_ms"])]),
     ]
+
+
+def _recognised(log: RunLog) -> Line | None:
+    places = np.array([(each.x, each.y) for each in log.recognised])
+    return Line("ground recognised", places[:, 0], places[:, 1], GREEN) if len(places) else None
+
+
+def _recognitions(log: RunLog) -> str:
+    rows = [(f"{each.at_s:.1f}", f"{each.first_seen_s:.1f}", f"{each.correction_m:.1f}") for each in log.recognised]
+    return _table("Ground recognised", ("At (s)", "First seen at (s)", "Correction (m)"), rows, is_folded=True)
 
 
 def _over_the_ground(log: RunLog, mosaic: Backdrop | None) -> list[str]:
@@ -120,7 +131,10 @@ def _figures(summary: dict[str, Any]) -> list[tuple[str, object]]:
     return rows + [("Note", note) for note in summary["notes"]] + [("Version", summary["vio_nav_version"])]
 
 
-def _table(title: str, head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def _table(title: str, head: Sequence[str], rows: Iterable[Sequence[object]], is_folded: bool = False) -> str:
     body = "".join("<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in rows)
     heading = "".join(f"<th>{name}</th>" for name in head)
-    return f"<h2>{title}</h2>" + (f"<table><tr>{heading}</tr>{body}</table>" if body else "<p>None.</p>")
+    table = f"<table><tr>{heading}</tr>{body}</table>"
+    if is_folded:
+        table = f"<details><summary>{body.count('<tr>')} times</summary>{table}</details>"
+    return f"<h2>{title}</h2>" + (table if body else "<p>None.</p>")

@@ -12,9 +12,9 @@ from vio_nav.recording.trajectory import seconds_text, tum_line
 
 CSV_HEADER = (
     "t,x,y,z,var_x,var_y,var_z,state,cov_xy,qx,qy,qz,qw,vx,vy,vz,ins_x,ins_y,ins_z,features,inliers,iterations,resets,"
-    "latitude,longitude\n"
+    "latitude,longitude,recognitions\n"
 )
-MOST_POINTS, MOST_SPELLS = 3000, 200
+MOST_POINTS, MOST_SPELLS, MOST_RECOGNISED = 3000, 200, 1000
 WEAK_INLIERS = 15
 
 
@@ -40,6 +40,14 @@ class Spell(NamedTuple):
     state: str
 
 
+class Recognised(NamedTuple):
+    at_s: float  # from the first frame, as is the next
+    first_seen_s: float
+    correction_m: float
+    x: float
+    y: float
+
+
 class RunLog:
     def __init__(self, trajectory: TextIO, table: TextIO) -> None:
         self._trajectory, self._table = trajectory, table
@@ -50,6 +58,7 @@ class RunLog:
         self.last: Estimate | None = None
         self._points: list[Point] = []
         self.standing = 0  # frames on the ground, with no need of vision
+        self.recognised: list[Recognised] = []  # the largest corrections, if there are very many
         self._stride = 1
         self._places = array("d")
 
@@ -74,6 +83,13 @@ class RunLog:
             if len(self.spells) >= MOST_SPELLS:
                 self.spells.remove(min(self.spells, key=lambda spell: spell.end_s - spell.start_s))
             self.spells.append(Spell(start_s, self.elapsed_s, estimate.state.value))
+        if found := estimate.recognition:
+            if len(self.recognised) >= MOST_RECOGNISED:
+                self.recognised.remove(min(self.recognised, key=lambda each: each.correction_m))
+            first_seen_s = self.elapsed_s - (estimate.t - found.seen_t)
+            self.recognised.append(
+                Recognised(self.elapsed_s, first_seen_s, found.correction_m, *estimate.position[:2].tolist())
+            )
         if self.frames % self._stride == 0:
             self._points.append(self._point(estimate))
             if len(self._points) > MOST_POINTS:
@@ -115,5 +131,6 @@ class RunLog:
             *(f"{value:.4f}" for value in e.velocity.tolist() + e.ins_position.tolist()),
             *map(str, (e.features, e.inliers, e.solver_iterations, e.resets)),
             *((f"{e.place.latitude:.8f}", f"{e.place.longitude:.8f}") if e.place else ("", "")),
+            str(e.recognitions),
         ]
         self._table.write(",".join(cells) + "\n")

@@ -53,6 +53,7 @@ def summarise(
         "verdict": _verdict(estimator, log, scores, ins) + (f" {loss.words}" if loss else ""),
         "final_place": {"latitude": place.latitude, "longitude": place.longitude} if place else None,
         "gnss_loss": asdict(loss) if loss else None,
+        "recognitions": estimator.recognitions,
     }
 
 
@@ -78,6 +79,8 @@ def _verdict(estimator: Estimator, log: RunLog, scores: Scores | None, ins: Scor
     words += (
         f" After {log.distance_m:.0f} m the estimate is uncertain by {log.last.horizontal_sigma:.1f} m (one sigma)."
     )
+    if estimator.recognitions:
+        words += f" Ground seen before corrected it {estimator.recognitions} times."
     if scores and ins:
         words += f" Against the truth it drifted {scores.drift_text}"
         words += "." if method == "ins" else f"; the INS alone drifted {ins.drift_text}."

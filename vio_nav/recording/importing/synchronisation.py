@@ -121,7 +121,9 @@ def _mount(felt: np.ndarray, seen: np.ndarray) -> np.ndarray:
     R_bc = _best_turn(felt.T @ seen)
     parts = [_best_turn(felt[part].T @ seen[part]) for part in np.array_split(np.arange(len(seen)), PARTS)]
     sigma = math.sqrt(np.mean([_angle(part, R_bc) ** 2 for part in parts]) / (PARTS - 1))
-    square = min((rotations.exp(np.array([0, 0, n * math.pi / 2])) @ DOWNWARD for n in range(4)), key=partial(_angle, R_bc))
+    square = min(
+        (rotations.exp(np.array([0, 0, n * math.pi / 2])) @ DOWNWARD for n in range(4)), key=partial(_angle, R_bc)
+    )
     return square if _angle(square, R_bc) < np.clip(3 * sigma, *SQUARE_WITHIN) else R_bc
 
 

@@ -1,0 +1,108 @@
+"""Recognising ground that was seen before."""
+
+import io
+from functools import cache
+
+import numpy as np
+import pytest
+from flying import FIELD, START_S, flight_of, fly
+
+from vio_nav.estimation.places import memory
+from vio_nav.estimation.places.memory import Memory
+from vio_nav.estimation.sensors.old_ground import related
+from vio_nav.evaluation.results.report import _recognitions
+from vio_nav.evaluation.results.run_log import RunLog
+
+# Out with GNSS. Then blind through the turn, with a poor IMU and no velocity, and home the same way.
+HOMEWARD = FIELD | {
+    "legs": [[30, 9, 0, 0], [4, 3, 90, 0], [30, 9, 180, 0]],
+    "camera.rate_hz": 4,
+    "camera.blind_s": [26, 44],
+    "ins.outage_s": 16,
+    "ins.coast_s": 0,
+    "imu.error": 3,
+}
+
+
+@cache
+def homeward(**settings):
+    return fly(flight_of(HOMEWARD), **settings)
+
+
+def test_the_way_home_takes_away_the_error_of_a_blind_spell():
+    flown, plain = homeward(), homeward(recognition=False)
+    assert plain.estimator.recognitions == 0 and flown.estimator.recognitions >= 5
+    assert np.hypot(*flown.errors[-1, :2]) < 1.5 < np.hypot(*plain.errors[-1, :2]) / 2
+    assert flown.is_within_three_sigma and flown.sigmas[-1, 0] < plain.sigmas[-1, 0] / 3 and not flown.warnings
+
+
+def test_the_place_on_earth_jumps_and_odom_follows_at_a_bounded_rate():
+    flown = homeward()
+    first = next(i for i, estimate in enumerate(flown.estimates) if estimate.recognition)
+    before, at = flown.estimates[first - 1 : first + 1]
+    jump = at.located.point - before.located.point - at.velocity * (at.t - before.t)
+    assert np.hypot(*jump[:2]) == pytest.approx(at.recognition.correction_m, rel=0.2) and np.hypot(*jump[:2]) > 2
+    assert np.abs(np.diff(flown.errors[first - 1 :, :2], axis=0)).max() < 1
+
+
+def test_sigma_falls_to_that_of_the_old_keyframe_and_no_lower():
+    flown = homeward()
+    for sigma, estimate in zip(flown.sigmas[:, :2], flown.estimates, strict=True):
+        if estimate.recognition:
+            then = flown.sigmas[np.abs(flown.t + START_S - estimate.recognition.seen_t).argmin(), :2]
+            assert (sigma > 0.6 * then).all()  # the smoother had improved on what was published then
+
+
+def test_a_replay_is_repeatable_and_the_report_lists_each_recognition():
+    flown, again, log = homeward(), fly(flight_of(HOMEWARD)), RunLog(io.StringIO(), io.StringIO())
+    assert np.array_equal(flown.errors, again.errors)
+    for estimate in flown.estimates:
+        log.add(estimate)
+    assert _recognitions(log).count("<tr>") - 1 == flown.estimator.recognitions
+
+
+@pytest.mark.parametrize("climb_mps", [3.2, -1.7], ids=["1.9 times as high", "half as high"])
+def test_from_another_heading_and_height(climb_mps):
+    legs = [[16, 9, 0, 0], [7, 9, 90, climb_mps], [7, 9, 180, climb_mps], [14, 9, 250, 0]]
+    flown = fly(flight_of({"legs": legs, "camera.rate_hz": 3, "ground.relief_m": 1}))
+    assert flown.estimator.recognitions >= 1 and flown.is_within_three_sigma
+
+
+def test_a_straight_flight_recognises_nothing():
+    assert fly(flight_of({"legs": [[45, 12, 0, 0]], "camera.rate_hz": 2.5})).estimator.recognitions == 0
+
+
+@pytest.mark.parametrize(("seed", "height_m"), [(1, 50), (2, 25), (3, 14)])
+def test_ground_that_repeats_gives_no_wrong_match(seed, height_m):
+    """From the lowest height, one image is too small to show the repeat."""
+    legs = [[24, 4, 0, 0], [44, 1, 90, 0.0], [8, 5.5, 270, 0], [24, 4, 180, 0]]
+    ground = {"seed": seed, "height_m": height_m, "ground.repeat_m": 20, "ground.relief_m": 0}
+    flown = fly(flight_of(HOMEWARD | ground | {"legs": legs, "camera.blind_s": [22, 76], "camera.rate_hz": 3}))
+    assert flown.sigmas[flown.t < 78, :2].max() > 20
+    assert (np.abs(flown.errors[:, :2]) < 3 * flown.sigmas[:, :2] + 2).all()
+    for estimate, t in zip(flown.estimates, flown.t, strict=True):
+        assert not estimate.recognition or np.hypot(*flown.errors[flown.t >= min(t + 8, flown.t[-1])][0, :2]) < 10
+
+
+def test_the_memory_is_thinned_evenly_to_its_cap(monkeypatch):
+    kept = []
+    monkeypatch.setattr(Memory, "add", lambda self, *keyframe: kept.append(keyframe))
+    fly(flight_of({"legs": [[50, 12, 0, 0]], "camera.rate_hz": 2.5}))
+    monkeypatch.undo()
+    whole, small = Memory(), Memory(most_bytes=250_000)
+    for keyframe in kept:
+        whole.add(*keyframe)
+        small.add(*keyframe)
+    assert small.bytes <= 250_000 < whole.bytes / 2 < memory.MOST_BYTES
+    gaps = np.diff([keyframe.seen.flown_m for keyframe in small.keyframes])
+    assert (
+        gaps.sum() == pytest.approx(np.ptp([each.seen.flown_m for each in whole.keyframes]))
+        and gaps.max() < 3 * gaps.mean()
+    )
+
+
+def test_an_old_error_is_the_part_of_ours_that_was_there_already():
+    old, growth = np.diag([1.0, 4.0, 1e-4]), np.array([[9.0, 3, 0], [3, 16, 0], [0, 0, 3e-4]])
+    A, W = related(old + growth, old, np.zeros(3))
+    np.testing.assert_allclose(A @ (old + growth), old, atol=1e-7)  # its covariance with ours
+    np.testing.assert_allclose(A @ (old + growth) @ A.T + W, old, atol=1e-7)
