@@ -72,16 +72,22 @@ def test_a_straight_flight_recognises_nothing():
     assert fly(flight_of({"legs": [[45, 12, 0, 0]], "camera.rate_hz": 2.5})).estimator.recognitions == 0
 
 
+def over_repeating_ground(seed, height_m):
+    """Blind for 40 s, and then back beside the first leg."""
+    legs = [[24, 4, 0, 0], [20, 1, 90, 0.0], [14, 1, 270, 0], [28, 4, 180, 0]]
+    ground = {"seed": seed, "height_m": height_m, "ground.repeat_m": 20, "ground.relief_m": 0, "imu.error": 1}
+    return fly(flight_of(HOMEWARD | ground | {"legs": legs, "camera.blind_s": [22, 62], "camera.rate_hz": 3}))
+
+
 @pytest.mark.parametrize(("seed", "height_m"), [(1, 50), (2, 25), (3, 14)])
 def test_ground_that_repeats_gives_no_wrong_match(seed, height_m):
     """From the lowest height, one image is too small to show the repeat."""
-    legs = [[24, 4, 0, 0], [44, 1, 90, 0.0], [8, 5.5, 270, 0], [24, 4, 180, 0]]
-    ground = {"seed": seed, "height_m": height_m, "ground.repeat_m": 20, "ground.relief_m": 0}
-    flown = fly(flight_of(HOMEWARD | ground | {"legs": legs, "camera.blind_s": [22, 76], "camera.rate_hz": 3}))
-    assert flown.sigmas[flown.t < 78, :2].max() > 20
-    assert (np.abs(flown.errors[:, :2]) < 3 * flown.sigmas[:, :2] + 2).all()
-    for estimate, t in zip(flown.estimates, flown.t, strict=True):
-        assert not estimate.recognition or np.hypot(*flown.errors[flown.t >= min(t + 8, flown.t[-1])][0, :2]) < 10
+    flown = over_repeating_ground(seed, height_m)
+    assert flown.sigmas[flown.t < 62, :2].max() > 20
+    located = [(e.located, e.position - error) for e, error in zip(flown.estimates, flown.errors, strict=True)][20:]
+    errors = np.array([place.point - true for place, true in located])[:, :2]
+    sigmas = np.sqrt([place.covariance.diagonal()[:2] for place, _ in located])
+    assert (np.abs(errors - errors[0]) < 3 * sigmas + 2).all()
 
 
 def test_the_memory_is_thinned_evenly_to_its_cap(monkeypatch):

@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         choices=PARTS,
         default=PARTS[:3],
-        help="default: run solver live. live and long use simulated flights, and long takes about twenty minutes. starved plays the bag to a node that has a quarter of a core",
+        help="default: run solver live. live and long use simulated flights, and long takes about twenty minutes. "
+        "starved plays the bag to a node that has a quarter of a core",
     )
 
 

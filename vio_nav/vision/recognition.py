@@ -13,14 +13,15 @@ import numpy as np
 
 from vio_nav.core.camera import WIDEST_PLANE_RADIUS, Camera
 from vio_nav.vision import geometry
-from vio_nav.vision.features import Effort, Features, detect, east_in_image
+from vio_nav.vision.features import Effort, Features, detect, east_in_image, match
 from vio_nav.vision.geometry import Link
 
 VIDEO = Effort(count=400, levels=1, halved=True, threshold=1.4, ratio=0.85, tolerance_px=2.5)
 PHOTO = Effort(count=2500, levels=1, halved=False, threshold=1.0, ratio=0.88, tolerance_px=4.0)
 FEWEST_MATCHES = 20
 NEIGHBOURS = 4  # of each descriptor, among which a repeat of the ground would show
-RIVAL_SHARE = 0.3  # of the votes for the best fit
+RIVAL_SHARE, CHANCE_VOTES = 0.3, 3  # the first is of the votes for the best fit
+RELIEF_CELLS = 3  # in tolerances: a smaller miss is relief, not a repeat
 SCALE_STEP = 1.05
 
 
@@ -59,33 +60,32 @@ def compare(old: Sight, new: Sight, depths: tuple[float, float], effort: Effort)
     before, now = old.features(common / metres_px[0], effort), new.features(common / metres_px[1], effort)
     if min(len(before.plane), len(now.plane)) < FEWEST_MATCHES:
         return Comparison(None)
-    distance, index = cv2.batchDistance(
-        now.descriptors, before.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=NEIGHBOURS
-    )
     on_ground = [geometry.level(f.plane, s.R_wc) * d for f, s, d in zip((before, now), (old, new), depths, strict=True)]
-    j = np.flatnonzero(distance[:, 0] < effort.ratio * distance[:, 1])
-    j = j[np.argsort(distance[j, 0], kind="stable")]
-    j = j[np.sort(np.unique(index[j, 0], return_index=True)[1])]
-    j = j[np.isfinite(on_ground[0][index[j, 0], 0] + on_ground[1][j, 0])]
-    i, unit = index[j, 0], depths[1]
+    j, i = match(now, before, effort.ratio)
+    below_horizon = np.isfinite(on_ground[0][i, 0] + on_ground[1][j, 0])
+    i, j, unit = i[below_horizon], j[below_horizon], depths[1]
     tolerance = effort.tolerance_px * common / unit
     link = geometry.verify(on_ground[0][i] / unit, on_ground[1][j] / unit, tolerance)
     if link is None or len(link.now) < FEWEST_MATCHES:
         return Comparison(None)
     kept = np.isin(on_ground[1][j] / unit @ [1, 1j], link.now @ [1, 1j])
-    alike = np.nonzero(distance <= np.percentile(distance[j[kept], 0], 80))
-    misses = on_ground[1][alike[0]] / unit - geometry.warp(link.homography, on_ground[0][index[alike]] / unit)
-    if _has_rival(misses[np.isfinite(misses[:, 0])], tolerance):
+    points = [each / unit for each in on_ground]
+    if repeats(before._replace(plane=points[0]), now._replace(plane=points[1]), link.homography, tolerance):
         return Comparison(None, repeats=True)
     return Comparison(Link(before.plane[i[kept]], now.plane[j[kept]], link.homography))
 
 
-def _has_rival(misses: np.ndarray, tolerance: float) -> bool:
-    """`misses` are how far look-alike features lie from the fit. On ground that repeats, many miss it alike."""
-    cells = np.round(misses / tolerance).astype(int)
-    is_near = np.abs(cells).max(axis=1) <= 3  # relief, not a repeat
-    keys = cells[~is_near] @ [1, 1 << 20]
-    if not len(keys):
+def repeats(before: Features, now: Features, homography: np.ndarray, tolerance: float) -> bool:
+    """Whether the two would also fit another way. Where ground repeats, many look-alikes miss the fit by one step."""
+    distance, index = cv2.batchDistance(
+        now.descriptors, before.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=NEIGHBOURS
+    )
+    misses = now.plane[:, None] - geometry.warp(homography, before.plane).take(index.astype(int), axis=0)
+    cells = np.round(np.nan_to_num(misses, nan=0.0) / tolerance).astype(int)
+    size, is_seen = np.abs(cells).max(axis=2), np.isfinite(misses[..., 0])
+    if not (fits := is_seen & (size <= 1)).any():
         return False
+    are_alike = is_seen & (distance <= np.percentile(distance[fits], 80))
+    keys = cells[are_alike & (size > RELIEF_CELLS)] @ [1, 1 << 20]
     votes = np.unique(keys[:, None] + [0, 1, 1 << 20, (1 << 20) + 1], return_counts=True)[1]
-    return bool(votes.max() > RIVAL_SHARE * np.count_nonzero(np.abs(cells).max(axis=1) <= 1))
+    return bool(votes.max(initial=0) > max(RIVAL_SHARE * np.count_nonzero(are_alike & fits), CHANCE_VOTES))

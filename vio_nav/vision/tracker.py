@@ -22,6 +22,7 @@ from vio_nav.vision.features import (
 )
 from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.geometry import FEWEST_MATCHES, Link
+from vio_nav.vision.recognition import repeats
 from vio_nav.vision.refinement import RADIUS_PX, refine
 
 KEYFRAME_PARALLAX = 0.15  # of the image's shorter side
@@ -29,6 +30,7 @@ KEYFRAME_MATCHES = 25  # below this the link is renewed before it breaks
 PHOTO_INTERVAL_S = 0.75  # frames further apart than this are photos, not video
 RETRY_INTERVAL_S = 0.45  # between thorough searches on video, which cost several frames' time
 PATIENCE_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
+LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
 TRACKS = {LEAN: 90, STEERED: 150, QUICK: 150, THOROUGH: 400}
 FRAME_TRACKS = 20
 SPACING_PX = 8.0
@@ -74,7 +76,7 @@ class Tracker:
         self.keyframe_interval_s = keyframe_interval_s
         self._stopwatch = stopwatch
         self._key: _Keyframe | None = None
-        self._next_id = 0
+        self._next_id, self._is_long_shot = 0, False
         self.refined: Link | None = None  # a keyframe's matches, before their geometry was checked
         self._frame_t = self._linked_t = self._searched_t = -np.inf
 
@@ -92,7 +94,10 @@ class Tracker:
             effort = THOROUGH if is_photo and key else usual
             detected = view.features(effort).pixels
         textured = len(detected) >= 2 * FEWEST_MATCHES
-        self._frame_t = t
+        self._frame_t, self._is_long_shot = (
+            t,
+            bool(self._fixed and not is_photo and t - self._linked_t > LONGEST_LINK_S),
+        )
 
         tracks = Tracks()
         if key and textured:
@@ -121,8 +126,9 @@ class Tracker:
             before, now = key.view.features(effort), view.features(effort)
             i, j = match(before, now, effort.ratio)
             verify = geometry.verify_moving_first if self._fixed else geometry.verify
-            link = verify(before.plane[i], now.plane[j], effort.tolerance_px / view.camera.focal)
-        if link is None:
+            tolerance = effort.tolerance_px / view.camera.focal
+            link = verify(before.plane[i], now.plane[j], tolerance)
+        if link is None or (self._is_long_shot and repeats(before, now, link.homography, tolerance)):
             return Tracks()
         with self._stopwatch.stage("refinement"):
             due = (

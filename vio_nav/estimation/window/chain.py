@@ -13,7 +13,7 @@ from vio_nav.estimation.window import agreement
 from vio_nav.estimation.window.disputes import Disputes
 from vio_nav.estimation.window.smoother import Smoother
 from vio_nav.estimation.window.symptoms import Symptoms
-from vio_nav.vision.tracker import Tracks
+from vio_nav.vision.tracker import LONGEST_LINK_S, Tracks
 
 STILL_SHIFT = 0.02  # in heights above the ground: keyframes closer than this add no parallax
 HELD_SHIFT = 0.1  # the same where keyframes come often, because nothing else tells the distance flown
@@ -21,7 +21,7 @@ HEADING_STEP_SIGMA = math.radians(10)
 VAGUE_DEPTH = 0.5  # a depth in this much doubt is set afresh from each move
 UNKNOWN_DEPTH = 0.3
 PATIENCE_S = 4.0  # for which an IMU carries on alone: time enough to find a wrong time offset
-LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
+LOST_HEIGHTS = 0.25  # the doubt of the travel beyond which one match cannot end a blind spell: ground may repeat
 GYRO_TILT_SIGMA = 0.005  # of the change in tilt between keyframes
 
 
@@ -51,6 +51,8 @@ class Chain:
         # Where the motion is well known or the match a long shot, a link that disagrees is at first taken for wrong.
         refused_before = self._was_refused
         is_long_shot = motion.t - self._t > LONGEST_LINK_S and not tracks.is_photo
+        if seen and is_long_shot and smoother.travel_variance(-2, -1) > (LOST_HEIGHTS * smoother.depth) ** 2:
+            tracks, seen = Tracks(), None
         is_patient = motion.t - self._agreed_t < PATIENCE_S and motion.imu is not None
         is_patient |= (motion.imu is not None or is_long_shot) and not self._was_refused
         self._was_refused = seen is not None and not self._accepts(seen, motion, tracks.is_photo, is_patient)

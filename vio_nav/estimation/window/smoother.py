@@ -52,7 +52,10 @@ class Smoother:
 
     def travel_variance(self, start: int, end: int) -> float:
         """Of the horizontal travel between two keyframes."""
-        a, b = (self._filter.size + KEYFRAME_STATES * keyframe + np.arange(2) for keyframe in (start, end))
+        a, b = (
+            self._filter.size + KEYFRAME_STATES * (keyframe % len(self.times)) + np.arange(2)
+            for keyframe in (start, end)
+        )
         P = self._beliefs.best.covariance
         return max(float((P[a, a] - 2 * P[a, b] + P[b, b]).sum()), 0.0)
 
