@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from derivatives import differences
 from scipy.spatial.transform import Rotation
 
 from vio_nav.core.rotations import BODY_FROM_DOWNWARD_CAMERA
@@ -7,11 +8,6 @@ from vio_nav.estimation.gaussian import Gaussian, Update
 from vio_nav.estimation.published import three_frames
 from vio_nav.estimation.window import reprojection
 from vio_nav.estimation.window.landmarks import ECHO
-
-
-def differences(function, x, h=1e-6):
-    """The Jacobian, with the derivative's index first."""
-    return np.array([(function(x + step) - function(x - step)) / (2 * h) for step in h * np.eye(len(x))])
 
 
 def window(seed):

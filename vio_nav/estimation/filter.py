@@ -48,11 +48,20 @@ class Filter:
         layout.add([FIRST_TURN_SIGMA] * 3 if has_attitude else [FIRST_TURN_SIGMA / 2] * 2 + [START_HEADING_SIGMA])
         self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first, notices), Gnss(layout, notices)
         self.velocity = InsVelocity(layout, first, settings.acceleration_error_mps2, notices)
-        self._sensors: list[Sensor] = [self.imu, self.attitude, self.gnss, self.velocity, Barometer(layout)]
-        self.old_ground = OldGround(layout)
-        self.camera = CameraErrors(layout, settings)
+        self.old_ground, self.camera = OldGround(layout), CameraErrors(layout, settings)
         self.standstill = Standstill(self.camera)
-        self._sensors += [self.camera, self.standstill, Rangefinder(self.camera)]
+        self._sensors: list[Sensor] = [
+            self.imu,
+            self.attitude,
+            self.gnss,
+            self.velocity,
+            Barometer(layout),
+            self.old_ground,
+            self.camera,
+            self.standstill,
+            Rangefinder(self.camera),
+        ]
+        self.camera.add_lens(layout)
         self._cruise_mps = SLOWEST_CRUISE_MPS
         self.size = len(layout.mean)
         self.beliefs = Beliefs(Gaussian(np.array(layout.mean), np.diag(layout.variance)))

@@ -24,21 +24,8 @@ class Gaussian:
         rows[:, :n] = rows[:, :n].dot(F.T) + noise
         P[:n], P[:, :n] = rows, rows.T
 
-    def innovation(self, h: np.ndarray, value: float) -> tuple[float, float]:
-        """How far `value` is from h . x of the leading states, and the variance of h . x."""
-        n = len(h)
-        return value - h.dot(self.mean[:n]), h.dot(self.covariance[:n, :n]).dot(h)
-
-    def measure(self, h: np.ndarray, value: float, variance: float) -> None:
-        """Update with value = h . x + noise, over the leading states."""
-        n = len(h)
-        Ph = h.dot(self.covariance[:n])
-        gain = Ph / (Ph[:n].dot(h) + variance)
-        self.mean += gain * (value - h.dot(self.mean[:n]))
-        self.covariance -= gain[:, None].dot(Ph[None])
-
     def measure_all(self, H: np.ndarray, values: np.ndarray, variances: np.ndarray) -> None:
-        """The same for several values at once."""
+        """Update with values = H x + noise, over the leading states."""
         n = H.shape[1]
         HP = H.dot(self.covariance[:n])
         root = _cholesky(HP[:, :n].dot(H.T) + np.diag(variances))

@@ -20,18 +20,17 @@ class InsMethod:
     def __init__(self, first: Motion, settings: Settings, notices: Notices, stopwatch: Stopwatch) -> None:
         self.tracks = Tracks()
         self.time_offset_s = settings.time_offset_s
-        self._model = ErrorModel(first, settings.time_offset_s, settings.acceleration_error_mps2)
-        self._errors = self._model.start
+        self._model = ErrorModel(first, settings.acceleration_error_mps2)
         self._first_height = first.height
         self.position = np.zeros(3)
 
     def advance(self, motion: Motion) -> None:
-        self._model.advance(motion, [self._errors])
+        self._model.advance(motion)
         self.position = self.position + motion.travel
         self.position[2] = motion.height - self._first_height
 
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
-        P = self._errors.covariance
+        P = self._model.belief.covariance
         return Estimate(
             stamp_ns=shot.frame.stamp_ns,
             state=State.DEAD_RECKONING,

@@ -48,14 +48,15 @@ class Clone(NamedTuple):
 
 
 class CameraErrors(Sensor):
-    """Must be the last to ask for states: the keyframes follow its lens."""
-
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._mount, self._given_offset_s = Mount.of(settings), settings.time_offset_s
         self._has_lens = False
         self._turn = layout.add([MOUNT_SIGMA] * 3)  # body rotation from the configured camera to the true one
         self._time_offset = layout.add_one(TIME_OFFSET_SIGMA_S, settings.time_offset_s)
         self.ground = layout.add_one(FIRST_DEPTH_SIGMA_M, -FIRST_DEPTH_M)
+
+    def add_lens(self, layout: Layout) -> None:
+        """After every other state: the tracks see the lens and the keyframes as one block."""
         self.lens = layout.add([FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S])
 
     def wander(self, step: Transition, motion: Motion, now: Now) -> None:

@@ -64,6 +64,7 @@ class Imu(Sensor):
         if moves:
             by_turn = -rotations.skew(carried.speeding - GRAVITY * dt)
             F[VELOCITY, TURN], F[VELOCITY, self.gyro_bias] = by_turn, by_turn.dot(by_bias) / 2
+            F[VELOCITY, self._gyro_scale] = by_turn.dot(F[TURN, self._gyro_scale]) / 2
             F[VELOCITY, self._force_bias] = by_bias
             F[VELOCITY, self._force_scale] = -(weighted * span.forces[:, None]).sum(axis=0)
             F[POSITION, TURN.start :], F[POSITION, VELOCITY] = F[VELOCITY, TURN.start :] * (dt / 2), EYE * dt
