@@ -41,17 +41,26 @@ def _as_published(camera: Camera, projection: Any, topic: str, notices: Notices)
         has_own = len(projection) == 12 and projection[0] > 0
         matrix = np.reshape(projection, (3, 4))[:, :3] if has_own else camera.matrix
         camera = _camera(camera.width, camera.height, matrix.ravel(), "plumb_bob", ())
-    across, down = camera.width / max(2 * camera.cx + 1, 1), camera.height / max(2 * camera.cy + 1, 1)
-    if abs(across / down - 1) > SAME_SCALE or min(abs(across - 1), abs(down - 1)) < OFF_CENTRE:
+    return _rescaled(camera, notices)
+
+
+def _rescaled(camera: Camera, notices: Notices) -> Camera:
+    """A centre far from the middle gives away the size that the calibration was made for."""
+    made_for = max(2 * camera.cx + 1, 1), max(2 * camera.cy + 1, 1)
+    across, down = camera.width / made_for[0], camera.height / made_for[1]
+    misses, remedy = sorted((abs(across - 1), abs(down - 1))), "Calibrate the lens at this resolution."
+    if misses[0] < OFF_CENTRE or (across - 1) * (down - 1) < 0:
+        if misses[1] > 2 * OFF_CENTRE:
+            cause = f"The calibration's centre is that of an image of about {made_for[0]:.0f}x{made_for[1]:.0f}."
+            notices.add("stale_calibration", cause, f"{remedy} Ignore this if the image is cropped off centre.")
         return camera
-    scale = (across + down) / 2
-    notices.add(
-        "stale_calibration",
-        f"The calibration's focal length and centre are those of an image {1 / scale:.2f} times this size, and "
-        "were scaled.",
-        "Calibrate the lens at this resolution.",
-    )
-    cx, cy = (camera.cx + 0.5) * scale - 0.5, (camera.cy + 0.5) * scale - 0.5
+    if abs(across / down - 1) < SAME_SCALE:
+        scale = (across + down) / 2
+        cx, cy = (camera.cx + 0.5) * scale - 0.5, (camera.cy + 0.5) * scale - 0.5
+    else:  # a mode of another shape mostly keeps one side of the view, and crops the other evenly
+        scale, cx, cy = max(across, down), (camera.width - 1) / 2, (camera.height - 1) / 2
+    cause = f"The calibration's focal length and centre are those of an image {1 / scale:.2f} times this size"
+    notices.add("stale_calibration", f"{cause}, and were scaled.", remedy)
     return replace(camera, fx=camera.fx * scale, fy=camera.fy * scale, cx=cx, cy=cy)
 
 

@@ -2,6 +2,7 @@
 
 import math
 
+import cv2
 import numpy as np
 
 from vio_nav.core.errors import Notices
@@ -9,27 +10,48 @@ from vio_nav.estimation.timeline.alignment import Motion, Shot
 
 REMEMBERED = 256
 STILL_MPS, STILL_TURN = 0.3, 0.005  # a simulated camera that really stands still repeats its image too
+SKETCHES, SKETCH_SIZE = 40, (24, 16)  # of single pixels, which a shift by one changes
+ALIKE, UNLIKE = 0.25, 0.5  # shares of the difference from the last image, and of the image's own contrast
+NAMED_AFTER = 3  # in a row: a hover may come back to one view by chance
 
 
 class FrozenCamera:
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
         self._seen: dict[int, np.ndarray] = {}  # the attitude at which each was first seen, by its hash
-        self._last = 0
+        self._last = self._count = self._returns = 0
+        self._sketches = np.zeros((SKETCHES, math.prod(SKETCH_SIZE)), np.int16)
 
     def blinded(self, motion: Motion, shot: Shot) -> Shot:
         """The shot, with a blank image if that is not new."""
         image = shot.frame.image
         last, self._last = self._last, hash(image[::16].tobytes())
         R_wb = self._seen.get(self._last)
+        self._returns = self._returns + 1 if self._has_returned(image) else 0
         if R_wb is None:
             self._seen[self._last] = shot.R_wb
             if len(self._seen) > REMEMBERED:
                 del self._seen[next(iter(self._seen))]
+            if not self._returns:
+                return shot
+            is_fault = self._returns >= NAMED_AFTER
+        elif image[::16].min() == image[::16].max():
             return shot
-        if image[::16].min() == image[::16].max():
-            return shot
-        if last != self._last or math.hypot(*motion.velocity) > STILL_MPS or abs(shot.R_wb - R_wb).max() > STILL_TURN:
+        else:
+            has_moved = math.hypot(*motion.velocity) > STILL_MPS or abs(shot.R_wb - R_wb).max() > STILL_TURN
+            is_fault = last != self._last or has_moved
+        if is_fault:
             cause = "The camera repeats an image that it has sent before, which counts as blind."
             self._notices.add("frozen_camera", cause, "Its driver is frozen, or hands out stale buffers.")
         return shot._replace(frame=shot.frame._replace(image=np.zeros_like(image)))
+
+    def _has_returned(self, image: np.ndarray) -> bool:
+        """Whether it is far from the last image and all but an earlier one, as a repeat is after a lossy encoder."""
+        sketch = cv2.resize(image, SKETCH_SIZE, interpolation=cv2.INTER_NEAREST).ravel().astype(np.int16)
+        differences = np.abs(self._sketches[: self._count] - sketch).sum(axis=1).tolist()
+        from_last = differences[(self._count - 1) % SKETCHES] if differences else 0
+        self._sketches[self._count % SKETCHES] = sketch
+        self._count += 1
+        if not differences or min(differences) >= ALIKE * from_last:
+            return False
+        return bool(from_last > UNLIKE * np.abs(sketch - sketch.mean()).sum() > len(sketch))

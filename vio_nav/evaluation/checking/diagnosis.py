@@ -7,6 +7,7 @@ import numpy as np
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Velocity
+from vio_nav.estimation.method import Mount
 from vio_nav.evaluation.checking import motion, trial
 from vio_nav.recording.flight import Flight
 
@@ -41,25 +42,27 @@ class Diagnosis:
             self.findings.lines.append(
                 "Motion: too little velocity to test its frame. Record some level flight for that."
             )
-        better = self._better(readings)
-        if self.present.is_clean and not better:
-            self._pass_on(self.present)
+        rivals = [reading.changes for reading in self._better(readings)]
+        if self.present.is_clean and not rivals:
+            self._accept(self.present)
             return
-        rivals = [reading.changes for reading in better]
-        if fitted is not None and "mount" in self.present.warnings:
-            rivals.append({"camera.mount_rpy_deg": motion.mount_rpy_deg(fitted)})
-        for changes in rivals[:MOST_TRIALS] if "gimbal" not in self.present.warnings else ():
+        rivals = rivals[:MOST_TRIALS] + self._guesses(fitted, bool(readings))
+        for changes in rivals if "gimbal" not in self.present.warnings else ():
             if (attempt := self._refined(changes)).is_clean:
-                self._advise(
-                    attempt,
-                    [
-                        other
-                        for other in rivals
-                        if other is not changes and len(other) <= len(changes) and other.keys() != changes.keys()
-                    ],
-                )
+                alike = [other for other in rivals if len(other) <= len(changes) and other.keys() != changes.keys()]
+                self._advise(attempt, alike if readings else [])
                 return
         self._name(readings)
+
+    def _guesses(self, fitted: np.ndarray | None, has_legs: bool) -> list[dict[str, object]]:
+        """What is worth a trial though the velocity does not point to it."""
+        settings, mounts = self.flight.settings, []
+        if fitted is not None and "mount" in self.present.warnings:
+            mounts.append(fitted)
+        if not has_legs and self.present.disputed >= trial.MOST_DISPUTED:
+            mounts += motion.quarter_turns(Mount.of(settings).R_bc)[1:]
+        guesses: list[dict[str, object]] = [{"camera.mount_rpy_deg": motion.mount_rpy_deg(each)} for each in mounts]
+        return guesses if has_legs else [{"ins.attitude_frame": motion.other_attitude_frame(settings)}, *guesses]
 
     def _velocity_frame(self) -> str:
         if self.flight.settings.velocity_frame != "auto":
@@ -78,50 +81,55 @@ class Diagnosis:
 
     def _refined(self, changes: dict[str, object]) -> trial.Trial:
         """A mount from the rocking is good to some degrees, and the estimator then finds the rest."""
-        attempt = trial.tried(self.flight.bag.path, self.flight.settings, changes)
+        attempt = trial.tried(self.flight, changes)
         mount, learnt = changes.get("camera.mount_rpy_deg"), attempt.estimator.calibration().get("mount_rpy_deg")
         if isinstance(mount, list) and learnt and any(angle % 90 for angle in mount):
             better = {"camera.mount_rpy_deg": (np.round(learnt.value, 1) + 0.0).tolist()}
-            return trial.tried(self.flight.bag.path, self.flight.settings, changes | better)
+            return trial.tried(self.flight, attempt.changes | better)
         return attempt
 
     def _advise(self, attempt: trial.Trial, others: list[dict[str, object]]) -> None:
-        self.findings.changes = attempt.changes
         problem = (
             f"The camera and the INS disagree. With {_words(attempt.changes)} they agree, and a trial runs cleanly."
         )
         if others:
             problem += f" {' or '.join(map(_words, others))} may do so too: a recording with a turn in it would tell."
         self.findings.problems.append(problem)
-        self._pass_on(attempt)
+        self._accept(attempt)
 
     def _name(self, readings: list[motion.Reading]) -> None:
-        warnings = self.present.warnings
-        if named := [
-            str(warnings[kind]) for kind in trial.CAUSES if kind in warnings and kind not in ("mount", "velocity_frame")
-        ]:
-            self.findings.problems.append(named[0])
-        elif "mount" in warnings:
-            self.findings.problems.append(f"{warnings['mount'].cause} No mount that was tried runs cleanly.")
+        """No setting mends it. The compass is blamed only where nothing else was found."""
+        warnings, problems = self.present.warnings, self.findings.problems
+        named = [kind for kind in trial.CAUSES if kind in warnings]
+        if named and named[0] in ("mount", "velocity_frame"):
+            problems.append(f"{warnings[named[0]].cause} No setting that was tried runs cleanly.")
+        elif named:
+            problems.append(str(warnings[named[0]]))
+        elif "time_offset" in warnings and trial.OFFSET not in self.present.changes:
+            problems.append(
+                "The time offset between the images and the gyro changes during the flight: one of their clocks steps. "
+                "Let the time synchronisation settle before the flight."
+            )
+        elif self.present.is_clean:
+            self._accept(self.present)
         elif readings and 0.1 < (share := np.mean(readings[0].errors > 2 * DISAGREES_ABOVE)) < 0.6:
             cause = f"The camera contradicts the INS heading in {share:.0%} of the moves, and agrees in the others."
             self.notices.add("contradiction", cause, "Check the compass or the gimbal.")
+            self._accept(self.present)
         elif readings and abs(offset := readings[0].course_offset) > AGREES_BELOW * 2:
-            self.findings.problems.append(
-                f"The camera sees travel {abs(math.degrees(offset)):.0f} degrees off the INS velocity, and no "
-                "mount or frame "
-                "that was tried explains it. That leaves the compass heading."
+            problems.append(
+                f"The camera sees travel {abs(math.degrees(offset)):.0f} degrees off the INS velocity, and no mount or "
+                "frame that was tried explains it. That leaves the compass heading."
             )
-        elif self.present.is_clean:
-            self._pass_on(self.present)
         else:
-            self.findings.problems.append(
-                f"The camera and the INS disagree in {self.present.disputed:.0%} of the frames, and no setting "
-                "that was "
-                "tried explains it. Check the lens calibration, and that the scene itself stands still."
+            problems.append(
+                f"The camera and the INS disagree in {self.present.disputed:.0%} of the frames, and no setting that "
+                "was tried explains it. Check the lens calibration and the camera's vibration, and that the scene "
+                "itself stands still."
             )
 
-    def _pass_on(self, attempt: trial.Trial) -> None:
+    def _accept(self, attempt: trial.Trial) -> None:
+        self.findings.changes = attempt.changes
         for kind, notice in attempt.warnings.items():
             if not self.notices.count(kind):
                 self.notices.add(kind, notice.cause, notice.remedy)

@@ -20,15 +20,14 @@ LEAST_MATCHED = 0.2  # of the frames
 
 
 def examine(flight: Flight, notices: Notices) -> Findings:
-    findings = Findings()
-    _streams(flight, findings, notices)
+    findings, present = Findings(), trial.tried(flight, {})
+    _streams(flight, findings, Notices() if "clock_step" in present.warnings else notices)  # a step looks like a gap
     assert flight.camera is not None
     c = flight.camera
     findings.lines.append(
         f"Calibration: {c.width}x{c.height}, focal {c.focal:.1f} px, centre ({c.cx:.1f}, {c.cy:.1f}), {c.model}, "
         f"{math.degrees(2 * math.atan(c.width / 2 / c.fx)):.0f} degrees across"
     )
-    present = trial.tried(flight.bag.path, flight.settings, {})
     stretch = _stretch(flight, present.estimator.calibration())
     frames = len(stretch.features)
     if frames:
@@ -65,7 +64,13 @@ def _streams(flight: Flight, findings: Findings, notices: Notices) -> None:
         if role in (roles.IMU, roles.VELOCITY, roles.PRESSURE):
             images = streams[roles.IMAGE]
             gap_s = max(s.longest_gap_s, images.last_s - s.last_s, s.first_s - images.first_s)
-            if gap_s > 2 * STALE_AFTER_S:
+            if gap_s <= max(2 * STALE_AFTER_S, images.longest_gap_s + STALE_AFTER_S):  # photos bring their own samples
+                continue
+            if roles.is_optional(role, flight.settings):
+                notices.add(
+                    f"gap:{role.name}", f"{s.topic} is silent for {gap_s:.1f} s, and the estimate does without it."
+                )
+            else:
                 cause = f"{s.topic} has a gap of {gap_s:.1f} s, in which the estimate will suffer."
                 notices.add(f"gap:{role.name}", cause, "Raise its rate, or find where messages are lost.")
     if streams[roles.IMU].jumps_back:

@@ -46,7 +46,7 @@ def first_stretch(frames: Iterable[TrackedFrame]) -> Stretch:
     for frame in itertools.islice(frames, MOST_FRAMES):
         features.append(len(frame.tracks.detected))
         matched += frame.tracks.linked
-        if key and frame.tracks.is_keyframe and frame.tracks.linked:
+        if key and frame.tracks.is_keyframe and frame.tracks.linked and "attitude" not in frame.motion.stale:
             length, seconds = math.hypot(*(frame.travelled - key.travelled)[:2]), frame.motion.t - key.motion.t
             doubt_mps = 4 * math.sqrt(frame.motion.velocity_variance or 0.0)
             if length > max(SHORTEST_LEG_M, max(SLOWEST_MPS, doubt_mps) * seconds):
@@ -67,7 +67,7 @@ def readings(legs: list[Leg], settings: Settings, given: str, fitted: np.ndarray
     """
     R_bc = Mount.of(settings).R_bc
     velocity_frames = sorted(("enu", "ned", "flu", "frd", "end"), key=lambda frame: frame != given)
-    quarters = [R_bc @ rotations.exp(np.array([0, 0, turns * math.pi / 2])) for turns in range(4)]
+    quarters = quarter_turns(R_bc)
     choices = list(itertools.product((False, True), [R_bc, *quarters[1:]]))
     if fitted is not None and all(
         np.linalg.norm(rotations.log(fitted @ each.T)) > HEADING_ALLOWANCE for each in quarters
@@ -83,7 +83,7 @@ def readings(legs: list[Leg], settings: Settings, given: str, fitted: np.ndarray
         for frame in velocity_frames:
             changes: dict[str, object] = {}
             if swapped:
-                changes["ins.attitude_frame"] = "ned" if settings.attitude_frame == "enu" else "enu"
+                changes["ins.attitude_frame"] = other_attitude_frame(settings)
             if frame != given:
                 changes["ins.velocity_frame"] = frame
             if mount is not R_bc:
@@ -94,6 +94,14 @@ def readings(legs: list[Leg], settings: Settings, given: str, fitted: np.ndarray
             ]
             found.append(Reading(changes, *_errors(legs, seen, travels)))
     return found
+
+
+def quarter_turns(R_bc: np.ndarray) -> list[np.ndarray]:
+    return [R_bc @ rotations.exp(np.array([0, 0, turns * math.pi / 2])) for turns in range(4)]
+
+
+def other_attitude_frame(settings: Settings) -> str:
+    return "ned" if settings.attitude_frame == "enu" else "enu"
 
 
 def mount_rpy_deg(R_bc: np.ndarray) -> list[float]:
