@@ -35,7 +35,9 @@ def filmed_by(flight):
 
 def repainted(paint, among=None):
     def change(message):
-        return jpeg(stamp_ns(message), cv2.imencode(".jpg", paint(pixels(message), stamp_ns(message) % 10**12 / 1e9))[1])
+        return jpeg(
+            stamp_ns(message), cv2.imencode(".jpg", paint(pixels(message), stamp_ns(message) % 10**12 / 1e9))[1]
+        )
 
     return changed(IMAGE, change, among=among or entries())
 

@@ -43,9 +43,11 @@ def _flown(original: Flight, changes: dict[str, object]) -> Trial:
     notices, settings = Notices(), settings_from(values_of(original.settings) | changes | {"method": "fused"})
     flight = Flight(original.bag.path, settings, notices)
     estimator, disputed, moving_s, last_t = Estimator(flight.settings, notices), list[bool](), 0.0, np.inf
+    has_tracked = False
     for estimate in estimator.process(flight.samples()):
         is_unused = estimate.state is State.DEAD_RECKONING and estimate.inliers > 0
-        if estimate.state is State.TRACKING or disputed or not notices.count("without:attitude"):  # or it seeks north
+        has_tracked |= estimate.state is State.TRACKING
+        if has_tracked or not notices.count("without:attitude"):  # or else it still seeks north
             disputed.append(estimate.state is State.CONTRADICTED or is_unused)
         moving_s += max(min(estimate.t - last_t, 0.5), 0.0) * (np.linalg.norm(estimate.velocity) > MOVING_MPS)
         last_t = estimate.t
@@ -53,4 +55,4 @@ def _flown(original: Flight, changes: dict[str, object]) -> Trial:
         if is_hopeless or moving_s > MOVING_S or len(disputed) >= MOST_FRAMES:
             break
     warnings = {kind: notice for kind, notice in notices.by_kind.items() if notice.remedy}
-    return Trial(changes, float(np.mean(disputed or [True])), warnings, estimator)
+    return Trial(changes, float(np.mean(disputed[1:] or [True])), warnings, estimator)
