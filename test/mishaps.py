@@ -4,18 +4,47 @@ import copy
 import math
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
-from flying import flight_of
+from commands import run
+from flying import START_S, flight_of
 from scipy.spatial.transform import Rotation
-from small_flight import IMAGE, IMU, INFO, VELOCITY, changed, pixels, seconds, xyz
+from small_flight import IMAGE, IMU, INFO, VELOCITY, bag_of, changed, pixels, restamped, seconds, xyz
 
 from vio_nav.messages.builders import build, jpeg, vector
 from vio_nav.messages.conversion import stamp_ns
 
 SCENARIO = {"legs": [[9, 9, 30, 0], [9, 9, 120, 0.8]], "camera.rate_hz": 8, "imu.rate_hz": 50, "ins.outage_s": 12}
 FLIGHT = flight_of(SCENARIO)
+
+
+class Scored(NamedTuple):
+    worst_m: float
+    is_honest: bool  # 95% of the errors are within three sigma and half a metre
+    states: list[str]
+    warnings: dict[str, str]
+    verdict: str
+
+
+def run_on(folder, recorded, settings=None):
+    """`recorded` is a bag, or entries for one."""
+    result = run(
+        recorded if isinstance(recorded, Path) else bag_of(folder, recorded), folder / "out", settings=settings
+    )
+    table = np.genfromtxt(folder / "out/estimates.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
+    true = FLIGHT.path.position(table["t"] - START_S)[:, :2]
+    errors = np.linalg.norm(result.poses[:, 1:3] - true + true[0], axis=1)
+    is_honest = np.mean(errors < 3 * np.sqrt(np.maximum(table["var_x"], table["var_y"])) + 0.5) > 0.95
+    warnings = {warning["kind"]: warning["cause"] for warning in result.summary["warnings"]}
+    return Scored(errors.max(), is_honest, table["state"].tolist(), warnings, result.summary["verdict"])
+
+
+def assert_right(scored, *warnings, within_m=1.2):
+    assert scored.worst_m < within_m and scored.is_honest and set(scored.warnings) == set(warnings)
+    assert set(scored.states[-20:]) == {"tracking"} and "Do not rely" not in scored.verdict
 
 
 @cache
@@ -80,6 +109,17 @@ def as_odometry(turn):
         return build("nav_msgs/Odometry", message.header, "base_link", pose, message.twist)
 
     return changed(VELOCITY, change, among=entries())
+
+
+def shifted(topics, by_s, since_s=-math.inf):
+    """The stamps alone move. Images that are stamped late from the start also arrive late."""
+    delay_ns = round(1e9 * max(by_s, 0)) if since_s < 0 else 0
+    return [
+        restamped(entry, round(1e9 * by_s))._replace(time_ns=entry.time_ns + delay_ns)
+        if entry.topic in topics and seconds(entry) > since_s
+        else entry
+        for entry in entries()
+    ]
 
 
 def stuck_orientation(among):

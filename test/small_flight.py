@@ -9,9 +9,13 @@ import numpy as np
 from commands import run
 from scipy.spatial.transform import Rotation
 
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import Frame
+from vio_nav.core.settings import settings_from
 from vio_nav.messages import builders
 from vio_nav.messages.conversion import stamp_ns
 from vio_nav.recording.bag_writer import write_bag
+from vio_nav.recording.flight import Flight
 from vio_nav.simulation.flight import START_NS, SimulatedFlight
 from vio_nav.simulation.scenario import scenario_from
 
@@ -96,6 +100,22 @@ def bag_of(folder, recorded):
 
 def run_on(folder, recorded, settings=None):
     return run(bag_of(folder, recorded), folder / "out", settings=settings)
+
+
+def samples_in(bag, settings=None):
+    """As the estimator would get them, and the notices of reading them."""
+    notices = Notices()
+    return list(Flight(bag, settings_from(settings or {}), notices).samples()), notices.by_kind
+
+
+def assert_same_samples(bag, small):
+    (found, notices), (clean, _) = samples_in(bag), samples_in(small / "bag")
+    assert not notices and len(found) == len(clean)
+    for mine, theirs in zip(found, clean, strict=True):
+        if isinstance(theirs, Frame):
+            assert np.array_equal(mine.image, theirs.image)
+            mine, theirs = mine._replace(image=None), theirs._replace(image=None)
+        assert mine == theirs
 
 
 def assert_matches(result, clean, within_m=0.005, frames=FRAMES):

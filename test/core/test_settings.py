@@ -26,6 +26,9 @@ FORMS = {
     "tabs and empty rows": SAVED.replace("  ", "\t").replace("\n", "\n\n").encode(),
     "for any node": SAVED.replace("vio_nav", "/**").encode(),
     "beside another node's": (SAVED + "mavros:\n  ros__parameters:\n    fcu_url: x\n").encode(),
+    "numbers in quotes": SAVED.replace("0.02", '"0.02"').replace("1.5", "'1.5'").encode(),
+    "a word in capitals": (SAVED + "    method: FUSED\n").encode(),
+    "copied with its fence": f"```yaml\n{SAVED}```\n".encode(),
     "unwrapped and dotted": b"camera.time_offset_s: 2e-2\ncamera.mount_rpy_deg: [0, 1.5, 090]\n",
 }
 

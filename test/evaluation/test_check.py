@@ -1,12 +1,28 @@
+import mishaps
 import numpy as np
 import pytest
 import yaml
-from commands import assert_refused, config, vio_nav
-from small_flight import IMAGE, IMU, PRESSURE, RAW, SCENARIO, VELOCITY, bag_of, changed, ned_attitude, ned_velocity
+from commands import assert_refused, vio_nav
+from flying import flight_of
+from small_flight import (
+    IMAGE,
+    IMU,
+    INFO,
+    PRESSURE,
+    RAW,
+    SCENARIO,
+    VELOCITY,
+    bag_of,
+    changed,
+    ned_attitude,
+    ned_velocity,
+)
 
 from vio_nav.messages.builders import raw_image, vector
 from vio_nav.simulation.flight import SimulatedFlight
 from vio_nav.simulation.scenario import scenario_from
+
+MOUNT = "camera.mount_rpy_deg"
 
 
 def test_a_good_bag_is_described_and_passed(small):
@@ -16,27 +32,71 @@ def test_a_good_bag_is_described_and_passed(small):
         assert words in outcome.out
 
 
-def assert_suggests(folder, recorded, settings):
-    bag = bag_of(folder, recorded)
-    outcome = vio_nav("check", bag)
+def advice_in(outcome):
+    pasted = yaml.safe_load(outcome.out.partition("--config:")[2])
+    return pasted["vio_nav"]["ros__parameters"] if pasted else {}
+
+
+@pytest.mark.parametrize(
+    ("recorded", "settings"),
+    [
+        (
+            lambda: SimulatedFlight(scenario_from(SCENARIO | {"camera.mount_error_deg": [0, 0, 180]})).entries(),
+            {MOUNT: [0, 0, 180]},
+        ),
+        (lambda: changed(VELOCITY, ned_velocity), {"ins.velocity_frame": "ned"}),
+        (
+            lambda: changed(IMU, ned_attitude, among=changed(VELOCITY, ned_velocity)),
+            {"ins.attitude_frame": "ned", "ins.velocity_frame": "ned"},
+        ),
+    ],
+    ids=["upside down", "a NED velocity", "NED throughout"],
+)
+def test_a_frame_or_a_square_mount_is_advised_exactly(recorded, settings, tmp_path):
+    outcome = vio_nav("check", bag_of(tmp_path, recorded()))
     assert_refused(outcome, *settings)
-    assert yaml.safe_load(outcome.out.partition("--config:")[2]) == {"vio_nav": {"ros__parameters": settings}}
-    assert vio_nav("check", bag, *config(folder, settings)).code == 0
+    assert advice_in(outcome) == settings
 
 
-@pytest.mark.parametrize("yaw", [90, 180, -90])
-def test_a_turned_mount_is_named(yaw, tmp_path):
-    flight = SimulatedFlight(scenario_from(SCENARIO | {"camera.mount_error_deg": [0, 0, yaw]}))
-    assert_suggests(tmp_path, flight.entries(), {"camera.mount_rpy_deg": [0, 0, yaw]})
+@pytest.mark.parametrize(
+    ("recorded", "name", "value", "warning"),
+    [
+        (lambda: mishaps.as_odometry(lambda e, n, u: (e, n, -u)), "ins.velocity_frame", "end", "velocity_frame"),
+        (lambda: mishaps.mounted(0, -45, 0), MOUNT, pytest.approx([0, -45, 0], abs=1.5), "mount"),
+        (
+            lambda: mishaps.shifted((IMAGE, INFO), 0.5),
+            "camera.time_offset_s",
+            pytest.approx(-0.5, abs=0.02),
+            "time_offset",
+        ),
+    ],
+    ids=["east, north and down", "pitched", "late"],
+)
+def test_the_advice_pasted_into_the_settings_gives_the_clean_result(recorded, name, value, warning, tmp_path):
+    bag = bag_of(tmp_path, recorded())
+    advice = advice_in(vio_nav("check", bag))
+    assert advice == {name: value} and warning in mishaps.run_on(tmp_path, bag).warnings
+    mishaps.assert_right(mishaps.run_on(tmp_path, bag, advice))
 
 
-def test_a_ned_velocity_is_named(tmp_path):
-    assert_suggests(tmp_path, changed(VELOCITY, ned_velocity), {"ins.velocity_frame": "ned"})
+@pytest.mark.parametrize(("recorded", "kind"), [(mishaps.gimballed, "gimbal"), (mishaps.rippled, "ripple")])
+def test_what_no_setting_mends_is_named_as_run_names_it_with_no_advice(recorded, kind, tmp_path):
+    bag = bag_of(tmp_path, recorded())
+    outcome, scored = vio_nav("check", bag), mishaps.run_on(tmp_path, bag)
+    assert_refused(outcome, scored.warnings[kind])
+    assert not advice_in(outcome) and "compass" not in outcome.err and scored.is_honest
 
 
-def test_an_ins_that_is_ned_throughout_is_named(tmp_path):
-    recorded = changed(IMU, ned_attitude, among=changed(VELOCITY, ned_velocity))
-    assert_suggests(tmp_path, recorded, {"ins.attitude_frame": "ned", "ins.velocity_frame": "ned"})
+def test_a_stuck_orientation_with_nothing_else_for_north_is_named(tmp_path):
+    outcome = vio_nav("check", bag_of(tmp_path, mishaps.stuck_orientation(mishaps.entries())))
+    assert_refused(outcome, "stuck at identity")
+    assert not advice_in(outcome)
+
+
+def test_a_turned_mount_is_found_with_no_velocity(tmp_path):
+    turned = {"camera.mount_error_deg": [0, 0, -90], "gnss.rate_hz": 5, "ins.coast_s": -99, "ins.outage_s": 30}
+    advice = advice_in(vio_nav("check", bag_of(tmp_path, flight_of(mishaps.SCENARIO | turned).entries())))
+    assert advice == {MOUNT: pytest.approx([0, 0, -90], abs=2)}
 
 
 def test_images_without_texture_are_not_usable(tmp_path):

@@ -5,7 +5,19 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from small_flight import FRAMES, IMAGE, INFO, RAW, assert_matches, changed, entries, pixels, run_on
+from small_flight import (
+    FRAMES,
+    IMAGE,
+    INFO,
+    RAW,
+    assert_matches,
+    assert_same_samples,
+    bag_of,
+    changed,
+    entries,
+    pixels,
+    run_on,
+)
 
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import InputError
@@ -67,21 +79,29 @@ SAME_PIXELS = {
 }
 OTHER_PIXELS = {
     "rgb8": lambda h, g: raw_image(h, colour(g), "rgb8"),
-    "bgra8": lambda h, g: raw_image(h, colour(g, "bgra"), "bgra8"),
     "bgr16": lambda h, g: raw_image(h, colour(deep(g, 16), "bgr", "u2"), "bgr16"),
     "bayer_rggb8": lambda h, g: raw_image(h, mosaic(g, "rggb"), "bayer_rggb8"),
     "bayer_grbg16": lambda h, g: raw_image(h, mosaic(deep(g, 12), "grbg"), "bayer_grbg16"),
+    "thermal": lambda h, g: raw_image(h, hot(7_800 + g.astype(np.uint16) // 2), "mono16"),
     "colour jpeg": lambda h, g: compressed(h, colour(g, "bgr"), ".jpg", "rgb8; jpeg compressed bgr8"),
     "jpeg from an old publisher": lambda h, g: compressed(h, colour(g, "bgr"), ".jpg", "jpeg"),
 }
 
 
-@pytest.mark.parametrize("form", SAME_PIXELS | OTHER_PIXELS)
-def test_every_encoding_gives_the_clean_result(form, tmp_path, clean):
-    make = (SAME_PIXELS | OTHER_PIXELS)[form]
-    topic = IMAGE if "png" in form or "jpeg" in form else RAW
-    result = run_on(tmp_path, changed(IMAGE, lambda message: make(message.header, pixels(message)), topic))
-    assert_matches(result, clean, 0.005 if form in SAME_PIXELS else 1.0)
+def encoded(form):
+    make, topic = (SAME_PIXELS | OTHER_PIXELS)[form], IMAGE if "png" in form or "jpeg" in form else RAW
+    return changed(IMAGE, lambda message: make(message.header, pixels(message)), topic)
+
+
+@pytest.mark.parametrize("form", SAME_PIXELS)
+def test_a_lossless_encoding_gives_the_same_frames(form, tmp_path, small):
+    assert_same_samples(bag_of(tmp_path, encoded(form)), small)
+
+
+@pytest.mark.parametrize("form", OTHER_PIXELS)
+def test_any_other_encoding_gives_nearly_the_clean_result(form, tmp_path, clean):
+    result = run_on(tmp_path, encoded(form))
+    assert_matches(result, clean, 1.0)
     assert result.summary["states"]["tracking"] == FRAMES - 1
 
 

@@ -9,7 +9,7 @@ from mcap.writer import Writer as McapWriter
 from rosbags import rosbag1
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
-from small_flight import FRAMES, assert_matches, entries
+from small_flight import FRAMES, assert_matches, assert_same_samples, entries, samples_in
 
 from vio_nav.messages.typestore import STORE
 from vio_nav.recording.bag_writer import write_entries
@@ -38,17 +38,21 @@ def ros1(path, compression=None):
     return path.with_suffix(".bag")
 
 
-def mcap(path, compression=CompressionType.ZSTD, **options):
+def mcap(path, compression=CompressionType.ZSTD, profile="ros2", **options):
     """Written by the format's own library, with a message type that nobody knows."""
     with path.with_suffix(".mcap").open("wb") as file:
         writer, channels = McapWriter(file, chunk_size=200_000, compression=compression, **options), {}
-        writer.start("ros2")
+        writer.start(profile)
         unknown = writer.register_channel("/status", "cdr", writer.register_schema("acme/msg/Status", "ros2msg", b"?"))
         for time_ns, topic, message in entries():
             kind = message.__msgtype__
+            name, encoding, data = kind, "cdr", STORE.serialize_cdr(message, kind)
+            if profile == "ros1":
+                name, encoding, data = kind.replace("/msg/", "/"), "ros1", STORE.cdr_to_ros1(data, kind)
             if topic not in channels:
-                channels[topic] = writer.register_channel(topic, "cdr", writer.register_schema(kind, "ros2msg", b""))
-            writer.add_message(channels[topic], time_ns, bytes(STORE.serialize_cdr(message, kind)), time_ns)
+                schema = writer.register_schema(name, f"{profile}msg", b"")
+                channels[topic] = writer.register_channel(topic, encoding, schema)
+            writer.add_message(channels[topic], time_ns, bytes(data), time_ns)
             writer.add_message(unknown, time_ns, b"\x00\x01\x00\x00??", time_ns)
         writer.finish()
     return path.with_suffix(".mcap")
@@ -91,6 +95,7 @@ FORMS = {
     "mcap, zstd chunks": mcap,
     "mcap, lz4 chunks": lambda path: mcap(path, CompressionType.LZ4),
     "mcap, no chunks": lambda path: mcap(path, use_chunking=False),
+    "mcap, with the ROS 1 profile": lambda path: mcap(path, profile="ros1"),
     "ros1": ros1,
     "ros1, bz2": lambda path: ros1(path, rosbag1.Writer.CompressionFormat.BZ2),
     "ros1, lz4": lambda path: ros1(path, rosbag1.Writer.CompressionFormat.LZ4),
@@ -103,11 +108,15 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_every_container_gives_the_clean_result(form, tmp_path, clean):
+def test_every_container_gives_the_same_samples(form, tmp_path, small):
     (tmp_path / "plain").mkdir()
     name = FORMS[form](tmp_path / "plain/relevé 2").name
     folder = (tmp_path / "plain").rename(tmp_path / "vol d'été #1 100%?")
-    result = run(folder / name, folder / "résultat final")
+    assert_same_samples(folder / name, small)
+
+
+def test_paths_may_hold_any_characters(tmp_path, clean):
+    result = run(FORMS["sqlite"](tmp_path / "vol d'été #1 100%?"), tmp_path / "résultat final")
     assert_matches(result, clean)
     assert not result.err
 
@@ -126,10 +135,10 @@ def test_a_cut_bag_is_read_up_to_the_cut_and_earlier_estimates_stand(form, tmp_p
 
 def test_a_missing_part_is_named(tmp_path):
     (split_with_metadata(tmp_path / "flight") / "flight_11.mcap").unlink()
-    assert "flight_11.mcap" in run(tmp_path / "flight", tmp_path / "out").err
+    assert "flight_11.mcap" in str(samples_in(tmp_path / "flight")[1])
 
 
-def test_a_write_ahead_log_left_by_a_crash_is_read(tmp_path, clean):
+def test_a_write_ahead_log_left_by_a_crash_is_read(tmp_path, small):
     file, crashed = bare(tmp_path / "flight", StoragePlugin.SQLITE3), tmp_path / "crashed"
     crashed.mkdir()
     with closing(sqlite3.connect(file, isolation_level=None)) as database:
@@ -139,10 +148,10 @@ def test_a_write_ahead_log_left_by_a_crash_is_read(tmp_path, clean):
         database.execute("COMMIT")
         for name in (file.name, f"{file.name}-wal"):
             shutil.copy(tmp_path / name, crashed)
-    assert_matches(run(crashed, tmp_path / "out"), clean)
+    assert_same_samples(crashed, small)
 
 
-def test_a_last_part_that_the_metadata_lacks_is_read(tmp_path, clean):
+def test_a_last_part_that_the_metadata_lacks_is_read(tmp_path, small):
     metadata = split_with_metadata(tmp_path / "flight") / "metadata.yaml"
     metadata.write_text(metadata.read_text().replace(", 'flight_11.mcap'", ""))
-    assert_matches(run(tmp_path / "flight", tmp_path / "out"), clean)
+    assert_same_samples(tmp_path / "flight", small)

@@ -58,6 +58,11 @@ def test_a_missing_topic_is_refused(topic, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_all_that_is_missing_is_listed_at_once(tmp_path):
+    bag = bag_of(tmp_path, [entry for entry in entries() if entry.topic == PRESSURE])
+    assert_refused(vio_nav("check", bag), "/camera/image_raw", INFO, IMU)
+
+
 def test_a_topic_that_the_user_named_is_never_replaced(tmp_path, small):
     outcome = vio_nav("run", small / "bag", "--out", tmp_path / "out", *config(tmp_path, {"topics.imu": "/imu/dta"}))
     assert_refused(outcome, "/imu/dta", "/imu/data")

@@ -57,7 +57,7 @@ _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.construct_map
 
 def read_yaml(path: Path) -> dict[Any, Any]:
     saved = read_text(path, LARGEST_YAML_BYTES)
-    text = re.sub(r"\A%YAML:.*", "", saved).expandtabs(4)  # OpenCV's header is not YAML
+    text = re.sub(r"\A%YAML:.*|^```\w* *$", "", saved, flags=re.MULTILINE).expandtabs(4)  # OpenCV's header, or a fence
     try:
         depth = 0
         for event in yaml.parse(text, _Loader):

@@ -73,6 +73,8 @@ def with_calibration_file(settings: Settings, notices: Notices | None = None) ->
         return settings, None
     path = Path(os.path.expanduser(settings.calibration_file.removeprefix("file://")))
     text = read_text(path, LARGEST_YAML_BYTES)
+    if not text.strip():
+        raise InputError(f"The calibration file {path} is empty. Save it again from the calibration tool.")
     content = _from_ini(text) if re.search(r"^\s*\[image\]", text, re.MULTILINE | re.IGNORECASE) else read_yaml(path)
     settings, camera = _described(content, path, settings)
     projection = content.get("projection_matrix", [])
@@ -131,7 +133,7 @@ def _from_kalibr(chain: dict[str, Any], settings: Settings) -> tuple[Settings, C
         [each for each in chain.values() if isinstance(each, dict)],
     )
     entry = next((each for each in cameras if each.get("rostopic") == topic and "intrinsics" in each), chain["cam0"])
-    if entry.get("camera_model", "pinhole").strip().lower() != "pinhole":
+    if str(entry.get("camera_model") or "pinhole").strip().lower() != "pinhole":
         raise InputError(
             f"The Kalibr camera model {entry['camera_model']} is not supported. Use pinhole-radtan or pinhole-equi."
         )
@@ -146,7 +148,7 @@ def _from_kalibr(chain: dict[str, Any], settings: Settings) -> tuple[Settings, C
 
 
 def _from_vins(content: dict[str, Any], settings: Settings) -> tuple[Settings, Camera]:
-    model, p, T_bc = content.get("model_type", "pinhole").strip().lower(), content["projection_parameters"], None
+    model, p, T_bc = str(content.get("model_type") or "pinhole").strip().lower(), content["projection_parameters"], None
     if model == "kannala_brandt":
         matrix, coefficients = [p["mu"], 0, p["u0"], 0, p["mv"], p["v0"], 0, 0, 1], [p[f"k{n}"] for n in range(2, 6)]
     elif model == "pinhole":

@@ -1,5 +1,6 @@
 """TUM trajectory files: `t x y z qx qy qz qw`, a pose a line."""
 
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,6 +15,9 @@ LARGEST_FILE_BYTES = 256 * 1024 * 1024
 COLUMNS = ("t", "x", "y", "z", "qx", "qy", "qz", "qw")
 OTHER_NAMES = {"time": "t", "timestamp": "t", "stamp": "t", "tx": "x", "ty": "y", "tz": "z"}
 OTHER_NAMES |= {"east": "x", "north": "y", "up": "z"}
+
+NO_NUMBER = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)|(?<![^\s,;])[nN]/[aA](?![^\s,;])")  # from a spreadsheet
+GROUPED = re.compile(r"[-+]?\d{1,3}([,. '])\d{3}(?:(?:\1\d{3})+|(?=[,.]\d))(?:\1\d{3})*(?:(?!\1)[,.]\d+)?")
 
 
 class Trajectory(NamedTuple):
@@ -35,15 +39,16 @@ def read_trajectory(path: Path, notices: Notices) -> Trajectory:
     """Also takes commas, semicolons or tabs, `t x y z` alone, a title, and a header row that names the columns."""
     rows: list[list[float]] = []
     columns: list[int] | None = None
-    for number, line in enumerate(read_text(path, LARGEST_FILE_BYTES).split("\n"), 1):
+    width = math.inf  # of the header: a longer row has a separator within a number, and its columns are shifted
+    for number, line in enumerate(NO_NUMBER.sub("nan", read_text(path, LARGEST_FILE_BYTES)).split("\n"), 1):
         is_comment = line.lstrip(' \t"').startswith(("#", "%", "//"))
         fields = _fields(line.lstrip(" \t#%/") if is_comment else line.partition("#")[0])
         if not rows and (named := _named_columns(fields)):
-            columns = named
-        if is_comment or not fields:
+            columns, width = named, math.inf if is_comment else len(fields)
+        if is_comment or not fields or line.startswith("```"):
             continue
         try:
-            values = [float(fields[i]) for i in columns or range(len(fields))]
+            values = [float(fields[i]) for i in columns or range(len(fields)) if len(fields) <= width]
         except (ValueError, IndexError):
             values = []
         if len(values) == len(rows[0]) if rows else len(values) in (4, 8):
@@ -62,14 +67,25 @@ def read_trajectory(path: Path, notices: Notices) -> Trajectory:
 def _fields(line: str) -> list[str]:
     line = line.strip(" \t,;")
     if '"' in line or "'" in line:
-        line = re.sub(r'"([-+]?\d+),(\d+)"', r"\1.\2", line).replace('"', "").replace("'", "").strip(" \t,;")
+        line = re.sub(r'"([-+]?\d[\d,. ]*)"', lambda cell: _plain(cell[1]), line)
+        line = line.replace('"', "").replace("'", "").strip(" \t,;")
     if "," not in line and ";" not in line:
         return line.split()
     for separator in (";", "\t", " "):  # with any of these between the fields, a comma within one is a decimal mark
-        fields = [field.strip() for field in line.split(separator) if field.strip() or separator != " "]
+        fields = [_ungrouped(field.strip()) for field in line.split(separator) if field.strip() or separator != " "]
         if len(fields) > 3 and not any(field.endswith(",") or field.count(",") > 1 for field in fields):
             return [field.replace(",", ".") for field in fields]
     return [field.strip() for field in line.split(",")]
+
+
+def _ungrouped(field: str) -> str:
+    """Without its marks of thousands, where they can be nothing else."""
+    return field.replace(grouped[1], "") if (grouped := GROUPED.fullmatch(field)) else field
+
+
+def _plain(cell: str) -> str:
+    cell = _ungrouped(cell)
+    return cell.replace(",", ".") if cell.count(",") == 1 and "." not in cell else cell
 
 
 def _named_columns(fields: list[str]) -> list[int] | None:
