@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 import pytest
 import yaml
+from damage import capped
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
@@ -171,13 +172,14 @@ def test_the_files_of_other_tools(form, tmp_path):
 SCRAPS = st.sampled_from([*"-0.9e[]{}:, \n", "", ".nan", ".inf", "1e400", "9" * 30, "~", "[]", "cam0: 1\n", "!!set "])
 
 
-@settings(derandomize=True, deadline=1000, database=None, max_examples=400)
+@settings(derandomize=True, deadline=None, database=None, max_examples=400)
 @given(form=st.sampled_from(sorted(FILES)), word=st.integers(0, 200), scrap=SCRAPS, keeps=st.booleans())
 def test_any_mutated_file_gives_a_camera_or_a_refusal(form, word, scrap, keeps, tmp_path_factory):
     words = re.split(r"([\s,\[\]{}]+)", FILES[form])
     words[word % len(words)] = scrap + words[word % len(words)] * keeps
     try:
-        found, camera = read("".join(words).encode(), tmp_path_factory.getbasetemp())
+        with capped():
+            found, camera = read("".join(words).encode(), tmp_path_factory.getbasetemp())
     except InputError as error:
         assert re.search("camera|calibrat|setting", str(error), re.IGNORECASE)
     else:

@@ -1,16 +1,37 @@
+import math
 import shutil
 import sqlite3
 from contextlib import closing
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
+import numpy as np
 import pytest
 from commands import run
+from damage import capped, mutated
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from mcap.writer import CompressionType
 from mcap.writer import Writer as McapWriter
 from rosbags import rosbag1
 from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
-from small_flight import FRAMES, assert_matches, assert_same_samples, entries, samples_in
+from small_flight import (
+    FRAMES,
+    IMAGE,
+    INFO,
+    RAW,
+    assert_matches,
+    assert_same_samples,
+    changed,
+    entries,
+    pixels,
+    samples_in,
+)
 
+from vio_nav.core.errors import InputError
+from vio_nav.messages.builders import raw_image
 from vio_nav.messages.typestore import STORE
 from vio_nav.recording.bag_writer import write_entries
 
@@ -24,13 +45,13 @@ def ros2(path, storage, compression=None, recorded=None):
     return path
 
 
-def ros1(path, compression=None):
+def ros1(path, compression=None, recorded=None):
     noetic, connections, writer = get_typestore(Stores.ROS1_NOETIC), {}, rosbag1.Writer(path.with_suffix(".bag"))
     writer.chunk_threshold = 200_000
     if compression:
         writer.set_compression(compression)
     with writer:
-        for time_ns, topic, message in entries():
+        for time_ns, topic, message in recorded or entries():
             kind = message.__msgtype__
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=noetic)
@@ -38,13 +59,13 @@ def ros1(path, compression=None):
     return path.with_suffix(".bag")
 
 
-def mcap(path, compression=CompressionType.ZSTD, profile="ros2", **options):
+def mcap(path, compression=CompressionType.ZSTD, profile="ros2", recorded=None, **options):
     """Written by the format's own library, with a message type that nobody knows."""
     with path.with_suffix(".mcap").open("wb") as file:
         writer, channels = McapWriter(file, chunk_size=200_000, compression=compression, **options), {}
         writer.start(profile)
         unknown = writer.register_channel("/status", "cdr", writer.register_schema("acme/msg/Status", "ros2msg", b"?"))
-        for time_ns, topic, message in entries():
+        for time_ns, topic, message in recorded or entries():
             kind = message.__msgtype__
             name, encoding, data = kind, "cdr", STORE.serialize_cdr(message, kind)
             if profile == "ros1":
@@ -116,7 +137,7 @@ def test_every_container_gives_the_same_samples(form, tmp_path, small):
 
 
 def test_paths_may_hold_any_characters(tmp_path, clean):
-    result = run(FORMS["sqlite"](tmp_path / "vol d'été #1 100%?"), tmp_path / "résultat final")
+    result = run(FORMS["sqlite"](tmp_path / "a").rename(tmp_path / "vol d'été #1 100%?"), tmp_path / "résultat final")
     assert_matches(result, clean)
     assert not result.err
 
@@ -131,6 +152,45 @@ def test_a_cut_bag_is_read_up_to_the_cut_and_earlier_estimates_stand(form, tmp_p
     earlier = result.poses[:-1]  # the cut may take the inertial samples that bracket the last frame
     assert (earlier == clean.poses[: len(earlier)]).all()
     assert result.distance_from(clean) < 0.05
+
+
+@cache
+def whole_file(form):
+    """The name and content of a bag of a few small images, so that damage often falls on its structure."""
+    with TemporaryDirectory() as folder:
+        file = FILES[form](Path(folder) / "flight", few_entries())
+        return file.name, file.read_bytes()
+
+
+def few_entries():
+    def shrink(info):
+        info.width, info.height, info.k = 16, 12, np.array([20.0, 0, 8, 0, 20, 6, 0, 0, 1])
+
+    first = changed(INFO, shrink, among=entries()[:90])
+    return changed(IMAGE, lambda message: raw_image(message.header, pixels(message)[:12, :16], "mono8"), RAW, first)
+
+
+FILES = {
+    "mcap": lambda path, recorded: next(ros2(path, StoragePlugin.MCAP, recorded=recorded).glob("*.mcap")),
+    "mcap, zstd chunks": lambda path, recorded: mcap(path, recorded=recorded),
+    "db3": lambda path, recorded: next(ros2(path, StoragePlugin.SQLITE3, recorded=recorded).glob("*.db3")),
+    "ros1": lambda path, recorded: ros1(path, recorded=recorded),
+}
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=200)
+@given(form=st.sampled_from(sorted(FILES)), seed=st.integers(0, 2**32))
+def test_any_damage_to_a_bag_gives_samples_or_a_refusal(form, seed, tmp_path_factory):
+    name, data = whole_file(form)
+    path = tmp_path_factory.getbasetemp() / name
+    path.write_bytes(mutated(data, np.random.default_rng(seed)))
+    with capped():
+        try:
+            samples, _ = samples_in(path)
+        except InputError as error:
+            assert str(error).strip()
+        else:
+            assert samples and all(math.isfinite(sample.t) for sample in samples)
 
 
 def test_a_missing_part_is_named(tmp_path):

@@ -7,8 +7,11 @@ from functools import cache
 import numpy as np
 import pytest
 from commands import assert_refused, run, vio_nav
+from damage import capped, mutated
 from field_files import BOOT_S, gimbal_angles, write_dataflash, write_subtitles, write_tlog, write_ulog, write_video
 from flying import FIELD, START_S, flight_of, samples_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from vio_nav.cli.main import main
@@ -20,6 +23,7 @@ from vio_nav.recording.importing import synchronisation
 from vio_nav.recording.importing.image_rocking import image_changes
 from vio_nav.recording.importing.logs import read_log
 from vio_nav.recording.importing.subtitles import read_subtitles
+from vio_nav.recording.sample_messages import entries_of
 
 SCENARIO = FIELD | {"legs": [[9, 9, 0, 0], [13, 9, 90, 0.5]], "camera.rate_hz": 10, "ins.outage_s": 99}
 SKIPPED, VIDEO_START_S = 23, BOOT_S + 2.8  # the camera starts this many frames late
@@ -190,6 +194,21 @@ def test_bad_sources_are_refused_and_leave_nothing(fault, tmp_path):
     sources, cause = BAD[fault]
     assert_refused(vio_nav("import", *sources(tmp_path), "--out", tmp_path / "bag"), cause)
     assert not (tmp_path / "bag").exists()
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=60)
+@given(name=st.sampled_from(sorted(WRITERS)), seed=st.integers(0, 2**32))
+def test_any_damage_to_a_log_gives_samples_or_a_refusal(name, seed, tmp_path_factory):
+    path = WRITERS[name](tmp_path_factory.getbasetemp() / name, flown()[1][:200])
+    path.write_bytes(mutated(path.read_bytes(), np.random.default_rng(seed)))
+    with capped():
+        try:
+            angles = synchronisation.angles_of(read_log(path))
+            written = list(entries_of(read_log(path)))
+        except InputError as error:
+            assert "log" in str(error)
+        else:
+            assert np.isfinite(angles.angles).all() and all(0 <= entry.time_ns < 2**31 * 1e9 for entry in written)
 
 
 def test_memory_does_not_grow_with_the_video_and_a_terminal_shows_progress(tmp_path):

@@ -23,9 +23,10 @@ OFF_CENTRE, SAME_SCALE = 0.12, 0.08  # shares of the image's half size
 def camera_from_info(message: Any, topic: str = "", notices: Notices | None = None) -> Camera:
     """The camera of the images as published on `topic`, after the region of interest and the binning."""
     camera = _camera(message.width, message.height, message.k, message.distortion_model, message.d)
-    camera = _as_published(camera, message.p, topic, notices or Notices())
-    roi = message.roi
-    if roi.width and roi.height:
+    camera, roi = _as_published(camera, message.p, topic), message.roi
+    if (roi.width or camera.width, roi.height or camera.height) == (camera.width, camera.height):
+        camera = _rescaled(camera, notices or Notices())
+    elif roi.width and roi.height:
         cx, cy = camera.cx - roi.x_offset, camera.cy - roi.y_offset
         camera = replace(camera, width=roi.width, height=roi.height, cx=cx, cy=cy)
     across, down = max(message.binning_x, 1), max(message.binning_y, 1)
@@ -35,13 +36,13 @@ def camera_from_info(message: Any, topic: str = "", notices: Notices | None = No
     return replace(camera, width=width * across, height=height * down).resized(width, height)
 
 
-def _as_published(camera: Camera, projection: Any, topic: str, notices: Notices) -> Camera:
-    """A calibration describes the raw image at the size that it was made for, and neither may be what is sent."""
+def _as_published(camera: Camera, projection: Any, topic: str) -> Camera:
+    """A calibration describes the raw image, which may not be what is sent."""
     if "image_rect" in topic and any(camera.distortion):
         has_own = len(projection) == 12 and projection[0] > 0
         matrix = np.reshape(projection, (3, 4))[:, :3] if has_own else camera.matrix
         camera = _camera(camera.width, camera.height, matrix.ravel(), "plumb_bob", ())
-    return _rescaled(camera, notices)
+    return camera
 
 
 def _rescaled(camera: Camera, notices: Notices) -> Camera:
@@ -79,7 +80,9 @@ def with_calibration_file(settings: Settings, notices: Notices | None = None) ->
     settings, camera = _described(content, path, settings)
     projection = content.get("projection_matrix", [])
     try:
-        return settings, _as_published(camera, _numbers(projection), settings.image_topic, notices or Notices())
+        return settings, _rescaled(
+            _as_published(camera, _numbers(projection), settings.image_topic), notices or Notices()
+        )
     except (KeyError, TypeError, ValueError):
         raise InputError(f"The calibration file {path} has a malformed projection_matrix. Correct it.") from None
 
