@@ -3,8 +3,10 @@
 import heapq
 import io
 import math
+import os
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stderr, redirect_stdout, suppress
+from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ from vio_nav.messages.conversion import attitude_sample, fix_sample, height_samp
 from vio_nav.recording.importing.source import attitude_of
 
 SUFFIXES = (".ulg", ".bin", ".tlog")
+STRAY_S = 5.0
 ULOG_TOPICS = [
     "sensor_combined",
     "vehicle_attitude",
@@ -31,11 +34,30 @@ ULOG_TOPICS = [
 def read_log(path: Path) -> Iterator[Inertial]:
     read = {".ulg": _ulog, ".bin": _dataflash, ".tlog": _telemetry}[path.suffix.lower()]
     try:
-        yield from read(path)
+        yield from _without_strays(_quietly(read(path)))
     except (InputError, ImportError):
         raise
     except Exception as error:  # neither library has one error for a damaged file
         raise InputError(f"{path} cannot be read as a log: {error!r}. Download it from the autopilot again.") from None
+
+
+def _quietly(samples: Iterator[Inertial]) -> Iterator[Inertial]:
+    """Both libraries print a line for each damaged byte."""
+    while True:
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            batch = list(islice(samples, 1000))
+        if not batch:
+            return
+        yield from batch
+
+
+def _without_strays(samples: Iterator[Inertial]) -> Iterator[Inertial]:
+    """A time that is far from those on both sides of it was garbled."""
+    last_t = math.nan
+    for sample, following in pairwise(chain(samples, [Aiding(math.nan, False)])):
+        if 0 < sample.t < 2**31 and (abs(sample.t - last_t) < STRAY_S or abs(sample.t - following.t) < STRAY_S):
+            last_t = sample.t
+            yield sample
 
 
 def _usable(convert: Callable[..., list[Inertial]], *values: Any) -> list[Inertial]:
@@ -52,15 +74,15 @@ def _gnss(t: float, has_fix: bool, place: Place, variance: Vector | None) -> lis
 def _ulog(path: Path) -> Iterator[Inertial]:
     from pyulog import ULog
 
-    with redirect_stdout(io.StringIO()):
-        tables = {each.name: each.data for each in ULog(str(path), ULOG_TOPICS).data_list if each.multi_id == 0}
+    tables = {each.name: each.data for each in ULog(str(path), ULOG_TOPICS).data_list if each.multi_id == 0}
 
     def rows(topic: str, fields: str, convert: Callable[..., list[Inertial]]) -> Iterator[Inertial]:
         """Nothing where this release lacks a field."""
         table = tables.get(topic, {})
         if all(name in table for name in fields.split()):
             time = table["timestamp_sample"] if np.any(table.get("timestamp_sample", 0)) else table["timestamp"]
-            for row in zip(time / 1e6, *(table[name] for name in fields.split()), strict=True):
+            order = np.argsort(time, kind="stable")  # one garbled time would hold back the rest in the merge
+            for row in zip(time[order] / 1e6, *(table[name][order] for name in fields.split()), strict=True):
                 yield from _usable(convert, *map(float, row))
 
     def gnss(degrees: float, metres: float) -> Callable[..., list[Inertial]]:
@@ -102,8 +124,8 @@ def _dataflash(path: Path) -> Iterator[Inertial]:
     with path.open("rb") as file:
         if b"\xa3\x95\x80" not in file.read(4096):
             raise InputError(f"{path} is not an ArduPilot log. Give the .bin from its SD card.")
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        reader = DFReader_binary(str(path))
+    os.environ.setdefault("PYMAVLINK_FAST_INDEX", "0")  # the compiled indexer writes to the terminal past Python
+    reader = DFReader_binary(str(path))
     converters |= (
         {} if "XKF1" in reader.name_to_id and reader.counts[reader.name_to_id["XKF1"]] else {"NKF1": converters["XKF1"]}
     )
