@@ -14,8 +14,10 @@ from pymavlink.dialects.v20 import common as mavlink
 from scipy.spatial.transform import Rotation
 from small_flight import IMAGE, IMU, INFO, PRESSURE, SCENARIO, VELOCITY, restamped, seconds, xyz
 
+from vio_nav.autopilot.feed import Report
 from vio_nav.autopilot.mavlink_link import MavlinkLink
 from vio_nav.core.errors import Notices
+from vio_nav.core.samples import Estimate, State
 from vio_nav.messages.builders import build, header
 from vio_nav.messages.conversion import stamp_ns
 from vio_nav.ros.runtime import message_class
@@ -145,6 +147,18 @@ def test_timesync_is_with_the_autopilot_alone_and_names_it():
         autopilot.mav.timesync_send(0, 222)
         (answer,) = live.wait_until(lambda: [m for _, m in autopilot.all("TIMESYNC") if m.tc1])
     assert answer.ts1 == 222 and tuple(answer.get_msgbuf()[-4:-2]) == (7, 1)  # the two bytes before the checksum
+
+
+def test_px4_is_told_that_the_frame_is_ned():
+    address = f"127.0.0.1:{free_port()}"
+    estimate = Estimate(0, State.TRACKING, np.zeros(3), np.eye(3), np.zeros(3), np.zeros(3), *[np.eye(3)] * 3)
+    with (
+        closing(MavlinkPeer(f"udpin:{address}", autopilot=mavlink.MAV_AUTOPILOT_PX4)) as autopilot,
+        closing(MavlinkLink(f"udpout:{address}", time.time_ns, print, True, Notices())) as link,
+    ):
+        live.wait_until(lambda: autopilot.all("COMMAND_LONG"))
+        _, message = live.wait_until(lambda: link.send(Report(estimate, 0, 1)) or autopilot.all("ODOMETRY"))[0]
+    assert (message.frame_id, message.child_frame_id) == (mavlink.MAV_FRAME_LOCAL_NED, mavlink.MAV_FRAME_BODY_FRD)
 
 
 def test_a_tcp_link_is_made_late_and_again_after_a_loss(peer):

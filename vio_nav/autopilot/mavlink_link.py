@@ -13,7 +13,7 @@ from vio_nav.autopilot.feed import Report
 from vio_nav.autopilot.frames import to_ned, upper_triangle
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import Heard, MavlinkInputs
-from vio_nav.autopilot.parameter_check import ParameterCheck
+from vio_nav.autopilot.parameter_check import PX4, ParameterCheck
 from vio_nav.core.errors import InputError, Notices
 
 try:
@@ -60,6 +60,7 @@ class MavlinkLink:
         self._parameters: ParameterCheck | None = None
         self._mav: Any = None  # while connected
         self._autopilot: tuple[int, int] | None = None  # its system and component
+        self._frame = mavlink.MAV_FRAME_LOCAL_FRD
         self._heartbeats, self._heard_at, self._requested_at = 0, 0.0, -REQUEST_EVERY_S
         self._sending, self._closed = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="mavlink", daemon=True)
@@ -74,7 +75,7 @@ class MavlinkLink:
         self._send(
             mavlink.MAVLink_odometry_message(
                 max(report.estimate.stamp_ns // 1000, 0),
-                mavlink.MAV_FRAME_LOCAL_FRD,
+                self._frame,
                 mavlink.MAV_FRAME_BODY_FRD,
                 *ned.position,
                 ned.quat_wxyz,
@@ -173,6 +174,8 @@ class MavlinkLink:
         is_new = self._autopilot is None or now - self._heard_at > 2.5
         self._autopilot, self._mav.srcSystem = source, source[0]
         self._heartbeats, self._heard_at = self._heartbeats + 1, now
+        # ArduPilot takes only FRD. PX4 doubts the heading of that, and so the position, by a tenth of the distance.
+        self._frame = mavlink.MAV_FRAME_LOCAL_NED if autopilot == PX4 else mavlink.MAV_FRAME_LOCAL_FRD
         if not self._reads_inertial or not (is_new or now - self._requested_at > REQUEST_EVERY_S):
             return
         self._requested_at = now
