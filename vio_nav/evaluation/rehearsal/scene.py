@@ -16,6 +16,7 @@ from vio_nav.simulation.flight import DISTORTION, JPEG_QUALITY, PIXEL_NOISE
 from vio_nav.simulation.ground import HAZE, Ground, ray_mesh
 
 CAMERA = Camera(640, 480, 440.0, 440.0, 319.5, 239.5, "plumb_bob", DISTORTION)
+PIXELS, NOISE_STRIDE = CAMERA.width * CAMERA.height, 117_361  # coprime, so that no image repeats like a frozen one
 RELIEF_M, STANDING_M = 4.0, 0.15
 MOUNT_ERROR = np.radians([0.6, -0.5, 0.8])
 SMOOTHING_S = 0.1  # the true position comes in whole centimetres, which close to the ground is many pixels
@@ -23,10 +24,11 @@ SMOOTHING_S = 0.1  # the true position comes in whole centimetres, which close t
 
 class Scene:
     def __init__(self, settings: Settings, seed: int) -> None:
-        self._rng = np.random.default_rng(seed)
-        self._ground = Ground(1.1 * HEIGHT_M / CAMERA.focal, HEIGHT_M, RELIEF_M, self._rng)
+        rng = np.random.default_rng(seed)
+        self._ground = Ground(1.1 * HEIGHT_M / CAMERA.focal, HEIGHT_M, RELIEF_M, rng)
         self._mesh, self._mount = ray_mesh(CAMERA), Mount.of(settings)
-        self._noise = PIXEL_NOISE * self._rng.standard_normal((2 * CAMERA.height, CAMERA.width), np.float32)
+        self._noise = PIXEL_NOISE * rng.standard_normal(2 * PIXELS, np.float32)
+        self._noise_at = 0
         self.position, self.quat_xyzw, self.flown_m = np.zeros(3), (0.0, 0.0, 0.0, 1.0), 0.0
 
     def follow(self, state: Any, dt: float) -> None:
@@ -42,7 +44,7 @@ class Scene:
         eye = self.position + R_wb @ self._mount.position + [0, 0, self._ground.elevation(np.zeros(2))]
         eye[2] = max(eye[2], self._ground.elevation(eye[:2])) + STANDING_M
         R_wc = R_wb @ rotations.exp(MOUNT_ERROR) @ self._mount.R_bc
-        top = self._rng.integers(CAMERA.height)
+        self._noise_at = (self._noise_at + NOISE_STRIDE) % PIXELS
         image = HAZE if is_blind else self._ground.render(self._mesh, CAMERA, eye, R_wc)
-        grey = cv2.convertScaleAbs(image + self._noise[top : top + CAMERA.height])
+        grey = cv2.convertScaleAbs(image + self._noise[self._noise_at :][:PIXELS].reshape(CAMERA.height, -1))
         return np.asarray(cv2.imencode(".jpg", grey, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1])
