@@ -44,10 +44,12 @@ def shots():
 
 
 def dji(height, attitude):
+    rtk = dict.fromkeys(("RtkStdLon", "RtkStdLat", "RtkStdHgt"), 0.3)
     roll, pitch, yaw = gimbal_angles(attitude.quat_xyzw)
     angles = {"GimbalRollDegree": roll, "GimbalPitchDegree": pitch, "GimbalYawDegree": yaw}
     return {
-        f"drone-dji:{name}": f"{value:+.2f}" for name, value in (angles | {"RelativeAltitude": height.metres}).items()
+        f"drone-dji:{name}": f"{value:+.2f}"
+        for name, value in (angles | rtk | {"RelativeAltitude": height.metres}).items()
     }
 
 

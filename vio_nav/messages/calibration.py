@@ -33,6 +33,8 @@ def camera_from_info(message: Any, topic: str = "", notices: Notices | None = No
     if across * down == 1:
         return camera
     width, height = camera.width // across, camera.height // down
+    if not width * height:
+        raise InputError(f"CameraInfo's binning of {across}x{down} leaves no image. Correct the camera driver.")
     return replace(camera, width=width * across, height=height * down).resized(width, height)
 
 
@@ -199,4 +201,6 @@ def _numbers(entry: Any) -> np.ndarray:
 def _camera(width: int, height: int, matrix: Any, model: str, coefficients: Any) -> Camera:
     fx, _, cx, _, fy, cy, _, _, _ = map(float, matrix)
     model = model.strip().lower()
+    if min(width, height) < 0:
+        raise InputError(f"The calibration is for an image of {width}x{height}. Correct its size.")
     return Camera(width, height, fx, fy, cx, cy, MODEL_NAMES.get(model, model), tuple(map(float, coefficients)))

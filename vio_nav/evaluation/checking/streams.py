@@ -8,7 +8,7 @@ import numpy as np
 
 from vio_nav.core.errors import InputError
 from vio_nav.messages.conversion import stamp_ns
-from vio_nav.messages.roles import Role
+from vio_nav.messages.roles import IMAGE, IMU, Role
 from vio_nav.recording.flight import Flight
 
 
@@ -31,6 +31,8 @@ def measure_streams(flight: Flight) -> dict[Role, Stream]:
     streams = {}
     for role, topic in flight.topics.items():
         stamps, recorded = np.array(times[topic]).reshape(-1, 2).T
+        if not len(stamps) and role in (IMAGE, IMU):
+            raise InputError(f"No message on {topic} can be read. Check the recorder and its disk.")
         if len(stamps):
             steps = np.diff(stamps)
             onward = steps[steps > 0]

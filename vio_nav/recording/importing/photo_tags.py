@@ -4,8 +4,8 @@ import html
 import math
 import re
 import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from datetime import datetime, timezone
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -38,8 +38,7 @@ class Photo(NamedTuple):
 
 def read_photo(path: Path) -> Photo:
     try:
-        with warnings.catch_warnings(), Image.open(path) as image:
-            warnings.simplefilter("ignore")
+        with _opened(path) as image:
             tags, size = image.getexif(), image.size
             exif, gps = {**tags, **tags.get_ifd(IFD.Exif)}, dict(tags.get_ifd(IFD.GPSInfo))
             packets = [data for _, data in getattr(image, "applist", []) if b"rdf:" in data]
@@ -67,6 +66,14 @@ def read_photo(path: Path) -> Photo:
         is_gimbal=bool(gimbal),
         camera=_camera(*size, exif, xmp),
     )
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of tags that are damaged, and of a large photo
+        with Image.open(path) as image:
+            yield image
 
 
 def _xmp(packets: list[Any]) -> dict[str, str]:

@@ -34,16 +34,19 @@ class Video:
     def __init__(self, path: Path, notices: Notices) -> None:
         self._path, self._notices = path, notices
         try:
-            with av.open(str(path.resolve()), options={"protocol_whitelist": "file"}) as container:
+            with self._opened() as container:
                 stream = container.streams.video[0]
                 self.width, self.height = stream.codec_context.width, stream.codec_context.height
                 rate_hz = float(stream.average_rate or 30)
                 self.duration_s = (container.duration or 0) / av.time_base  # zero where the file does not say
                 self.count = round(self.duration_s * rate_hz / math.ceil(LEAST_INTERVAL_S * rate_hz))
-        except (av.FFmpegError, IndexError) as error:
+        except (av.FFmpegError, IndexError, AttributeError) as error:  # the last where no decoder fits
             raise InputError(
                 f"{path} cannot be read as a video: {error}. A recording that was cut off needs repair."
             ) from None
+
+    def _opened(self) -> av.container.InputContainer:
+        return av.open(str(self._path.resolve()), options={"protocol_whitelist": "file"}, metadata_errors="replace")
 
     def lens(self, camera: Camera | None, focal_mm: float) -> Camera:
         if camera and abs(camera.width * self.height / (camera.height * self.width) - 1) > 0.01:
@@ -56,7 +59,7 @@ class Video:
 
     def frames(self, camera: Camera, start_s: float, pace: float = 1.0) -> Iterator[Frame]:
         first, last = None, -math.inf
-        with av.open(str(self._path.resolve()), options={"protocol_whitelist": "file"}) as container:
+        with self._opened() as container:
             container.streams.video[0].thread_type = "AUTO"
             try:
                 for frame in container.decode(video=0):
@@ -96,6 +99,8 @@ def logged_source(path: Path, log: Path, camera: Camera | None, counted: Counted
         notices.add("slow_imu", "The log has no gyro, or has it too seldom to use, so the bag has the attitude alone.")
     start = max(match.offset_s, angles.t[0])
     end = min(match.offset_s + match.pace * (video.duration_s or math.inf), angles.t[-1])
+    if (outside_s := match.pace * video.duration_s - (end - start)) > MARGIN_S:
+        notices.add("outside", f"{outside_s:.0f} s of the video lie before or after the log, and were left out.")
     frames = (
         frame for frame in video.frames(lens, match.offset_s, match.pace) if angles.t[0] <= frame.t <= angles.t[-1]
     )
