@@ -47,18 +47,29 @@ class View:
     ) -> None:
         """`clear` is a mask of any size, which is zero where no feature is wanted. See `east_in_image`."""
         self.image, self.camera, self._clear, self._angle_deg = image, camera, clear, angle_deg
+        self._spare = np.zeros((0, 2))
         self.half = cv2.pyrDown(image)
         self._features: dict[Effort, Features] = {}
 
     def features(self, effort: Effort) -> Features:
         if effort not in self._features:
             image = self.half if effort.halved else self.image
-            pixels, descriptors = detect(image, effort, self._clear, self._angle_deg if effort.steered else None)
+            pixels, descriptors, spare = detect(image, effort, self._clear, self._angle_deg if effort.steered else None)
+            if effort.steered:
+                self._spare = 2 * spare
             pixels *= 2 if effort.halved else 1
             plane = self.camera.to_plane(pixels)
             usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
             self._features[effort] = Features(pixels[usable], plane[usable], descriptors[usable])
         return self._features[effort]
+
+    def corners(self, effort: Effort) -> np.ndarray:
+        """Its features in the image plane, and then the next best corners, which got no descriptor."""
+        plane = self.features(effort).plane
+        if not effort.steered:
+            return plane
+        spare = self.camera.to_plane(self._spare)
+        return np.concatenate([plane, spare[np.hypot(*spare.T) < WIDEST_PLANE_RADIUS]])
 
 
 def east_in_image(R_wc: np.ndarray) -> float:
@@ -70,8 +81,8 @@ def east_in_image(R_wc: np.ndarray) -> float:
 
 def detect(
     image: np.ndarray, effort: Effort, clear: np.ndarray | None, angle_deg: float | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pixels and descriptors. With `angle_deg`, every descriptor is steered by that and not by its own patch."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pixels, descriptors, and the pixels of spare corners. `angle_deg` steers every descriptor alike."""
     mask = None if clear is None else cv2.resize(clear, image.shape[::-1], interpolation=cv2.INTER_NEAREST)
     orb = cv2.ORB.create(8 * effort.count, 1.25, effort.levels, edgeThreshold=8, scoreType=cv2.ORB_FAST_SCORE)
 
@@ -82,18 +93,20 @@ def detect(
     keypoints = corners(_threshold(image, effort.threshold, mask)) if min(image.shape) > 32 else ()
     if effort.halved and 0 < len(keypoints) < effort.count and orb.getFastThreshold() > WEAKEST_THRESHOLD:
         keypoints = corners(_threshold(image, 0.6 * effort.threshold, mask))
+    spare = np.zeros((0, 2))
     if keypoints:
         response = np.fromiter(map(attrgetter("response"), keypoints), float, len(keypoints))
         pixels = np.asarray(cv2.KeyPoint.convert(keypoints))
         order = spread(pixels, response, max(image.shape) / GRID_CELLS)
         keypoints = [keypoints[i] for i in order[: effort.count].tolist()]
+        spare = pixels[order[effort.count : 3 * effort.count]]
         if angle_deg is not None:
             for keypoint in keypoints:
                 keypoint.angle = angle_deg
         keypoints, descriptors = orb.compute(image, keypoints)
     if not keypoints:
-        return np.zeros((0, 2)), np.zeros((0, 32), np.uint8)
-    return np.asarray(cv2.KeyPoint.convert(keypoints), dtype=float), descriptors
+        return np.zeros((0, 2)), np.zeros((0, 32), np.uint8), spare
+    return np.asarray(cv2.KeyPoint.convert(keypoints), dtype=float), descriptors, spare
 
 
 def _threshold(image: np.ndarray, gain: float, mask: np.ndarray | None) -> int:

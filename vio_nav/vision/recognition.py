@@ -40,7 +40,7 @@ class Sight:
             image, scale = self.image, SCALE_STEP**-steps
             size = max(round(image.shape[1] * scale), 1), max(round(image.shape[0] * scale), 1)
             small = cv2.resize(cv2.pyrDown(image) if scale < 0.55 else cv2.blur(image, (3, 3)), size)
-            pixels, descriptors = detect(small, effort, self.clear, east_in_image(self.R_wc))
+            pixels, descriptors, _ = detect(small, effort, self.clear, east_in_image(self.R_wc))
             pixels = (pixels + 0.5) * np.divide(image.shape[::-1], size) - 0.5
             plane = self.camera.to_plane(pixels)
             usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS

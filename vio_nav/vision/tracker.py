@@ -31,7 +31,7 @@ PHOTO_INTERVAL_S = 0.75  # frames further apart than this are photos, not video
 RETRY_INTERVAL_S = 0.45  # between thorough searches on video, which cost several frames' time
 PATIENCE_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
 LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
-TRACKS = {LEAN: 90, STEERED: 150, QUICK: 150, THOROUGH: 400}
+TRACKS = {LEAN: 130, STEERED: 250, QUICK: 150, THOROUGH: 400}
 FRAME_TRACKS = 20
 SPACING_PX = 8.0
 SAME_FEATURE_PX = 4.0
@@ -169,7 +169,7 @@ class Tracker:
     def _locate_all(self, key: _Keyframe, view: View, link: Link, effort: Effort) -> Tracks:
         """For a new keyframe: carry on every track, matched by ORB this time or not, and start more in the gaps."""
         camera, old = view.camera, key.tracks
-        candidates = np.concatenate([link.before, key.view.features(effort).plane])
+        candidates = np.concatenate([link.before, key.view.corners(effort)])
         candidates = candidates[nearest(candidates, old.now)[0] > SPACING_PX / camera.focal]
         cells = np.floor(candidates * camera.focal / SPACING_PX) @ [1, 4096]
         fresh = self._started(candidates[np.sort(np.unique(cells, return_index=True)[1])])

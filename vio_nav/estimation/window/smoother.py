@@ -34,6 +34,7 @@ class Smoother:
         self._filter, self._beliefs, self._window = state, state.beliefs, Window()
         self._visual, self._ground = state.camera.lens.start, state.camera.ground
         self.times: list[float] = []  # of the keyframes
+        self._landmarks: list[list[np.ndarray]] = []  # of each, from the tracks that have left the window
         self.settled: Settled | None = None  # the one that the newest pushed out
 
     @property
@@ -125,6 +126,7 @@ class Smoother:
 
     def add_keyframe(self, t: float, clone: Clone) -> None:
         self.times.append(t)
+        self._landmarks.append([])
         self.settled = None
         for gaussian in self._beliefs.both:
             gaussian.append(clone.J, clone.shift, clone.noise)
@@ -173,6 +175,7 @@ class Smoother:
         if at is not None:
             beliefs.relinearise(at)
         if leaving is not None:
+            self._keep_landmarks(leaving)
             self.settled = self._oldest()
             window.release(leaving)
             self._remove_keyframe(0)
@@ -180,15 +183,22 @@ class Smoother:
             self._keep_scale(surprise.strain)
         return surprise
 
+    def _keep_landmarks(self, leaving: np.ndarray) -> None:
+        window, steps = self._window, self._window.steps.only(leaving)
+        depths = 1 / window.rho[steps.landmark] + self.keyframes[steps.keyframe, 2] - window.top
+        table = np.column_stack([*steps.before, np.maximum(depths, LEAST_DEPTH_M)])
+        for kept, part in zip(self._landmarks, np.split(table, np.bincount(steps.keyframe).cumsum()), strict=False):
+            kept.append(part)
+
     def _oldest(self) -> Settled:
-        best, window, first = self._beliefs.best, self._window, self._filter.size
+        best, first = self._beliefs.best, self._filter.size
         P, (_, _, height, *_, ground) = best.covariance[first:, first:], self.keyframes[0].tolist()
-        steps = window.steps.only(window.steps.keyframe == 0)
-        depths = np.maximum(1 / window.rho[steps.landmark] + height - window.top, LEAST_DEPTH_M)
+        landmarks = np.concatenate(self._landmarks[0])
+        depths = landmarks[:, 2]
         depth = median(depths) if len(depths) else max(height - ground, LEAST_DEPTH_M)
         doubt = float(np.sqrt(max(P[2, 2] - 2 * P[2, 6] + P[6, 6], 0.0))) / depth
         doubt = min(doubt, self.scale_doubt) if len(depths) else max(doubt, GROUND_WALK)
-        pose, landmarks = self.pose(0), np.column_stack([*steps.before, depths])
+        pose = self.pose(0)
         lens = best.mean[self._filter.camera.lens].copy()
         pose = CameraPose(pose.position.copy(), pose.R_wc)
         return Settled(self.times[0], pose, self.velocity(0), P[:6, :6].copy(), depth, doubt, landmarks, lens)
@@ -238,4 +248,5 @@ class Smoother:
         first = self._filter.size + KEYFRAME_STATES * keyframe
         for gaussian in self._beliefs.both:
             gaussian.remove(slice(first, first + KEYFRAME_STATES))
-        del self.times[keyframe], self._window.nominal[keyframe], self._window.sweeps[keyframe]
+        del self.times[keyframe], self._landmarks[keyframe]
+        del self._window.nominal[keyframe], self._window.sweeps[keyframe]
