@@ -142,6 +142,12 @@ class FusedMethod:
                 f"Set camera.time_offset_s to {offset_s:.2f}, or make the driver stamp the exposure.",
             )
             if self._is_timed:  # a clock has stepped, and the stamps do not say which
+                self._notices.add(
+                    "clock_step",
+                    f"The camera's clock and the inertial one stepped {abs(offset_s - self.time_offset_s):.2f} s "
+                    "apart.",
+                    "Let the time synchronisation settle before the flight.",
+                )
                 self._chain.disputes.allow(abs(offset_s - self.time_offset_s) * math.hypot(*self._filter.now.velocity))
             self._filter.catch_up()
             self._chain.retime(offset_s, t)

@@ -12,6 +12,9 @@ from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.method import Mount
 from vio_nav.estimation.published.keyframes import CameraPose
 from vio_nav.estimation.timeline.alignment import Aligner, Motion
+from vio_nav.estimation.timeline.clock_steps import ClockSteps
+from vio_nav.estimation.timeline.frozen_camera import FrozenCamera
+from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.tracker import Tracker, Tracks
 
 
@@ -24,14 +27,17 @@ class TrackedFrame(NamedTuple):
 
 def tracked_frames(samples: Iterable[Sample], settings: Settings) -> Iterator[TrackedFrame]:
     """Up to the first clock jump."""
-    aligner, tracker, mount = Aligner(Notices(), needs_all=False), Tracker(np.inf, Stopwatch()), Mount.of(settings)
+    aligner, steps, frozen = Aligner(Notices(), needs_all=False), ClockSteps(Notices()), FrozenCamera(Notices())
+    tracker, mount = Tracker(np.inf, Stopwatch(), FixedParts(settings.mask_file)), Mount.of(settings)
     travelled = np.zeros(3)
     for sample in samples:
-        if aligner.add(sample):
+        if any(map(aligner.add, steps.steadied(sample))):
             return
         while step := aligner.pop(settings.time_offset_s):
             motion, shot = step
             travelled = travelled + motion.travel
             if shot:
                 camera = CameraPose(np.append(travelled[:2], motion.height), shot.R_wb @ mount.R_bc)
-                yield TrackedFrame(motion, travelled, tracker.track(shot.frame, camera.R_wc), camera)
+                yield TrackedFrame(
+                    motion, travelled, tracker.track(frozen.blinded(motion, shot).frame, camera.R_wc), camera
+                )

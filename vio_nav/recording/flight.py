@@ -16,7 +16,7 @@ from vio_nav.messages import roles
 from vio_nav.messages.calibration import camera_from_info, with_calibration_file
 from vio_nav.messages.conversion import NO_ORIENTATION, Converter, stamp_ns
 from vio_nav.messages.roles import Role
-from vio_nav.messages.typestore import STORE
+from vio_nav.messages.typestore import deserialised
 from vio_nav.recording import static_mount
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.container import Record
@@ -68,7 +68,7 @@ class Flight:
 
     def message(self, record: Record) -> Any:
         try:
-            return STORE.deserialize_cdr(record.data, self.bag.types[record.topic])
+            return deserialised(record.data, self.bag.types[record.topic])
         except Exception:  # garbled bytes fail in many ways
             raise InputError(f"A message on {record.topic} is corrupt. Check the recorder and its disk.") from None
 

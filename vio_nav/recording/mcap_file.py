@@ -71,7 +71,7 @@ class McapFile:
                     continue
                 ready = bisect_left(pending, index.message_start_time, key=itemgetter(0))
                 yield from pending[:ready]
-                file.seek(index.chunk_start_offset)
+                file.seek(min(index.chunk_start_offset, self._path.stat().st_size))  # the index may be garbled
                 chunk = next(self._until_the_cut(file), None)
                 pending = [*pending[ready:], *chosen(self._unpacked(chunk))]
                 pending.sort(key=itemgetter(0))

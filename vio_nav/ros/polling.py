@@ -57,14 +57,14 @@ def _take(subscription: Any, is_raw: bool) -> Any:
 def _quick_deserialiser(message_type: Any) -> Callable[[bytes], Any] | None:
     """rosbags gives the same fields at a tenth of rclpy's cost. rosdep does not supply it, so it is optional."""
     try:
-        from vio_nav.messages.typestore import STORE
+        from vio_nav.messages.typestore import STORE, deserialised
     except ImportError:
         return None
     name = f"{message_type.__module__.split('.')[0]}/msg/{message_type.__name__}"
 
     def deserialise(data: bytes) -> Any:
         try:
-            return STORE.deserialize_cdr(data, name)
+            return deserialised(data, name)
         except Exception:  # garbled bytes fail in many ways, and rclpy would drop them too
             return None
 

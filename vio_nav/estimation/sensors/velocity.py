@@ -10,6 +10,7 @@ from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import EYE, VELOCITY, Layout, Now, Transition
 from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.timeline.velocity_check import VelocityCheck
 
 NOISE_TIME_S = 2.0
 NOISE_MPS, TIMING_S = 0.03, 0.05  # against the accelerometer: the INS filters, and may lag
@@ -34,11 +35,13 @@ class InsVelocity(Sensor):
         self._acceleration = layout.add([math.sqrt(drift.acceleration_variance)] * 3)
         self._noise = layout.add([math.sqrt(drift.noise_variance)] * 3)
         self._trust, self._steps = Trust(PATIENCE_S), 0.0
+        self._check = VelocityCheck()
         self._moved_s, self.is_false = 0.0, False  # if it is, so is all that it taught
 
     def wander(self, step: Transition, motion: Motion, now: Now) -> None:
         dt, doubt = step.dt, self._trust.doubt
         self._moved_s += dt * (math.hypot(*now.velocity.tolist()) > 1)
+        self._check.take(motion)
         self._steps *= math.exp(-dt / STEPS_TIME_S)
         if "velocity" in motion.stale or is_coasting(motion):
             if not motion.aided:
@@ -61,8 +64,9 @@ class InsVelocity(Sensor):
         if self._model.doubted and math.hypot(*now.x[self._drift]) > UNSEEN_DRIFT_MPS:
             self._notices.add(
                 "velocity_variance",
-                "The INS velocity drifts by more than its reported variance allows.",
-                "Publish a variance that grows, or none, or set topics.gnss, so that the drift is expected in time.",
+                "The INS velocity drifts by more than its reported variance allows, or is in another frame.",
+                "Publish a variance that grows, or none, or set topics.gnss, so that the drift is expected in time. "
+                "`vio-nav check` tests the frame.",
             )
 
     def measure(self, motion: Motion, now: Now) -> list[Measurement]:
@@ -81,13 +85,12 @@ class InsVelocity(Sensor):
         self._steps += 1
 
     def settle(self) -> None:
-        if self._steps > MOST_STEPS or (self._trust.doubt > MOST_EARLY_DOUBT and self._moved_s < EARLY_S):
-            self.is_false = True
+        never_fitted = self._trust.doubt > MOST_EARLY_DOUBT and self._moved_s < EARLY_S
+        self.is_false |= self._steps > MOST_STEPS or never_fitted
+        if self.is_false or self._check.is_misread:  # the latter may still give the scale
             self._notices.add(
                 "velocity_frame",
-                "The INS velocity changes in ways that the accelerometer and the camera do not show, so it is "
-                "not used. "
-                "It may be in another frame.",
+                "The INS velocity changes in ways that the other sensors do not show. It may be in another frame.",
                 "`vio-nav check` finds the right ins.velocity_frame.",
             )
 

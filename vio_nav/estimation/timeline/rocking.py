@@ -125,7 +125,9 @@ class Rocking:
         U, strengths, V = np.linalg.svd(cross)
         sign = np.array([1, 1, np.linalg.det(U.dot(V))])
         turn = (U * sign).dot(V)
-        if seen < STEADIED * felt:
+        tilt_seen, tilt_felt = np.trace(self._moments[:2, :2]), np.trace(self._moments[3:5, 3:5])  # most follow the yaw
+        is_unrelated = np.linalg.norm(cross[:2, :2]) < STEADIED / 2 * tilt_felt
+        if tilt_felt > ENOUGH_ROCKING / 2 and tilt_seen < STEADIED * tilt_felt and is_unrelated:
             self._is_named = True
             self._notices.add(
                 "gimbal",

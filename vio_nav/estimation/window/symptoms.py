@@ -22,9 +22,7 @@ class Symptoms:
         if abs(zoom) > LARGEST_FOCAL_ERROR or (abs(radial) > LARGEST_RADIAL_ERROR and any(camera.distortion)):
             self._notices.add(
                 "lens",
-                "The lens does not fit its calibration: the focal length seems "
-                f"{100 * abs(1 / (1 + zoom) - 1):.0f}% off, "
-                f"and the distortion by {radial:+.2f}.",
+                "The lens does not fit its calibration: the focal length or the distortion is far off.",
                 "Calibrate at this resolution. A fisheye's model is equidistant, and rectified images have no "
                 "distortion.",
             )

@@ -68,6 +68,8 @@ def _verdict(estimator: Estimator, log: RunLog, scores: Scores | None, ins: Scor
         words = "Do not rely on this run: nothing gave the scale for a part of it."
     elif notices.count("clocks"):
         words = "Do not rely on this run: its inputs may be stamped by different clocks."
+    elif notices.count("velocity_frame") or notices.count("gimbal"):
+        words = "Do not rely on this run: the velocity or the attitude is not what the settings say."
     elif contradicted > max(FEW_FRAMES * log.frames, 1):
         words = f"Do not rely on this run: the camera contradicted the INS in {contradicted} of {log.frames} frames."
     elif (stale := log.states[State.STALE_INPUT.value] / log.frames) > 0.2:
