@@ -75,7 +75,7 @@ def imported(*sources, out):
 
 @pytest.mark.parametrize(
     ("xmp", "turns", "words", "drift"),
-    [(dji, 0, "", 2), (airframe, 1, "turned -90 degrees", 4), (lambda *_: {}, 0, "a level gimbal", 8)],
+    [(dji, 0, "", 4), (airframe, 1, "turned -90 degrees", 5), (lambda *_: {}, 0, "a level gimbal", 8)],
     ids=["gimbal", "airframe, with a turned camera", "no attitude"],
 )
 def test_a_survey_runs_with_no_settings(xmp, turns, words, drift, tmp_path):

@@ -45,13 +45,26 @@ class Mosaic:
         low, high = corners.min(axis=0), corners.max(axis=0)
         scale = CANVAS_PX / (high - low).max()
         width, height = np.maximum((high - low) * scale, 1).astype(int).tolist()
-        canvas = np.full((height, width), 255, np.uint8)
+        canvas, best = np.full((height, width), 255, np.uint8), np.zeros((height, width), np.uint8)
         for tile, ground in self._tiles:
-            target = ((ground - [low[0], high[1]]) * [scale, -scale]).astype(np.float32)
-            warp = cv2.getPerspectiveTransform(_corners(*tile.shape[::-1]), target)
-            cv2.warpPerspective(tile, warp, (width, height), canvas, borderMode=cv2.BORDER_TRANSPARENT)
+            target = (ground - [low[0], high[1]]) * [scale, -scale]
+            left, top = target.min(axis=0).astype(int).tolist()
+            region = np.s_[top : int(target[:, 1].max()) + 1, left : int(target[:, 0].max()) + 1]
+            if best[region].size:
+                _lay(tile, (target - [left, top]).astype(np.float32), canvas[region], best[region])
         data = base64.b64encode(cv2.imencode(".jpg", canvas, [cv2.IMWRITE_JPEG_QUALITY, 75])[1].tobytes()).decode()
         return Backdrop(f"data:image/jpeg;base64,{data}", *np.column_stack([low, high]))
+
+
+def _lay(tile: np.ndarray, corners: np.ndarray, canvas: np.ndarray, best: np.ndarray) -> None:
+    """Each pixel shows the tile in whose middle it lies most nearly, where relief and the lens shift it least."""
+    down, across = np.meshgrid(*(np.linspace(-1, 1, side) for side in tile.shape), indexing="ij")
+    nearness = (255 - 150 * np.hypot(down, across)).astype(np.uint8)
+    warp = cv2.getPerspectiveTransform(_corners(*tile.shape[::-1]), corners)
+    grey = cv2.warpPerspective(tile, warp, best.shape[::-1], borderMode=cv2.BORDER_REPLICATE)
+    merit = cv2.warpPerspective(nearness, warp, best.shape[::-1], flags=cv2.INTER_NEAREST)
+    wins = merit > best
+    canvas[wins], best[wins] = grey[wins], merit[wins]
 
 
 def _corners(width: int, height: int) -> np.ndarray:
