@@ -64,6 +64,9 @@ vio_nav:
     ## Compass heading at the start, for an Imu with no orientation. Negative is unknown.
     # start.heading_deg: -1.0
 
+    ## Correct the position by ground that was seen before.
+    # recognition: true
+
     ## Name of the world frame.
     # frames.odom: odom
 

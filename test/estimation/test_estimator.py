@@ -32,7 +32,7 @@ def test_with_true_sensors_the_published_method_is_accurate():
 
 @pytest.mark.parametrize("method", ["fused", "paper"])
 def test_the_solver_runs_on_every_frame_and_moves_the_pose(method, monkeypatch):
-    flight, real, calls = flight_of({"legs": [[6, 9, 0, 0]]}), three_frames.minimize, []
+    flight, real, calls = flight_of({"legs": [[6, 9, 0, 0]]}), three_frames.follow, []
     plain = fly(flight, method=method)
 
     def shifted(*arguments, **options):
@@ -40,7 +40,7 @@ def test_the_solver_runs_on_every_frame_and_moves_the_pose(method, monkeypatch):
         result.x[1] += 0.05
         return result
 
-    monkeypatch.setattr(three_frames, "minimize", shifted)
+    monkeypatch.setattr(three_frames, "follow", shifted)
     moved = fly(flight, method=method).errors - plain.errors
     assert len(calls) == len(moved) - 1 and (moved[1:, 1] > 0.02).all()
 

@@ -3,13 +3,14 @@
 import cv2
 import numpy as np
 import pytest
-from flying import FIELD, flight_of, fly
+from flying import FIELD, flight_of, fly, samples_of, scored
 from scipy.spatial.transform import Rotation
 
 from vio_nav.core.errors import InputError
 from vio_nav.core.samples import Aiding, Attitude, Fix, Frame, Height, RawImu, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.vision.features import LEAN, STEERED
 from vio_nav.vision.fixed_parts import read_mask
 
 
@@ -122,6 +123,14 @@ def test_a_jump_of_the_heading_alone_does_not_turn_the_track():
 
     flown = fly(flight_of(FIELD), jumped)
     assert flown.warnings == {"heading_step"} and flown.drift < 0.6 and flown.states(1.5) == {"tracking"}
+
+
+def test_economising_keeps_the_track_with_fewer_features():
+    flight, estimator = flight_of(FIELD), Estimator()
+    estimator.is_short_of_time = True
+    flown = scored(flight, estimator, list(estimator.process(samples_of(flight))))
+    assert_right(flown)
+    assert max(estimate.features for estimate in flown.estimates) <= LEAN.count < STEERED.count
 
 
 def test_later_data_changes_no_earlier_estimate():

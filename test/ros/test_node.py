@@ -11,6 +11,7 @@ import cv2
 import live
 import numpy as np
 import pytest
+from flying import FIELD, flight_of, fly
 from rcl_interfaces.srv import DescribeParameters
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from small_flight import (
@@ -31,8 +32,12 @@ from small_flight import (
 )
 from std_srvs.srv import Trigger
 
+from vio_nav.core.geodesy import Place, offset
 from vio_nav.core.settings import DECLARATIONS
+from vio_nav.messages import builders
 from vio_nav.messages.builders import build, raw_image
+from vio_nav.messages.conversion import stamp_ns
+from vio_nav.recording.bag_writer import Entry
 from vio_nav.ros.runtime import message_class
 
 
@@ -77,6 +82,39 @@ def test_a_played_bag_gives_the_offline_poses(peer, small, clean):
     assert last.pose.covariance[0] > 0 and len(paths[-1].poses) > 20
     assert np.ptp(np.reshape(pictures[-1].data, (-1, 3)), axis=1).max() > 200  # colour is drawn on the grey
     assert peer.status()["state"] == "tracking" and int(peer.status()["inliers"]) > 20
+
+
+def test_a_field_flight_gives_the_offline_places_on_earth(peer, tmp_path):
+    flight = flight_of(FIELD | {"legs": [[9, 9, 0, 0]], "ins.outage_s": 5})
+    offline = {estimate.stamp_ns: estimate for estimate in fly(flight).estimates}
+    fixes = peer.listen("/vio/fix", "sensor_msgs/msg/NavSatFix")
+    with live.node():
+        stream(peer, list(flight.entries()), rate=1.5)
+        live.wait_until(lambda: len(fixes) >= 0.9 * len(offline), 3)
+    for fix in fixes:
+        wanted = offline[stamp_ns(fix)]
+        assert np.linalg.norm(offset(wanted.place, Place(fix.latitude, fix.longitude, fix.altitude))) < 0.05
+        assert fix.position_covariance == pytest.approx(wanted.located.covariance.ravel(), rel=0.05, abs=0.01)
+
+
+def test_a_position_given_at_run_time_places_the_flight(peer):
+    fixes = peer.listen("/vio/fix", "sensor_msgs/msg/NavSatFix")
+    told = Entry(0, "/vio/set_position", builders.fix(0, Place(-33.5, 151.25, 80.0)))
+    peer.publisher(told.topic, told.message.__msgtype__, 10)
+    with live.node():
+        peer.connect([told])
+        peer.publish(told)
+        stream(peer, first(2))
+        live.wait_until(lambda: fixes)
+    assert (fixes[0].latitude, fixes[0].longitude, fixes[0].altitude) == pytest.approx((-33.5, 151.25, 80.0))
+
+
+def test_inertial_topics_are_still_read_where_rclpy_cannot_be_polled(peer):
+    script = "import sys; from vio_nav.ros import polling; from vio_nav.cli.main import main; polling._take = None; "
+    with live.node(program=[sys.executable, "-c", script + "sys.exit(main())"]) as node:
+        stream(peer, first(3))
+        live.wait_until(lambda: len(peer.received["/vio/pose"]) > 20, 3)
+    assert "cannot be polled" in node.log
 
 
 def test_raw_images_a_plain_twist_and_a_corrupt_image(peer, clean):

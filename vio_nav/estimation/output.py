@@ -59,5 +59,5 @@ class Output:
         self._aided_variance = disputes.variance if gnss.is_aiding(t) else min(self._aided_variance, disputes.variance)
         rows = P[POSITION] + P[gnss.origin]
         covariance = disputes.widened(rows[:, POSITION] + rows[:, gnss.origin] + self.allowance.variance * LEVEL)
-        covariance += (disputes.variance - self._aided_variance + gnss.step_variance) * LEVEL
+        covariance += (disputes.variance - self._aided_variance) * LEVEL + np.diag(gnss.step_variance)
         return Located(solved + now.x[gnss.origin], covariance, gnss.is_aiding(t))

@@ -27,7 +27,7 @@ class Gnss(Sensor):
         self._delay = layout.add_one(DELAY_SIGMA_S)
         self._trust, self._height_trust = Trust(LEAST_PATIENCE_S), Trust(LEAST_PATIENCE_S)
         self.has_begun = self._has_height = False
-        self.step_variance = 0.0  # of each horizontal axis on the map
+        self.step_variance = np.zeros(3)  # on the map
         self.missed_m = 0.0  # by which odom has been found to be off
         self._taken_t, self._agreed_since, self._reports = -math.inf, 0.0, 0
         self._moved_m = 0.0  # since the last fix: at rest, a receiver may repeat itself
@@ -57,7 +57,8 @@ class Gnss(Sensor):
         level, height = slice(first, first + 2), slice(first + 2, first + 3)
         found = [Measurement(residual[:2], H[:2], noise[:2], self._trust, level, not self.has_begun, self._stepped)]
         if math.isfinite(residual[2]):
-            found.append(Measurement(residual[2:], H[2:], noise[2:], self._height_trust, height, not self._has_height))
+            is_first, on_step = not self._has_height, self._height_stepped if self._has_height else None
+            found.append(Measurement(residual[2:], H[2:], noise[2:], self._height_trust, height, is_first, on_step))
             self._has_height = True
         return found
 
@@ -75,6 +76,7 @@ class Gnss(Sensor):
             trust.patience_s = min(max(self._taken_t - self._agreed_since, LEAST_PATIENCE_S), MOST_PATIENCE_S)
             if t - trust.refused_s - self._taken_t > OUTAGE_S:  # after an outage the fault is more likely ours
                 trust.patience_s = LEAST_PATIENCE_S
+            self._height_trust.patience_s = trust.patience_s
             return
         if t - self._taken_t > OUTAGE_S:
             if self.has_begun and self._moved_m > 1 and self._reports < MOST_REPORTS:
@@ -88,5 +90,8 @@ class Gnss(Sensor):
 
     def _stepped(self, residual: np.ndarray) -> None:
         if self.has_begun:
-            self.step_variance = float(residual.dot(residual)) / 4
-            self.missed_m = math.hypot(self.missed_m, math.sqrt(self.step_variance))
+            self.step_variance[:2] = residual.dot(residual) / 4
+            self.missed_m = math.hypot(self.missed_m, math.sqrt(self.step_variance[0]))
+
+    def _height_stepped(self, residual: np.ndarray) -> None:
+        self.step_variance[2] = residual.dot(residual) / 4
