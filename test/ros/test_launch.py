@@ -39,6 +39,7 @@ class TestWhileRunning(unittest.TestCase):
             statuses = peer.listen("/vio/status", "vio_nav/msg/VioStatus")
             live.wait_until(lambda: len(statuses) > 0.9 * FRAMES, 60)
             assert statuses[-1].state == "tracking" and statuses[-1].header.frame_id == "world"
+            assert "silent" not in peer.complaints()
         else:
             assert live.wait_until(lambda: "/camera/image_raw" in peer.complaints())
 

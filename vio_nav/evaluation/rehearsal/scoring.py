@@ -1,5 +1,6 @@
 """How the rehearsal went, by the firmware's own log: where it believed it was (POS) against where it was (SIM)."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from vio_nav.evaluation.rehearsal.scenarios import HOME
 from vio_nav.recording.trajectory import Trajectory
 
 EKF_FAILSAFE = 17  # the subsystem of an ERR record
+TIMING_M = 0.3  # by which the truth may be out: SIM_STATE has no stamp
 
 
 @dataclass
@@ -21,14 +23,16 @@ class Outcome:
     largest_jump_m: float
     landed_from_home_m: float
     ekf_failsafes: int
-    within_three_sigma: float | None  # the share of the node's own errors, allowing 2 m
+    within_three_sigma: float | None  # the share of the node's own errors
 
     @property
     def words(self) -> str:
+        share = self.within_three_sigma
+        covered = "" if share is None else f" {math.floor(100 * share)}% of the node's errors were within three sigma."
         return (
             f"In {self.without_gnss_m:.0f} m without GNSS the autopilot was at worst {self.worst_error_m:.1f} m off, "
             f"and its position jumped by at most {self.largest_jump_m:.2f} m. It landed "
-            f"{self.landed_from_home_m:.1f} m from home. EKF failsafes: {self.ekf_failsafes}."
+            f"{self.landed_from_home_m:.1f} m from home. EKF failsafes: {self.ekf_failsafes}.{covered}"
         )
 
 
@@ -48,7 +52,7 @@ def outcome_of(log: Path, lost_at_s: float, odometry: np.ndarray, truth: Traject
     within = None
     if len(odometry):
         misses = odometry[:, 1:3] - _at(odometry[:, 0], truth.t, truth.position)
-        within = float((np.abs(misses - misses[0]) <= 3 * np.sqrt(odometry[:, 3:]) + 2).all(axis=1).mean())
+        within = float((np.abs(misses - misses[0]) <= 3 * np.sqrt(odometry[:, 3:]) + TIMING_M).all(axis=1).mean())
     return Outcome(
         without_gnss_m=float(np.hypot(*np.diff(at, axis=0).T).sum()),
         worst_error_m=float(np.hypot(*errors.T).max()),
