@@ -53,8 +53,8 @@ def ned_wxyz(imu):
     return w, x, y, z
 
 
-def assert_follows_the_odometry(peer, t, position, within_m=0.5):
-    """`position` (n, 3) is ENU. Also that the odometry itself is right."""
+def assert_follows_the_odometry(peer, t, position, within_m=1.0):
+    """`position` (n, 3) is ENU, and lags each correction. Also that the odometry itself is right."""
     published = live.positions(peer.received["/vio/odometry"])
     stamps, points = np.array(list(published)), np.array(list(published.values()))
     inside = t < stamps[-1]

@@ -1,10 +1,11 @@
-"""The conversions read fields alone, so plain records serve. test_autopilot_links.py uses the real messages."""
+"""The conversions read fields alone, so plain records serve where px4_msgs is absent."""
 
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from vio_nav.autopilot.local_frame import GlobalPosition
 from vio_nav.autopilot.px4 import Px4Inputs
 from vio_nav.core.rotations import matrix_from_xyzw
 
@@ -42,3 +43,13 @@ def test_gnss_counts_as_lost_though_ekf2_s_flag_stays_up():
 def test_rates_and_accelerations():
     (imu,) = Px4Inputs().imu(record(1, gyro_rad=[0.1, 0.2, 0.3], accelerometer_m_s2=[1, 2, -9.8]))
     assert imu.rate == pytest.approx((0.1, -0.2, -0.3)) and imu.force == pytest.approx((1, -2, 9.8))
+
+
+def test_the_real_messages_have_those_fields():
+    msg, inputs = pytest.importorskip("px4_msgs.msg", reason="px4_msgs is not installed"), Px4Inputs()
+    (imu,) = inputs.imu(msg.SensorCombined(accelerometer_m_s2=np.array([0, 0, -9.8], np.float32)))
+    (fix,) = inputs.gnss(msg.SensorGps(fix_type=3, eph=1.0, epv=2.0, latitude_deg=47.0, longitude_deg=8.0))
+    assert imu.force[2] == pytest.approx(9.8) and fix.place[:2] == (47, 8)
+    assert inputs.status_flags(msg.EstimatorStatusFlags(cs_gnss_pos=True))[0].aided
+    believed = msg.VehicleGlobalPosition(timestamp=10**6, lat=47.0, lon=8.0, alt=400.0, lat_lon_valid=True)
+    assert inputs.global_position(believed) == [GlobalPosition(1.0, (47, 8, 400))]
