@@ -1,6 +1,7 @@
 """The `vio-nav` command. A subcommand's module is imported only when it runs, so each pays for its own libraries."""
 
 import argparse
+import ctypes
 import importlib
 import keyword
 import os
@@ -30,6 +31,7 @@ LIBRARIES = {  # which rosdep does not supply
     **dict.fromkeys(("av", "PIL", "pyulog"), 'This needs {}. Install it: pip install ".[import]"'),
 }
 UNUSABLE_INPUT, INTERRUPTED = 2, 130
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, KEPT_BYTES = -1, -3, 16 * 2**20
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -37,6 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
         os.environ.setdefault(name, "1")  # on small matrices and images, threads cost more than they give
     os.environ.setdefault("OPENCV_LOG_LEVEL", "ERROR")
+    _keep_freed_memory()
     parser = argparse.ArgumentParser(prog="vio-nav", description="Position of a small aircraft after GNSS is lost.")
     parser.add_argument("--version", action="version", version=f"vio-nav {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -62,3 +65,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return INTERRUPTED
+
+
+def _keep_freed_memory() -> None:
+    """glibc would give every image's pages back to the kernel, and the next frame would fault them in again."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(M_TRIM_THRESHOLD, KEPT_BYTES)
+        mallopt(M_MMAP_THRESHOLD, KEPT_BYTES // 2)

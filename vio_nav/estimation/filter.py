@@ -24,7 +24,7 @@ from vio_nav.estimation.sensors.standstill import Standstill
 from vio_nav.estimation.sensors.trust import Ruling
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.state import EYE, MOTION, POSITION, TURN, VELOCITY, Layout, Now, Transition
-from vio_nav.estimation.timeline.alignment import LONGEST_STEP_S, Motion, Shot
+from vio_nav.estimation.timeline.alignment import LONGEST_STEP_S, NEAR_S, Motion, Shot
 
 FIRST_SPEED_SIGMA_MPS, FIRST_TURN_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
 START_HEADING_SIGMA, ALIGNMENT = math.radians(5), math.radians(10)
@@ -144,6 +144,9 @@ class Filter:
             R_wb, travel, speeding, _ = self.imu.integrate(shot.imu, now)
             rate = R_wb.dot(self.imu.rate(shot.imu.last_rate, now.x))
             return Exposure(shot.offset_s, now.position + travel, now.velocity + speeding, R_wb, rate)
+        if motion.imu is not None and abs(shot.offset_s) < NEAR_S:
+            R_wb = rotations.exp(shot.offset_s * now.rate).dot(now.R_wb)
+            return Exposure(shot.offset_s, now.position + shot.offset_s * now.velocity, now.velocity, R_wb, now.rate)
         travel, correction = shot.offset_s * now.velocity, now.R_wb.dot(motion.R_wb.T)
         if "velocity" not in motion.stale:
             travel += shot.travel - shot.offset_s * motion.velocity

@@ -28,6 +28,7 @@ KEYFRAME_INTERVAL_S = 0.8  # at most: a contradiction must show within a second
 INERTIAL_INTERVAL_S = 1.2  # an IMU is steadier, and longer links hold the scale better
 HELD_INTERVAL_S = 0.18  # with neither IMU nor velocity, only keyframes tell the distance flown
 KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the latest travel
+RIPPLE_MATCHES = 150  # at most, are compared pair by pair
 LARGEST_DEVIATION = 0.01  # of the solve from the smoother, in heights above the ground
 
 
@@ -96,7 +97,9 @@ class FusedMethod:
         tracks = self.tracks = self._tracker.track(shot.frame, camera.R_wc)
         self._filter.standstill.sees_motion = self._chain.sees_travel(tracks, motion.t)
         if self._tracker.refined and not tracks.is_photo:
-            self._chain.symptoms.take_matches(*self._tracker.refined, shot.frame.camera)
+            before, now, homography = self._tracker.refined
+            some = slice(None, None, len(now) // RIPPLE_MATCHES + 1)
+            self._chain.symptoms.take_matches(before[some], now[some], homography, shot.frame.camera)
         return tracks
 
     def _smooth(self, tracks: Tracks, motion: Motion, shot: Shot) -> None:

@@ -23,6 +23,7 @@ HEIGHT_LEAD_S = 0.05  # barometers are slow: the last stretch comes from the ver
 BEHIND_IMU_S = 0.25  # an input that lags the IMU by more has stopped
 FIX_LAG_S = 0.2  # fixes come late, and no frame waits for them: each is used by a later one
 FIRST_LOOK_S = 0.5  # back from the first frame, for the direction of gravity and the speed
+NEAR_S = 0.008  # an exposure this close to its stamp follows from the rates there
 MOST_WAITING_FRAMES = 64
 
 
@@ -136,11 +137,12 @@ class Aligner:
         if self._t is not None and t - self._t > 1.5 * LONGEST_STEP_S:
             return self._advance(self._t + LONGEST_STEP_S), None
         del self._frames[0]
-        R_wb, motion = history.attitude(exposure), self._advance(t)
-        span = None if motion.imu is None else history.imu_span(t, exposure)
-        return motion, Shot(
-            frame, offset_s, history.travel(t, exposure), R_wb, history.angular_velocity(exposure, R_wb), span
-        )
+        motion = self._advance(t)
+        if motion.imu is not None and abs(offset_s) < NEAR_S:
+            return motion, Shot(frame, offset_s, offset_s * motion.velocity, motion.R_wb, motion.angular_velocity)
+        R_wb, span = history.attitude(exposure), None if motion.imu is None else history.imu_span(t, exposure)
+        rate = history.angular_velocity(exposure, R_wb)
+        return motion, Shot(frame, offset_s, history.travel(t, exposure), R_wb, rate, span)
 
     @property
     def _streams(self) -> list[Series[Any]]:

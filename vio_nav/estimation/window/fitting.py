@@ -68,7 +68,8 @@ def optimise(window: Window, prior: Gaussian, beliefs: Beliefs, focal_px: float,
         change = step[visual:]
         share = _trusted_share(fit.state, change)
         mean = mean + share * step
-        rho = np.clip(rho + share * (reduced.rho_step - reduced.rho_by_state.dot(change)), 0.3 * rho, 3 * rho)
+        rho_step = reduced.rho_step - reduced.rho_by_state.dot(reduced.turns.dot(change))
+        rho = np.clip(rho + share * rho_step, 0.3 * rho, 3 * rho)
         is_settled = change.dot(reduced.information).dot(change) < SETTLED * newest
         if share == 1 and (is_settled or (fit.is_close and knows_depth)):
             break

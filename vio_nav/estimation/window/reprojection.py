@@ -156,8 +156,9 @@ class Reduced(NamedTuple):
 
     information: np.ndarray
     pull: np.ndarray
-    rho_step: np.ndarray  # the landmarks' best change is rho_step - rho_by_state d
+    rho_step: np.ndarray  # the landmarks' best change is rho_step - rho_by_state turns d
     rho_by_state: np.ndarray
+    turns: np.ndarray
 
 
 def reduce(
@@ -186,18 +187,19 @@ def reduce(
     reach = np.maximum(1 + rho[tied] * (height - top), 0.05)
     inverse_depth = rho[tied] / reach
     ratio = (height - ground) * inverse_depth
-    tie = np.zeros((len(tied), size + 1))
-    rows, first_states = np.arange(len(tied)), LENS_STATES + KEYFRAME_STATES * home[tied] + 1
-    tie[rows, first_states + 2] = inverse_depth * (1 - ratio) / relief
-    tie[rows, first_states + 6] = -inverse_depth / relief
-    tie[:, 0] = (ratio - 1) / relief
+    first_states = LENS_STATES + KEYFRAME_STATES * home[tied] + 1
+    columns = np.array([0 * first_states, first_states + 2, first_states + 6])  # the residual, height and ground level
+    tie = np.array([ratio - 1, inverse_depth * (1 - ratio), -inverse_depth]) / relief
     tie_by_rho = (height - ground) / reach**2 / relief
-    normal += tie.T.dot(tie)
-    coupling[tied] += tie * tie_by_rho[:, None]
+    cells = (columns[:, None] * (size + 1) + columns).ravel()
+    normal += np.bincount(cells, (tie[:, None] * tie).ravel(), normal.size).reshape(normal.shape)
+    coupling[tied, columns] += tie * tie_by_rho
     strength[tied] += tie_by_rho**2
 
-    solved = coupling / strength[:, None]
-    normal -= coupling.T.dot(solved)
+    root = np.sqrt(strength)[:, None]
+    scaled = coupling / root
+    normal -= scaled.T.dot(scaled)
+    solved = scaled / root
     T = turn_jacobians(state)
     information = T.T.dot(normal[1:, 1:]).dot(T)
-    return Reduced(information, -normal[0, 1:].dot(T), -solved[:, 0], solved[:, 1:].dot(T))
+    return Reduced(information, -normal[0, 1:].dot(T), -solved[:, 0], solved[:, 1:], T)
