@@ -85,6 +85,10 @@ def scored(flight, estimator, estimates):
     )
 
 
+def without(*kinds):
+    return lambda t, sample: None if isinstance(sample, kinds) else sample
+
+
 def fly(flight, change=lambda t, sample: sample, edit=lambda t, entry: entry, **settings):
     """`change` may replace a sample, or drop it by returning None. `edit` may do so with a bag's entry."""
     estimator = Estimator(Settings(**settings))

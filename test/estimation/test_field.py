@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 import pytest
-from flying import FIELD, flight_of, fly, samples_of, scored
+from flying import FIELD, flight_of, fly, samples_of, scored, without
 from scipy.spatial.transform import Rotation
 
 from vio_nav.core.errors import InputError
@@ -12,10 +12,6 @@ from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.vision.features import LEAN, STEERED
 from vio_nav.vision.fixed_parts import read_mask
-
-
-def without(*kinds):
-    return lambda t, sample: None if isinstance(sample, kinds) else sample
 
 
 def zero_velocity(t, sample):

@@ -5,8 +5,9 @@ from functools import cache
 
 import numpy as np
 import pytest
-from flying import FIELD, START_S, flight_of, fly
+from flying import FIELD, START_S, flight_of, fly, without
 
+from vio_nav.core.samples import Aiding, Fix, Velocity
 from vio_nav.estimation.places import memory
 from vio_nav.estimation.places.memory import Memory
 from vio_nav.estimation.sensors.old_ground import related
@@ -66,6 +67,14 @@ def test_from_another_heading_and_height(climb_mps):
     legs = [[16, 9, 0, 0], [7, 9, 90, climb_mps], [7, 9, 180, climb_mps], [14, 9, 250, 0]]
     flown = fly(flight_of({"legs": legs, "camera.rate_hz": 3, "ground.relief_m": 1}))
     assert flown.estimator.recognitions >= 1 and flown.is_within_three_sigma
+
+
+def test_without_gnss_old_ground_tells_nothing_of_north():
+    legs = [[4, 0, 0, 0], [22, 9, 0, 0.3], [3, 8, 90, 0], [18, 9, 180, 0], [3, 8, 90, 0], [18, 9, 0, 0]]
+    flight = flight_of(FIELD | {"legs": legs, "camera.rate_hz": 4, "ins.heading_bias_deg": 6})
+    flown, plain = (fly(flight, without(Fix, Aiding, Velocity), recognition=each) for each in (True, False))
+    sigma, plain_sigma = (each.estimates[-1].attitude_covariance[2, 2] ** 0.5 for each in (flown, plain))
+    assert flown.estimator.recognitions > 5 and sigma > 0.85 * plain_sigma and flown.is_within_three_sigma
 
 
 def test_a_straight_flight_recognises_nothing():

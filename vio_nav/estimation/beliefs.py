@@ -6,16 +6,18 @@ from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.state import KEYFRAME_STATES, POSITION, VELOCITY, YAW
 
 
-def relinearised(gaussian: Gaussian, old: np.ndarray, new: np.ndarray, size: int) -> Gaussian:
-    """The Gaussian for models linearised at `new`, if it suited those at `old`. `size` states precede the keyframes.
+def relinearised(gaussian: Gaussian, old: np.ndarray, new: np.ndarray, size: int, pairs: list[int]) -> Gaussian:
+    """The Gaussian for models linearised at `new`, if it suited those at `old`.
+
+    `size` states precede the keyframes, and among those `pairs` are the first of each east and north.
 
     Turning the whole flight about the vertical changes nothing that IMU and camera sense. That direction of the state
     depends on the estimate, and a covariance that did not follow it would find north in its own corrections.
     """
-    east = np.array([POSITION.start, VELOCITY.start, *range(size, len(old), KEYFRAME_STATES)])
+    east = np.array([*pairs, *range(size, len(old), KEYFRAME_STATES)])
     change, sweep = new - old, np.zeros(len(old))
     sweep[east], sweep[east + 1] = -change[east + 1], change[east]
-    turn = east[2:] + 3  # a keyframe's rotation counts from its nominal attitude, which halves the effect
+    turn = east[len(pairs) :] + 3  # a keyframe's rotation counts from its nominal attitude, which halves the effect
     sweep[turn], sweep[turn + 1] = -change[turn + 1] / 2, change[turn] / 2
     P = gaussian.covariance
     pair = np.array([sweep, P[YAW] + sweep * (P[YAW, YAW] / 2)])
@@ -28,6 +30,7 @@ class Beliefs:
     def __init__(self, start: Gaussian) -> None:
         self.prior, self.best = start, start.copy()
         self.size = len(start.mean)  # without the keyframes
+        self.level_pairs = [POSITION.start, VELOCITY.start]  # states of east, each followed by north
         self.turns_freely = False  # what carries the state knows nothing of north
 
     @property
@@ -51,7 +54,7 @@ class Beliefs:
         self.prior, self.best = (self.moved_to(each, old, self.best.mean) for each in self.both)
 
     def moved_to(self, gaussian: Gaussian, old: np.ndarray, new: np.ndarray) -> Gaussian:
-        return relinearised(gaussian, old, new, self.size) if self.turns_freely else gaussian
+        return relinearised(gaussian, old, new, self.size, self.level_pairs) if self.turns_freely else gaussian
 
     def move(self, states: slice | int | np.ndarray, change: np.ndarray | float) -> None:
         for gaussian in self.both:

@@ -65,6 +65,7 @@ class Filter:
         self._cruise_mps = SLOWEST_CRUISE_MPS
         self.size = len(layout.mean)
         self.beliefs = Beliefs(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
+        self.beliefs.level_pairs.append(self.old_ground.error.start)
         self._last, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)
         self._is_inertial = first.imu is not None and self.knows_north
         self._stepped, self._waiting = first, list[Motion]()  # the last step's motion, and those since

@@ -6,7 +6,7 @@ from vio_nav.estimation.allowance import Allowance
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.places.memory import OldKeyframe
 from vio_nav.estimation.places.search import Match
-from vio_nav.estimation.sensors.old_ground import HEADING_WALK, SHARED, related
+from vio_nav.estimation.sensors.old_ground import HEADING_WALK, SHARED, carried_along, related
 from vio_nav.estimation.state import KEYFRAME_STATES
 from vio_nav.estimation.window.disputes import Disputes
 from vio_nav.estimation.window.smoother import Smoother
@@ -45,18 +45,24 @@ class Correction:
     def _take_up(self, old: OldKeyframe, first: int) -> np.ndarray:
         """Let the three states stand for this keyframe's error. Returns its covariance."""
         beliefs, states = self._filter.beliefs, self._filter.old_ground.error
-        wanted = np.diag([0.0, 0.0, old.settled.covariance[5, 5]])
-        wanted[:2, :2] = old.position_covariance(self._disputes.variance) + 1e-6 * np.eye(2)
-        J, shift = np.zeros((3, len(beliefs.best.mean))), np.zeros(3)
+        mean, place = beliefs.best.mean, old.settled.pose.position[:2]
+        wanted = old.settled.covariance[np.ix_(SHARED, SHARED)]
+        wanted[:2, :2] = old.position_covariance(self._disputes.variance)
+        J, shift = np.zeros((3, len(mean))), np.zeros(3)
         if self._last and not old.is_far_from(self._last[0]):
-            apart_m = abs(old.seen.flown_m - self._last[0].seen.flown_m)
-            drift = apart_m**2 * (old.settled.depth_doubt**2 + wanted[2, 2])
-            change = np.array([drift, drift, HEADING_WALK * apart_m / old.settled.depth])
-            J[:, states], noise = related(self._last[1], wanted, change)
+            last, known = self._last
+            apart_m = abs(old.seen.flown_m - last.seen.flown_m)
+            change = np.array(
+                [*[(apart_m * old.settled.depth_doubt) ** 2] * 2, HEADING_WALK * apart_m / old.settled.depth]
+            )
+            T = carried_along(place - last.settled.pose.position[:2])
+            A, noise = related(T.dot(known).dot(T.T), wanted, change)
+            J[:, states] = A.dot(T)
         else:
-            ours = first + np.array(SHARED)
-            J[:, ours], noise = related(beliefs.best.covariance[np.ix_(ours, ours)], wanted, np.zeros(3))
-            shift = -J.dot(beliefs.best.mean)
+            ours, T = first + np.array(SHARED), carried_along(place - mean[first : first + 2])
+            A, noise = related(T.dot(beliefs.best.covariance[np.ix_(ours, ours)]).dot(T.T), wanted, np.zeros(3))
+            J[:, ours] = A.dot(T)
+            shift = -J.dot(mean)
         for gaussian in beliefs.both:
             gaussian.redefine(states, J, shift, noise)
         self._last = old, wanted

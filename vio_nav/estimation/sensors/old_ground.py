@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, eigh
+from scipy.linalg import eigh
 
 from vio_nav.core import rotations
 from vio_nav.estimation.published.keyframes import CameraPose
@@ -21,6 +21,7 @@ PHOTO_LATENCY_S = 0.5  # from the time in a photo's tags to its exposure: it sho
 MEASURED = [0, 1, 3, 4, 5]  # the height is left to the barometer: by vision it errs with the focal length
 SHARED = [0, 1, 5]  # east, north and heading, among a pose's six
 HEADING_WALK = math.radians(0.1) ** 2  # between two old keyframes, for each height flown
+FLOOR = np.diag([1e-8, 1e-8, 1e-12])
 
 
 class Sighting(NamedTuple):
@@ -47,27 +48,29 @@ class OldGround(Sensor):
         self, sighting: Sighting, ours: CameraPose, first: int, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Residual, H and the noise's covariance. `ours` is the keyframe whose states begin at `first` in `x`."""
-        G = np.eye(6)[:, SHARED]
-        G[:2, 2] = -sighting.baseline[1], sighting.baseline[0]
-        turn = rotations.log(sighting.pose.R_wc.dot(ours.R_wc.T))
-        residual = np.concatenate([sighting.pose.position - ours.position, turn]) + G.dot(x[self.error])
+        error, old = x[self.error], sighting.pose.position - sighting.baseline
+        R = rotations.exp(np.array([0.0, 0.0, error[2]]))
+        position = old + np.append(error[:2], 0.0) + R.dot(sighting.baseline)
+        residual = np.append(position - ours.position, rotations.log(R.dot(sighting.pose.R_wc).dot(ours.R_wc.T)))
+        # The lever is the estimated one, not the seen one: then turning the whole flight changes nothing.
         H = np.zeros((6, len(x)))
-        H[:, first : first + 6], H[:, self.error] = np.eye(6), -G
+        H[:, first : first + 6] = np.eye(6)
+        H[SHARED, self.error] = -carried_along(ours.position[:2] - old[:2] - error[:2])
         return residual[MEASURED], H[MEASURED], sighting.covariance[np.ix_(MEASURED, MEASURED)]
+
+
+def carried_along(lever: np.ndarray) -> np.ndarray:
+    """Takes an error of east, north and heading to what it amounts to, this far away."""
+    return np.array([[1, 0, -lever[1]], [0, 1, lever[0]], [0, 0, 1.0]])
 
 
 def related(known: np.ndarray, wanted: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A and W, where an error of covariance `wanted` is A times one of covariance `known`, plus noise of covariance W.
 
-    All are (3, 3), of east, north and heading. Along each axis the larger error is the smaller plus an independent
-    part, and the two differ by the variances `change` besides.
+    All are (3, 3), of east, north and heading at one place. Along each axis the larger error is the smaller plus an
+    independent part, and the two differ by the variances `change` besides.
     """
-    parts = [_related(known[part, part], wanted[part, part], change[part]) for part in (slice(0, 2), slice(2, 3))]
-    return block_diag(parts[0][0], parts[1][0]), block_diag(parts[0][1], parts[1][1])
-
-
-def _related(known: np.ndarray, wanted: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ratios, axes = eigh(wanted, known + 1e-12 * np.eye(len(known)))  # along these axes, `known` is one
+    ratios, axes = eigh(wanted + FLOOR, known + FLOOR)  # along these axes, `known` is one
     common = np.maximum(np.minimum(ratios, 1.0) - change.dot(axes**2) / 2, 0.0)
     back = np.linalg.inv(axes.T)
     return (back * common).dot(axes.T), (back * np.maximum(ratios - common**2, 0.0)).dot(back.T)
