@@ -15,7 +15,8 @@ QUIET_S, SMOOTHING_S = 0.7, 0.5
 QUIET_RATE, QUIET_FORCE_MPS2 = 0.012, 0.35
 LARGEST_RATE = 0.05  # what a gyro's bias can be
 NEAR_GROUND_M = 1.5
-SIGMA_MPS = 0.03
+SIGMA_MPS, SINKING_MPS = 0.03, 0.2
+SLIDING_MPS = 1.5  # a speed up to this, after a landing, is the error of a blind descent
 
 
 class Standstill(Sensor):
@@ -37,13 +38,18 @@ class Standstill(Sensor):
         self._quiet_s = (
             self._quiet_s + motion.dt if self._is_low and self._is_quiet(motion) and not self.sees_motion else 0.0
         )
+        if self.has_flown and abs(now.velocity[2]) > SINKING_MPS:  # a steady descent is quiet too
+            self._quiet_s = 0.0
         self.is_standing = self._quiet_s > QUIET_S and not self._trust.refused_s
         if self._quiet_s <= QUIET_S:
             return []
         H = np.zeros((2, len(now.x)))
         H[:, VELOCITY] = np.eye(3)[:2]
         H[:, YAW] = now.velocity[1], -now.velocity[0]  # it is the speed in the body that is zero: this tells no north
-        return [Measurement(-now.velocity[:2], H, np.full(2, SIGMA_MPS**2), self._trust)]
+        has_landed = self.has_flown and math.hypot(*now.velocity[:2].tolist()) < SLIDING_MPS
+        self._trust.patience_s = QUIET_S if has_landed else math.inf
+        level = slice(VELOCITY.start, VELOCITY.start + 2)
+        return [Measurement(-now.velocity[:2], H, np.full(2, SIGMA_MPS**2), self._trust, level)]
 
     def _is_quiet(self, motion: Motion) -> bool:
         span = motion.imu
