@@ -28,7 +28,7 @@ vio_nav:
     ## Optional Range, of a rangefinder that looks down. Empty is off.
     # topics.range: /range
 
-    ## A ROS calibration YAML or a Kalibr camchain, used instead of CameraInfo.
+    ## A calibration from ROS, Kalibr, EuRoC or VINS, used instead of CameraInfo.
     # camera.calibration_file: ""
 
     ## Turn of the camera from straight down, about the body's fixed x, y and z axes in that order.

@@ -34,7 +34,7 @@ class Settings:
     )
 
     calibration_file: str = setting(
-        "camera.calibration_file", "", "A ROS calibration YAML or a Kalibr camchain, used instead of CameraInfo."
+        "camera.calibration_file", "", "A calibration from ROS, Kalibr, EuRoC or VINS, used instead of CameraInfo."
     )
     mount_rpy_deg: tuple[float, float, float] = setting(
         "camera.mount_rpy_deg",
