@@ -10,8 +10,8 @@ demo: $(VENV)/plain.stamp
 
 # The tests that run in real time go apart from those that fill the processor.
 test: $(VENV)/test.stamp
-	$(BIN)/pytest -q -n 2 -m "not live"
-	$(BIN)/pytest -q -n 2 -m live
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not live"
+	$(BIN)/pytest -q -n 3 -m live
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

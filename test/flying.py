@@ -1,18 +1,21 @@
 """Simulated flights straight into the estimator, with no bag between."""
 
-from typing import NamedTuple
+import copy
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from vio_nav.core.declarations import declarations_of
 from vio_nav.core.errors import Notices
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.simulation.flight import START_NS, SimulatedFlight
-from vio_nav.simulation.scenario import scenario_from
+from vio_nav.simulation.scenario import Scenario, scenario_from
 
 START_S = START_NS / 1e9
+UNSEEN = ("ins.", "imu.", "gnss.", "baro.")
 BASE = {
     "legs": [[14, 9, 0, 0], [12, 9, 90, 0.5], [14, 9, 180, 0]],
     "height_m": 50,
@@ -39,8 +42,22 @@ FIELD = {
 }
 
 
+class _Flight(SimulatedFlight):
+    """Flights that differ in nothing but their inertial sensors and GNSS are rendered once."""
+
+    rendered: ClassVar[dict] = {}
+
+    def _visual(self, on_frame):
+        shown = [name for name, each in declarations_of(Scenario).items() if not each.name.startswith(UNSEEN)]
+        poses = self.path.position(self.frame_times).tobytes(), self.path.attitude(self.frame_times).as_quat().tobytes()
+        key = self.camera, poses, *(getattr(self.scenario, name) for name in shown)
+        if key not in self.rendered:
+            self.rendered[key] = list(super()._visual(on_frame))
+        return iter(copy.deepcopy(self.rendered[key]))
+
+
 def flight_of(changes=None):
-    return SimulatedFlight(scenario_from(BASE | (changes or {})))
+    return _Flight(scenario_from(BASE | (changes or {})))
 
 
 def samples_of(flight, edit=lambda t, entry: entry):
