@@ -159,6 +159,14 @@ def test_a_card_as_it_comes_from_the_aircraft(tmp_path):
     assert imported(*card.glob("*_T.JPG"), out=tmp_path / "bag")[1](Frame)[0].image.shape == GREY.shape
 
 
+def test_a_photo_saved_at_another_size_stays_and_its_thumbnails_do_not(tmp_path):
+    for name, second, zoom in [*((f"{n}", n, 4) for n in (0, 1, 3)), ("2", 2, 3), ("0_small", 0, 1), ("1_small", 1, 1)]:
+        image = np.kron(GREY, np.ones((zoom, zoom), np.uint8))
+        write_photo(tmp_path / f"{name}.jpg", image, second, PLACE, gimbal(0, -90, 0), **LENS)
+    frames = imported(tmp_path, out=tmp_path / "bag")[1](Frame)
+    assert [frame.t - frames[0].t for frame in frames] == [0, 1, 2, 3] and len({frame.camera for frame in frames}) == 1
+
+
 def test_radiometric_photos_and_a_calibration_file(tmp_path):
     counts = 29_000 + np.tile(np.arange(64, dtype=np.uint16) * 2, (48, 1))
     for number in range(2):

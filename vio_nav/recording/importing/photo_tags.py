@@ -26,7 +26,8 @@ FULL_FRAME_DIAGONAL_MM, FULL_FRAME_WIDTH_MM = 43.27, 34.62  # the latter of a 4:
 
 class Photo(NamedTuple):
     path: Path
-    kind: str  # of camera, size and band
+    source: str  # the camera and its band
+    size: tuple[int, int]
     times: dict[str, float]  # by clock, the best first
     place: Place | None
     variance: Vector | None
@@ -34,6 +35,10 @@ class Photo(NamedTuple):
     angles_deg: Vector | None  # roll, pitch and yaw
     is_gimbal: bool
     camera: Camera | None
+
+    @property
+    def kind(self) -> str:
+        return f"{self.source} {self.size[0]}x{self.size[1]}".strip()
 
 
 def read_photo(path: Path) -> Photo:
@@ -45,7 +50,7 @@ def read_photo(path: Path) -> Photo:
             xmp = _xmp(packets or [image.info.get("xmp") or tags.get(Base.XMLPacket) or b""])
     except Exception as error:  # Pillow has no one error for a damaged file
         raise InputError(f"{path} cannot be read as a photo: {error}.") from None
-    names = [str(exif.get(tag, "")).strip("\0 ") for tag in (Base.Make, Base.Model)]
+    make, model = [str(exif.get(tag, "")).strip("\0 ") for tag in (Base.Make, Base.Model)]
     band = xmp.get("imagesource") or xmp.get("bandname") or xmp.get("rigcameraindex", "")
     gimbal = _numbers(xmp, "gimbalrolldegree", "gimbalpitchdegree", "gimbalyawdegree") or _numbers(
         xmp, "camerarolldegree", "camerapitchdegree", "camerayawdegree"
@@ -57,7 +62,8 @@ def read_photo(path: Path) -> Photo:
     height = _numbers(xmp, "relativealtitude") or _numbers(xmp, "height") or _numbers(xmp, "abovegroundaltitude")
     return Photo(
         path=path,
-        kind=" ".join(filter(None, [*names, f"{size[0]}x{size[1]}", band])),
+        source=" ".join(filter(None, [make * (not model.startswith(make)), model, band])),
+        size=size,
         times=_times(exif, xmp),
         place=_place(gps, xmp),
         variance=(sigma[0] ** 2, sigma[1] ** 2, sigma[2] ** 2) if sigma else None,

@@ -94,6 +94,8 @@ def _of_one_camera(paths: Sequence[Path], notices: Notices) -> list[Photo]:
         return len(kinds[kind]) > 0.8 * max(map(len, kinds.values())), camera.width if camera else 0
 
     chosen = max(kinds, key=merit)
+    for kind in [kind for kind in kinds if kind != chosen and _are_resized(kinds[kind], kinds[chosen])]:
+        kinds[chosen] += [photo._replace(camera=kinds[chosen][0].camera) for photo in kinds.pop(kind)]
     if others := [f"{len(photos)} of {kind}" for kind, photos in kinds.items() if kind != chosen]:
         notices.add(
             "cameras",
@@ -101,6 +103,16 @@ def _of_one_camera(paths: Sequence[Path], notices: Notices) -> list[Photo]:
             "their files.",
         )
     return kinds[chosen]
+
+
+def _are_resized(others: list[Photo], chosen: list[Photo]) -> bool:
+    """Whether they are more photos of the same view at another size, rather than copies or another lens's."""
+    a, b = others[0].camera, chosen[0].camera
+    if not (a and b) or others[0].source != chosen[0].source:
+        return False
+    is_same_view = np.allclose([a.fx / a.width, a.height / a.width], [b.fx / b.width, b.height / b.width], rtol=0.005)
+    taken = {t for photo in chosen for t in photo.times.values()}
+    return bool(is_same_view) and all(taken.isdisjoint(photo.times.values()) for photo in others)
 
 
 def _stamps(photos: list[Photo], notices: Notices) -> list[int]:
