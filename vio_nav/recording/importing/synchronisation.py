@@ -22,7 +22,7 @@ RIVAL_S, LEAST_LEAD, LEAST_CORRELATION = 1.0, 1.35, 0.35  # of the best offset o
 PARTS, LEAST_SIGMA_S = 6, 0.003
 LEAST_DRIFT_S = 0.02  # over the video, of one clock against the other
 DOWNWARD, SQUARE_WITHIN = rotations.BODY_FROM_DOWNWARD_CAMERA, (math.radians(4), math.radians(15))
-ZOOM_SMOOTHED_S = 0.07
+ZOOM_SMOOTHED_S, ZOOM_SLOWEST_S = 0.07, 0.3
 LONGEST_LOG_S = 6 * 3600.0
 
 
@@ -132,12 +132,16 @@ def _angle(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def _zoom(seen: np.ndarray, felt: np.ndarray, interval_s: float, smoothed_s: float) -> float:
-    """From the strongest rocking, and only from what is slow enough for both to show it whole."""
+    """From the strongest rocking, and from one band of it.
+
+    What is faster a sparse log does not show whole. What is slower comes with an acceleration that moves the image too.
+    """
     seen = gaussian_filter1d(seen[:, :2], math.hypot(ZOOM_SMOOTHED_S, smoothed_s) / interval_s, axis=0)
     felt = gaussian_filter1d(felt[:, :2], ZOOM_SMOOTHED_S / interval_s, axis=0)
+    seen, felt = (each - gaussian_filter1d(each, ZOOM_SLOWEST_S / interval_s, axis=0) for each in (seen, felt))
     size = np.linalg.norm(felt, axis=1) * np.linalg.norm(seen, axis=1)
-    strong = size > np.percentile(size, 70)
-    return float(np.median(np.linalg.norm(seen[strong], axis=1) / np.linalg.norm(felt[strong], axis=1)))
+    strong = size > np.percentile(size, 85)
+    return float(np.median((seen * felt)[strong].sum(axis=1) / (felt**2)[strong].sum(axis=1)))
 
 
 def _tamed(changes: np.ndarray) -> np.ndarray:
