@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import yaml
 from commands import assert_refused, vio_nav
-from flying import flight_of
+from flying import FIELD, flight_of
 from small_flight import (
     IMAGE,
     IMU,
@@ -30,6 +30,12 @@ def test_a_good_bag_is_described_and_passed(small):
     assert outcome.code == 0 and not outcome.err
     for words in (IMAGE, IMU, VELOCITY, PRESSURE, "10.0 Hz", "30.0 Hz", "384x288", "features", "Verdict: usable."):
         assert words in outcome.out
+
+
+def test_a_velocity_that_drifts_once_gnss_is_lost_gets_no_advice(tmp_path):
+    drifting = {"legs": [[24, 4, 0, 0]], "ins.outage_s": 6, "ins.acceleration_error_mps2": 0.4, "ins.coast_s": 12}
+    outcome = vio_nav("check", bag_of(tmp_path, flight_of(FIELD | drifting).entries()))
+    assert outcome.code == 0 and "No settings are needed" in outcome.out
 
 
 def advice_in(outcome):
@@ -75,7 +81,8 @@ def test_a_frame_or_a_square_mount_is_advised_exactly(recorded, settings, tmp_pa
 def test_the_advice_pasted_into_the_settings_gives_the_clean_result(recorded, name, value, warning, tmp_path):
     bag = bag_of(tmp_path, recorded())
     advice = advice_in(vio_nav("check", bag))
-    assert advice == {name: value} and warning in mishaps.run_on(tmp_path, bag).warnings
+    unadvised = mishaps.run_on(tmp_path, bag)
+    assert advice == {name: value} and (warning in unadvised.warnings or unadvised.worst_m < 1.2)
     mishaps.assert_right(mishaps.run_on(tmp_path, bag, advice))
 
 

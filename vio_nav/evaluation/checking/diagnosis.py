@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Velocity
 from vio_nav.estimation.method import Mount
@@ -12,7 +13,7 @@ from vio_nav.evaluation.checking import motion, trial
 from vio_nav.recording.flight import Flight
 
 FEWEST_LEGS, MOST_TRIALS = 3, 3
-AGREES_BELOW, DISAGREES_ABOVE = math.radians(8), math.radians(35)
+AGREES_BELOW, BLATANT_ABOVE, DISAGREES_ABOVE = math.radians(8), math.radians(20), math.radians(35)
 
 
 @dataclass
@@ -43,12 +44,15 @@ class Diagnosis:
                 "Motion: too little velocity to test its frame. Record some level flight for that."
             )
         rivals = [reading.changes for reading in self._better(readings)]
-        if self.present.is_clean and not rivals:
+        is_blatant = bool(readings) and np.median(readings[0].errors) > BLATANT_ABOVE
+        if self.present.is_clean and not (rivals and (is_blatant or self.present.symptoms)):
             self._accept(self.present)
             return
         rivals = rivals[:MOST_TRIALS] + self._guesses(fitted, bool(readings))
         for changes in rivals if "gimbal" not in self.present.warnings else ():
-            if (attempt := self._refined(changes)).is_clean:
+            attempt = self._refined(changes)
+            is_better = is_blatant or not self.present.is_clean or attempt.symptoms < self.present.symptoms
+            if attempt.is_clean and is_better:
                 alike = [other for other in rivals if len(other) <= len(changes) and other.keys() != changes.keys()]
                 self._advise(attempt, alike if readings else [])
                 return
@@ -59,6 +63,8 @@ class Diagnosis:
         settings, mounts = self.flight.settings, []
         if fitted is not None and "mount" in self.present.warnings:
             mounts.append(fitted)
+        if "mount" in self.present.warnings and (learnt := self.present.estimator.calibration().get("mount_rpy_deg")):
+            mounts.append(rotations.matrix_from_rpy(np.radians(learnt.value)) @ rotations.BODY_FROM_DOWNWARD_CAMERA)
         if not has_legs and self.present.disputed >= trial.MOST_DISPUTED:
             mounts += motion.quarter_turns(Mount.of(settings).R_bc)[1:]
         guesses: list[dict[str, object]] = [{"camera.mount_rpy_deg": motion.mount_rpy_deg(each)} for each in mounts]
@@ -103,6 +109,8 @@ class Diagnosis:
         named = [kind for kind in trial.CAUSES if kind in warnings]
         if named and named[0] in ("mount", "velocity_frame"):
             problems.append(f"{warnings[named[0]].cause} No setting that was tried runs cleanly.")
+        elif named == ["lens"] and self.present.disputed < trial.MOST_DISPUTED:  # the estimator has learnt it
+            self._accept(self.present)
         elif named:
             problems.append(str(warnings[named[0]]))
         elif "time_offset" in warnings and trial.OFFSET not in self.present.changes:
@@ -115,6 +123,8 @@ class Diagnosis:
         elif readings and 0.1 < (share := np.mean(readings[0].errors > 2 * DISAGREES_ABOVE)) < 0.6:
             cause = f"The camera contradicts the INS heading in {share:.0%} of the moves, and agrees in the others."
             self.notices.add("contradiction", cause, "Check the compass or the gimbal.")
+            self._accept(self.present)
+        elif not readings and "contradiction" in warnings and self.present.disputed < 0.5:
             self._accept(self.present)
         elif readings and abs(offset := readings[0].course_offset) > AGREES_BELOW * 2:
             problems.append(

@@ -14,7 +14,7 @@ from vio_nav.estimation.method import Mount
 from vio_nav.estimation.raw_tracking import TrackedFrame
 from vio_nav.estimation.window import agreement
 
-ENOUGH_LEGS, MOST_FRAMES = 60, 6000
+ENOUGH_LEGS, ENOUGH_AIDED_LEGS, MOST_FRAMES = 60, 8, 6000
 SHORTEST_LEG_M, SLOWEST_MPS, NO_TRAVEL_M = 0.5, 0.5, 0.001
 HEADING_ALLOWANCE = math.radians(8)  # a steady error of this size is the compass's, and tells nothing of the settings
 
@@ -46,7 +46,12 @@ def first_stretch(frames: Iterable[TrackedFrame]) -> Stretch:
     for frame in itertools.islice(frames, MOST_FRAMES):
         features.append(len(frame.tracks.detected))
         matched += frame.tracks.linked
-        if key and frame.tracks.is_keyframe and frame.tracks.linked and "attitude" not in frame.motion.stale:
+        if (
+            key
+            and frame.tracks.is_keyframe
+            and frame.tracks.linked
+            and {"attitude", "velocity"}.isdisjoint(_absent(frame))
+        ):
             length, seconds = math.hypot(*(frame.travelled - key.travelled)[:2]), frame.motion.t - key.motion.t
             doubt_mps = 4 * math.sqrt(frame.motion.velocity_variance or 0.0)
             if length > max(SHORTEST_LEG_M, max(SLOWEST_MPS, doubt_mps) * seconds):
@@ -55,9 +60,13 @@ def first_stretch(frames: Iterable[TrackedFrame]) -> Stretch:
                 seen = agreement.seen_motion(frame.tracks, key.camera.R_wc, frame.camera.R_wc)
                 unfelt += seen is not None and math.hypot(*seen.travel) > 2 * agreement.LEAST_SHIFT
         key = frame if frame.tracks.is_keyframe else key
-        if len(legs) >= ENOUGH_LEGS:
+        if len(legs) >= (ENOUGH_AIDED_LEGS if frame.motion.aided is False else ENOUGH_LEGS):  # unaided, it drifts
             break
     return Stretch(legs, features, matched, unfelt)
+
+
+def _absent(frame: TrackedFrame) -> set[str]:
+    return set(frame.motion.stale) - ({"velocity"} if frame.motion.velocity_is_zero else set())
 
 
 def readings(legs: list[Leg], settings: Settings, given: str, fitted: np.ndarray | None) -> list[Reading]:

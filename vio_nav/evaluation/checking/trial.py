@@ -1,18 +1,22 @@
 """Settings put to the test: the estimator itself runs on the first stretch of the flight."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from vio_nav.core import rotations
 from vio_nav.core.errors import Notice, Notices
 from vio_nav.core.samples import State
-from vio_nav.core.settings import settings_from, values_of
+from vio_nav.core.settings import Settings, settings_from, values_of
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.recording.flight import Flight
 
 MOVING_S, MOST_FRAMES, MOVING_MPS = 90.0, 3000, 1.0
 CAUSES = ("gimbal", "ripple", "lens", "mount", "imu", "velocity_frame")  # the warnings that name a fault of the set-up
+SYMPTOMS = ("contradiction", "surprise", "velocity_variance", "diverged")  # which a fault of the set-up may cause
 MOST_DISPUTED = 0.05  # of the frames
+SQUARE_DEG, ASKEW_DEG = 2.0, 10.0
 OFFSET = "camera.time_offset_s"
 
 
@@ -25,6 +29,10 @@ class Trial(NamedTuple):
     @property
     def is_clean(self) -> bool:
         return self.disputed < MOST_DISPUTED and self.warnings.keys().isdisjoint(CAUSES)
+
+    @property
+    def symptoms(self) -> set[str]:
+        return self.warnings.keys() & SYMPTOMS
 
 
 def tried(flight: Flight, changes: dict[str, object]) -> Trial:
@@ -43,7 +51,7 @@ def _flown(original: Flight, changes: dict[str, object]) -> Trial:
     notices, settings = Notices(), settings_from(values_of(original.settings) | changes | {"method": "fused"})
     flight = Flight(original.bag.path, settings, notices)
     estimator, disputed, moving_s, last_t = Estimator(flight.settings, notices), list[bool](), 0.0, np.inf
-    has_tracked = False
+    has_tracked = is_hopeless = False
     for estimate in estimator.process(flight.samples()):
         is_unused = estimate.state is State.DEAD_RECKONING and estimate.inliers > 0
         has_tracked |= estimate.state is State.TRACKING
@@ -51,8 +59,22 @@ def _flown(original: Flight, changes: dict[str, object]) -> Trial:
             disputed.append(estimate.state is State.CONTRADICTED or is_unused)
         moving_s += max(min(estimate.t - last_t, 0.5), 0.0) * (np.linalg.norm(estimate.velocity) > MOVING_MPS)
         last_t = estimate.t
-        is_hopeless = bool(changes) and any(map(notices.count, CAUSES))
+        is_hopeless = bool(changes) and any(notices.count(kind) for kind in CAUSES if kind != "mount")
         if is_hopeless or moving_s > MOVING_S or len(disputed) >= MOST_FRAMES:
             break
     warnings = {kind: notice for kind, notice in notices.by_kind.items() if notice.remedy}
-    return Trial(changes, float(np.mean(disputed[1:] or [True])), warnings, estimator)
+    share, learnt = float(np.mean(disputed[1:] or [True])), estimator.calibration().get("mount_rpy_deg")
+    if learnt and share < MOST_DISPUTED and not is_hopeless:
+        _judge_mount(np.asarray(learnt.value), flight.settings, warnings)
+    return Trial(changes, share, warnings, estimator)
+
+
+def _judge_mount(learnt_deg: np.ndarray, settings: Settings, warnings: dict[str, Notice]) -> None:
+    """Where the estimator tracked well, the mount that it learnt is far sharper than the one from the rocking."""
+    R_learnt, R_given = (rotations.matrix_from_rpy(np.radians(each)) for each in (learnt_deg, settings.mount_rpy_deg))
+    degrees = math.degrees(np.linalg.norm(rotations.log(R_learnt @ R_given.T)))
+    if degrees > ASKEW_DEG:
+        cause = f"The camera's mount is {degrees:.0f} degrees off its setting."
+        warnings.setdefault("mount", Notice(cause, "Set camera.mount_rpy_deg."))
+    elif degrees < SQUARE_DEG and warnings.keys() == {"mount"}:
+        del warnings["mount"]
