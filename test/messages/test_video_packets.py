@@ -1,4 +1,5 @@
 import itertools
+import math
 from fractions import Fraction
 
 import av
@@ -59,3 +60,13 @@ def test_a_recording_that_begins_between_keyframes_starts_at_the_next(tmp_path):
     recorded = as_video("CompressedImage", "h264")
     lost = [id(entry) for entry in recorded if entry.topic == IMAGE][:3]
     assert len(frames_in(bag_of(tmp_path, [entry for entry in recorded if id(entry) not in lost]))) == FRAMES - 10
+
+
+def test_the_node_decodes_video(peer, tmp_path, clean):
+    import live
+
+    with live.node({"use_sim_time": True}):
+        live.play(bag_of(tmp_path, as_video("CompressedImage", "h264")))
+        live.wait_until(lambda: len(peer.received["/vio/pose"]) > 0.7 * FRAMES, 3)
+    offline = {round(t, 3): position for t, *position in clean.poses[:, :4].tolist()}
+    assert max(math.dist(p, offline[round(t, 3)]) for t, p in live.positions(peer.received["/vio/pose"]).items()) < 1.5

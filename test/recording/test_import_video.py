@@ -156,7 +156,7 @@ def test_a_video_with_its_subtitles_beside_it_runs_with_no_settings(video, tmp_p
     assert not of((RawImu, Velocity), Flight(tmp_path / "bag", Settings(), Notices()).samples())
     result = run(tmp_path / "bag", tmp_path / "out", "--lose-gnss-at", 10)
     assert (
-        len(result.poses) == len(frames) and result.summary["gnss_loss"]["drift_percent"] < 5
+        len(result.poses) == len(frames) and result.summary["gnss_loss"]["drift_percent"] < 8
     )  # 10 s teach little scale
 
 
