@@ -19,10 +19,10 @@ LONGEST_FRAME_S = 0.35
 NOISE = 0.002  # rad, of such a change as ORB's matches give it
 MEMORY_S, LONG_MEMORY_S = 4.0, 30.0
 CONVINCING, RIVAL_S = 12.0, 0.15  # a log-likelihood ratio; offsets closer than this are one minimum
-CAPTURED_S = 0.08  # the smoother finds less by itself
+CAPTURED_S = 0.13  # the smoother finds less by itself
 ENOUGH_ROCKING = 150 * NOISE**2  # summed squares
 LOOK_INTERVAL_S = 1.0  # for the mount
-STEADIED, FOLLOWS, ASKEW = 0.25, 0.75, math.radians(12)
+STEADIED, FOLLOWS, ASKEW = 0.25, 0.75, math.radians(20)
 
 
 class ImageTurns:
