@@ -32,6 +32,7 @@ from small_flight import (
 )
 from std_srvs.srv import Trigger
 
+from vio_nav.core import rotations
 from vio_nav.core.geodesy import Place, offset
 from vio_nav.core.settings import DECLARATIONS
 from vio_nav.messages import builders
@@ -220,6 +221,20 @@ def test_the_pose_is_broadcast_on_tf(peer):
     (transform,), pose = transforms[-1].transforms, peer.received["/vio/pose"][-1]
     assert (transform.header, transform.child_frame_id) == (pose.header, "base_link")
     assert (xyz(transform.transform.translation) == xyz(pose.pose.position)).all()
+
+
+@pytest.mark.skipif(not message_class("tf2_msgs/msg/TFMessage"), reason="tf2_msgs is not installed")
+def test_a_mount_that_is_only_in_tf_static(peer):
+    flight = flight_of({"legs": [[6, 9, 0, 0]], "camera.mount_error_deg": [0, 0, 90]})
+    R_bc = rotations.matrix_from_rpy(np.radians([0, 0, 90])) @ rotations.BODY_FROM_DOWNWARD_CAMERA
+    mount = Entry(0, "/tf_static", builders.static_mount(0, rotations.xyzw_from_matrix(R_bc)))
+    latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+    peer.publisher(mount.topic, mount.message.__msgtype__, latched)
+    peer.publish(mount)
+    with live.node() as node:
+        stream(peer, list(flight.entries()))
+        live.wait_until(lambda: peer.status()["state"] == "tracking", 3)
+    assert "Using the mount" in node.log and "disagree" not in node.log and peer.status()["resets"] == "0"
 
 
 SUBSCRIBER = """

@@ -17,6 +17,7 @@ from vio_nav.messages.roles import Role
 from vio_nav.ros.health import Health, Watched
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.runtime import message_class
+from vio_nav.ros.static_mount import StaticMount
 from vio_nav.ros.worker import Worker
 
 INERTIAL_QOS = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -41,6 +42,7 @@ class Inputs:
         self._watched: dict[Role, Watched] = {}
         self._by_type: dict[str, Any] = {}
         self._latched: Any = None
+        self._mount = StaticMount(node, settings, notices, worker.set_mount)
         self._numbers: dict[type, int] = {}
         from_elsewhere = settings.mavlink_inertial or settings.autopilot == "px4"
         for role in roles.roles_for(settings):
@@ -136,6 +138,7 @@ class Inputs:
         if kind == "CompressedImage" and self._raw_is_arriving(watched):
             return
         watched.arrived(stamp_ns(message) / 1e9, kind)
+        self._mount.hear(role, message)
         if role is roles.IMAGE:
             self._polled.drain(self._node)
             self._worker.add_image(message)

@@ -10,6 +10,7 @@ from typing import Any
 
 from vio_nav.core.errors import InputError
 from vio_nav.core.samples import Estimate, Fix, Inertial
+from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.timeline.alignment import MOST_WAITING_FRAMES
 from vio_nav.estimation.timeline.history import MOST_SAMPLES
@@ -38,6 +39,7 @@ class Worker:
         self._undecoded: deque[Any] = deque(maxlen=MOST_WAITING_FRAMES)  # dropped video packets: later ones need them
         self._told: deque[Fix] = deque(maxlen=1)
         self._load = Load(time.monotonic())
+        self._mounted: deque[Settings] = deque(maxlen=1)
         self._arrivals: dict[int, float] = {}  # by stamp
         self._queue_lock, self._wake = threading.Lock(), threading.Event()
         self._reset_wanted = self._closed = self._is_decoding = False
@@ -68,6 +70,9 @@ class Worker:
 
     def set_place(self, fix: Fix) -> None:
         self._told.append(fix)
+
+    def set_mount(self, settings: Settings) -> None:
+        self._mounted.append(settings)
 
     def reset(self) -> None:
         self._reset_wanted = True
@@ -125,6 +130,10 @@ class Worker:
         with self._queue_lock:
             self._is_decoding = bool(self._images and self._converter.camera)
             image = self._images.popleft() if self._is_decoding else None
+        if self._mounted:
+            self._estimator.settings = self._mounted.pop()
+            if self._estimator.last_frame:  # what was learnt went by another mount
+                self._estimator.reset()
         while self._samples:
             self._estimator.add(self._samples.popleft())
         while self._undecoded and image and stamp_ns(self._undecoded[0]) < stamp_ns(image[1]):
