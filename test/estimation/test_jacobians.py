@@ -16,7 +16,11 @@ def window(seed):
     keyframes = np.column_stack([rng.normal(0, 5, (3, 3)), rng.normal(0, 0.03, (3, 3)), rng.normal(-50, 3, 3)])
     nominal = Rotation.from_rotvec(rng.normal(0, 0.15, (3, 3))).as_matrix() @ BODY_FROM_DOWNWARD_CAMERA
     steps = reprojection.Steps(
-        np.repeat([0, 1], 6), np.tile(np.arange(6), 2), *rng.uniform(-0.5, 0.5, (3, 2, 12)), np.full(12, ECHO)
+        np.repeat([0, 1], 6),
+        np.tile(np.arange(6), 2),
+        *rng.uniform(-0.5, 0.5, (3, 2, 12)),
+        np.full(12, ECHO),
+        np.ones(12),
     )
     return (
         np.r_[0.02, -0.03, 0.0, keyframes.ravel()],

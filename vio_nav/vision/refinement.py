@@ -28,14 +28,14 @@ PATCH, BORDERED_PATCH = _grid(RADIUS_PX), _grid(RADIUS_PX + 1)
 
 def refine(
     before: View, now: View, points: np.ndarray, guesses: np.ndarray, homography: np.ndarray, coarse: bool
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Find `points` (n, 2) of one view near `guesses` in the next, all in image-plane coordinates.
 
     `coarse` starts in the half-size images, for guesses that may be several pixels off.
-    Returns the refined points and whether each can be trusted.
+    Returns the refined points, whether each can be trusted, and their expected variances in pixels squared.
     """
     if not len(points):
-        return guesses, np.zeros(0, bool)
+        return guesses, np.zeros(0, bool), np.zeros(0)
     camera = now.camera
     axes = np.array([[1, 0], [0, 1], [0, 0]]) / camera.focal
     stencil = points[:, None] + axes
@@ -44,9 +44,9 @@ def refine(
     if coarse:
         halve = np.array([1, 1, 0.5], np.float32)
         target[:, :, 2] = 2 * _align(before.half, now.half, source * halve, target * halve, 2)[0]
-    pixels, good = _align(before.image, now.image, source, target, 3)
+    pixels, good, variance = _align(before.image, now.image, source, target, 3)
     good &= camera.contains(pixels, RADIUS_PX + 2)
-    return camera.to_plane(pixels), good
+    return camera.to_plane(pixels), good, variance.astype(float)
 
 
 def _affine(stencils: np.ndarray) -> np.ndarray:
@@ -62,8 +62,8 @@ def _sample(image: np.ndarray, affine: np.ndarray, grid: np.ndarray) -> np.ndarr
 
 def _align(
     before: np.ndarray, now: np.ndarray, source: np.ndarray, target: np.ndarray, iterations: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Inverse compositional alignment. Moves `target` in place; returns its centres and which of them are good."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Inverse compositional alignment. Moves `target` in place; returns its centres, the good ones, and variances."""
     n = len(source)
     bordered = _sample(before, source, BORDERED_PATCH).reshape(n, SIDE + 2, SIDE + 2)
     basis = np.empty((n, 3, SIDE, SIDE), np.float32)  # twice the x and y gradients, and the template
@@ -88,4 +88,4 @@ def _align(
     explained = np.einsum("ni,ni->n", fit, projection)
     variance = 4 * (energy - explained) / SIDE**2 * (inverse[:, 0, 0] + inverse[:, 1, 1]) / gain**2
     good = (explained > LEAST_CORRELATION**2 * energy) & (fit[:, 2] > 0.1) & (variance < LARGEST_SIGMA_PX**2)
-    return target[:, :, 2].astype(float), good & (np.abs(shift).max(axis=1) < SETTLED_PX)
+    return target[:, :, 2].astype(float), good & (np.abs(shift).max(axis=1) < SETTLED_PX), variance

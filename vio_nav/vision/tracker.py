@@ -55,6 +55,11 @@ class Tracks:
     matches: Link | None = None  # those
     is_keyframe: bool = False
     is_photo: bool = False  # the frame came long after the one before it
+    variance: np.ndarray | None = None  # of each match, as its patch suggests
+
+    @property
+    def variances(self) -> np.ndarray:
+        return np.ones(len(self.ids)) if self.variance is None else self.variance
 
     @property
     def linked(self) -> bool:
@@ -163,7 +168,7 @@ class Tracker:
             )
         chosen = chosen[:: max(1, round(len(chosen) / FRAME_TRACKS))]
         points = key.tracks.now[chosen]
-        found, good = refine(key.view, view, points, _predict(link, points), link.homography, coarse=False)
+        found, good, _ = refine(key.view, view, points, _predict(link, points), link.homography, coarse=False)
         return Tracks(key.tracks.ids[chosen][good], points[good], found[good]) if good.sum() >= 8 else Tracks()
 
     def _locate_all(self, key: _Keyframe, view: View, link: Link, effort: Effort) -> Tracks:
@@ -185,13 +190,13 @@ class Tracker:
         chosen = np.sort(visible[order[: TRACKS[effort]]])
         ids, points = ids[chosen], points[chosen]
 
-        found, good = refine(key.view, view, points, guesses[chosen], link.homography, coarse=True)
+        found, good, variance = refine(key.view, view, points, guesses[chosen], link.homography, coarse=True)
         self.refined = Link(points[good], found[good], link.homography)
         if good.sum() >= FEWEST_MATCHES:
             good[good] = geometry.epipolar_inliers(points[good], found[good], EPIPOLAR_PX / camera.focal)
         if good.sum() < FEWEST_MATCHES:
             return Tracks()
-        return Tracks(ids[good], points[good], found[good], is_keyframe=True)
+        return Tracks(ids[good], points[good], found[good], is_keyframe=True, variance=variance[good])
 
     def _started(self, points: np.ndarray) -> Tracks:
         self._next_id += len(points)
@@ -210,7 +215,7 @@ def _without_fixed(tracks: Tracks, homography: np.ndarray, turn: np.ndarray, foc
     kept = ~fixed
     if kept.sum() < max(FEWEST_MATCHES, len(kept) / 4):
         return Tracks()
-    return Tracks(tracks.ids[kept], before[kept], tracks.now[kept], is_keyframe=tracks.is_keyframe)
+    return Tracks(tracks.ids[kept], before[kept], tracks.now[kept], is_keyframe=True, variance=tracks.variances[kept])
 
 
 def _predict(link: Link, points: np.ndarray) -> np.ndarray:

@@ -42,11 +42,11 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) 
     """Each link's noise is read from its own residuals, so the loss tightens as the iteration converges."""
     nominal, sweeps = np.array(window.nominal), np.array(window.sweeps)
     linear = reprojection.linearise(state, nominal, sweeps, window.top, window.steps, rho)
-    squared = linear.residual[0] ** 2 + linear.residual[1] ** 2
+    squared = (linear.residual[0] ** 2 + linear.residual[1] ** 2) / window.steps.spread
     counts = np.bincount(window.steps.keyframe)
     typical = [median(part) if len(part) else 0.0 for part in np.split(squared, np.cumsum(counts)[:-1])]
     variance = np.maximum(NOISE_MARGIN**2 * np.array(typical) / np.log(4), (LEAST_NOISE_PX / focal_px) ** 2)
-    weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared)
+    weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared) / window.steps.spread
     return Fit(state, rho, linear, weight, bool(np.sqrt(variance[-1]) * focal_px < ROUGH_PX))
 
 

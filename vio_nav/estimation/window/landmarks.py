@@ -6,16 +6,20 @@ from vio_nav.core.camera import Camera
 from vio_nav.estimation.published.keyframes import shared
 from vio_nav.estimation.state import KEYFRAME_STATES
 from vio_nav.estimation.window.reprojection import LENS_STATES, Steps
+from vio_nav.vision.geometry import median
 from vio_nav.vision.tracker import Tracks
 
 ECHO = 0.45  # one half if a match erred by the noise of its two images alone
+EVEN_SHARE = 0.3  # of a typical match's variance is alike for all, whatever their patches suggest
 STAGGER = 4  # links over which the cuts of long tracks are spread
 
 
 class Window:
     def __init__(self) -> None:
         no_points = np.zeros((2, 0))
-        self.steps = Steps(np.zeros(0, int), np.zeros(0, int), no_points, no_points, no_points, np.zeros(0))
+        self.steps = Steps(
+            np.zeros(0, int), np.zeros(0, int), no_points, no_points, no_points, np.zeros(0), np.zeros(0)
+        )
         self.nominal: list[np.ndarray] = []  # of each keyframe: see `Clone`
         self.sweeps: list[np.ndarray] = []
         self.ids = np.zeros(0, int)  # of the landmarks, ascending
@@ -38,6 +42,7 @@ class Window:
         turn = self.nominal[keyframe].T.dot(self.nominal[keyframe + 1])
         echo = 0.0 if tracks.is_photo else ECHO * max(turn[0, 0] + turn[1, 1], 0.0) / 2
         rows *= not tracks.is_photo  # whose rates are not known
+        spread = tracks.variances / max(median(tracks.variances), 1e-9)
         self.steps = Steps(
             np.concatenate([old.keyframe, np.full(len(tracks.ids), keyframe)]),
             np.concatenate([known[old.landmark], np.searchsorted(ids, tracks.ids)]),
@@ -45,6 +50,7 @@ class Window:
             np.concatenate([old.now, tracks.now.T], axis=1),
             np.concatenate([old.rows, rows], axis=1),
             np.concatenate([old.echo, np.full(len(tracks.ids), echo)]),
+            np.concatenate([old.spread, (spread + EVEN_SHARE) / (1 + EVEN_SHARE)]),
         )
 
     def bridged(self, keyframe: int, tracks: Tracks) -> Tracks:

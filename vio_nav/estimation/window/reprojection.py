@@ -31,6 +31,7 @@ class Steps(NamedTuple):
     now: np.ndarray
     rows: np.ndarray  # (2, m) where those two lie in the readout, from -0.5 to 0.5
     echo: np.ndarray  # (m,) minus the correlation of its error with that of the track's step before
+    spread: np.ndarray  # (m,) its variance over that of its link's typical step
 
     def only(self, chosen: np.ndarray) -> "Steps":
         return Steps(*(part[..., chosen] for part in self))
