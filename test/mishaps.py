@@ -82,7 +82,7 @@ def gimballed():
     return filmed_by(flight)
 
 
-def rippled(amplitude_px=2.5, waves=1.8):
+def rippled(amplitude_px=2.5, waves=2.6):
     u, v = np.meshgrid(*(np.arange(side, dtype=np.float32) for side in (FLIGHT.camera.width, FLIGHT.camera.height)))
 
     def paint(image, t):
