@@ -129,6 +129,14 @@ def test_economising_keeps_the_track_with_fewer_features():
     assert max(estimate.features for estimate in flown.estimates) <= LEAN.count < STEERED.count
 
 
+def test_a_video_with_most_frames_dropped_stays_as_cheap_as_a_video():
+    flown = fly(
+        flight_of(FIELD), lambda t, s: None if isinstance(s, Frame) and 10 < t < 25 and round(5 * t - 2.5) % 5 else s
+    )
+    assert_right(flown)
+    assert np.diff(flown.t).max() > 0.9 and max(estimate.features for estimate in flown.estimates) <= STEERED.count
+
+
 def test_later_data_changes_no_earlier_estimate():
     flight = flight_of(FIELD | {"legs": [[12, 9, 0, 0]]})
     whole, cut = fly(flight), fly(flight, lambda t, s: s if t < (8 if isinstance(s, Frame) else 8.2) else None)

@@ -29,6 +29,8 @@ KEYFRAME_PARALLAX = 0.15  # of the image's shorter side
 KEYFRAME_MATCHES = 25  # below this the link is renewed before it breaks
 PHOTO_INTERVAL_S = 0.75  # frames further apart than this are photos, not video
 RETRY_INTERVAL_S = 0.45  # between thorough searches on video, which cost several frames' time
+THRIFTY_RETRY_INTERVAL_S = 2.0
+VIDEO_INTERVAL_S, VIDEO_FRAMES, VIDEO_LASTS_S = 0.3, 5, 30.0  # so many frames this close make a video, for so long
 PATIENCE_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
 LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
 TRACKS = {LEAN: 130, STEERED: 250, QUICK: 150, THOROUGH: 400}
@@ -83,7 +85,8 @@ class Tracker:
         self._key: _Keyframe | None = None
         self._next_id, self._is_long_shot = 0, False
         self.refined: Link | None = None  # a keyframe's matches, before their geometry was checked
-        self._frame_t = self._linked_t = self._searched_t = -np.inf
+        self._frame_t = self._linked_t = self._searched_t = self._video_t = -np.inf
+        self._quick_frames = 0
 
     def track(self, frame: Frame, R_wc: np.ndarray) -> Tracks:
         """`R_wc` steers descriptors and tells rotation from parallax. If it is wrong, a thorough search matches."""
@@ -94,7 +97,7 @@ class Tracker:
             if self._fixed and key is None:
                 self._fixed.begin(frame.camera)
             view = View(frame.image, frame.camera, self._fixed.clear if self._fixed else None, east_in_image(R_wc))
-            is_photo = t - self._frame_t > PHOTO_INTERVAL_S
+            is_photo = self._is_photo(t)
             usual = LEAN if self.is_thrifty else STEERED if self._fixed else QUICK
             effort = THOROUGH if is_photo and key else usual
             detected = view.features(effort).pixels
@@ -107,7 +110,8 @@ class Tracker:
         tracks = Tracks()
         if key and textured:
             tracks = self._follow(key, view, t, R_wc, effort)
-            if not tracks.linked and effort is not THOROUGH and t - self._searched_t > RETRY_INTERVAL_S:
+            retry_s = THRIFTY_RETRY_INTERVAL_S if self.is_thrifty else RETRY_INTERVAL_S
+            if not tracks.linked and effort is not THOROUGH and t - self._searched_t > retry_s:
                 self._searched_t = t
                 tracks = self._follow(key, view, t, R_wc, THOROUGH)
         if not tracks.linked:
@@ -125,6 +129,13 @@ class Tracker:
             self._key = _Keyframe(t, view, R_wc, tracks)
         tracks.detected, tracks.is_photo = detected, is_photo and key is not None
         return tracks
+
+    def _is_photo(self, t: float) -> bool:
+        """A gap in a video makes no photo. Those cost so much that one dropped spell would cause the next."""
+        self._quick_frames = self._quick_frames + 1 if t - self._frame_t < VIDEO_INTERVAL_S else 0
+        if self._fixed and self._quick_frames >= VIDEO_FRAMES:
+            self._video_t = t
+        return t - self._frame_t > PHOTO_INTERVAL_S and t - self._video_t > VIDEO_LASTS_S
 
     def _follow(self, key: _Keyframe, view: View, t: float, R_wc: np.ndarray, effort: Effort) -> Tracks:
         with self._stopwatch.stage("matching"):
