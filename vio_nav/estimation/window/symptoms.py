@@ -7,7 +7,7 @@ from vio_nav.core.errors import Notices
 from vio_nav.vision.geometry import warp
 
 LARGEST_FOCAL_ERROR, LARGEST_RADIAL_ERROR = 0.12, 0.045  # about four times what the estimator expects
-RIPPLE_PX, RIPPLE_SHARE, RIPPLE_LINKS = 0.6, 0.3, 2.5
+RIPPLE_PX, RIPPLE_SHARE, RIPPLE_LINKS = 0.6, 0.3, 4.0
 LARGEST_PX = 3.0  # so that no false match decides
 NEAR_ROWS_PX, FAR_COLUMNS = 10, 0.2  # the latter in image widths
 
