@@ -59,6 +59,14 @@ def test_its_result_opens_and_a_new_run_keeps_every_key_and_column(tmp_path, sma
     assert new.startswith(old + ",")
 
 
+@pytest.mark.parametrize("gap", [" ", ","])
+def test_a_truth_file_may_have_more_columns_than_its_header_names(gap, tmp_path):
+    rows = (RELEASED / "result/trajectory.tum").read_text()
+    (tmp_path / "truth.csv").write_text(("t x y z\n" + rows).replace(" ", gap))
+    outcome = vio_nav("evaluate", RELEASED / "result/trajectory.tum", tmp_path / "truth.csv", "--json")
+    assert json.loads(outcome.out)["worst_error_m"] == 0
+
+
 @pytest.mark.parametrize("command", FLAGS)
 def test_its_commands_and_flags(command, capsys):
     from vio_nav.cli.main import main

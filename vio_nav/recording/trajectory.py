@@ -1,6 +1,5 @@
 """TUM trajectory files: `t x y z qx qy qz qw`, a pose a line."""
 
-import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -39,16 +38,16 @@ def read_trajectory(path: Path, notices: Notices) -> Trajectory:
     """Also takes commas, semicolons or tabs, `t x y z` alone, a title, and a header row that names the columns."""
     rows: list[list[float]] = []
     columns: list[int] | None = None
-    width = math.inf  # of the header: a longer row has a separator within a number, and its columns are shifted
+    width: int | None = None  # of the header
     for number, line in enumerate(NO_NUMBER.sub("nan", read_text(path, LARGEST_FILE_BYTES)).split("\n"), 1):
         is_comment = line.lstrip(' \t"').startswith(("#", "%", "//"))
         fields = _fields(line.lstrip(" \t#%/") if is_comment else line.partition("#")[0])
         if not rows and (named := _named_columns(fields)):
-            columns, width = named, math.inf if is_comment else len(fields)
+            columns, width = named, None if is_comment else len(fields)
         if is_comment or not fields or line.startswith("```"):
             continue
         try:
-            values = [float(fields[i]) for i in columns or range(len(fields)) if len(fields) <= width]
+            values = [float(fields[i]) for i in columns or range(len(fields)) if not _is_shifted(line, fields, width)]
         except (ValueError, IndexError):
             values = []
         if len(values) == len(rows[0]) if rows else len(values) in (4, 8):
@@ -62,6 +61,11 @@ def read_trajectory(path: Path, notices: Notices) -> Trajectory:
     if usable.sum() < 2:
         raise InputError(f"{path} holds fewer than two poses. Give a TUM file: `t x y z qx qy qz qw` on each line.")
     return _in_order(table[usable], path, notices)
+
+
+def _is_shifted(line: str, fields: list[str], width: int | None) -> bool:
+    """Whether a comma within a number has made the row longer than its header."""
+    return width is not None and len(fields) > width and "," in line and not all("." in each for each in fields[:width])
 
 
 def _fields(line: str) -> list[str]:
