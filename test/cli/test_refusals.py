@@ -5,6 +5,7 @@ import struct
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -102,7 +103,8 @@ def test_an_interrupted_run_leaves_earlier_results_whole(number, tmp_path, small
     out = run(small / "bag", tmp_path / "out", "--method", "ins").folder
     before = contents(out)
     command = [sys.executable, "-m", "vio_nav", "run", small / "bag", "--out", out]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a shell's background job would ignore it
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as process:
         while process.poll() is None and not list(out.glob(".*/trajectory.tum")):
             time.sleep(0.002)
         process.send_signal(number)

@@ -246,12 +246,16 @@ rclpy.init()
 node = rclpy.create_node("subscriber")
 node.create_subscription(VioStatus, "/vio/status", show, 100)
 try:
+    while not node.count_publishers("/vio/status"):
+        rclpy.spin_once(node, timeout_sec=0.1)
+    print("Matched", flush=True)
     rclpy.spin(node)
 except (KeyboardInterrupt, rclpy.executors.ExternalShutdownException):
     pass
 """
 
 
+@pytest.mark.live
 @pytest.mark.skipif("VIO_NAV_INSTALL" not in os.environ, reason="VIO_NAV_INSTALL does not name a colcon install folder")
 def test_the_node_that_colcon_installed_publishes_its_status(tmp_path, small):
     install = Path(os.environ["VIO_NAV_INSTALL"]).resolve()
@@ -260,6 +264,7 @@ def test_the_node_that_colcon_installed_publishes_its_status(tmp_path, small):
         live.Process([*sourced, "-c", SUBSCRIBER], cwd=tmp_path) as subscriber,
         live.node({"use_sim_time": True}, [*sourced, install / "vio_nav/lib/vio_nav/vio-nav"], cwd=tmp_path),
     ):
-        live.play(small / "bag", "--rate", 2)
+        live.wait_until(lambda: "Matched" in subscriber.log)
+        live.play(small / "bag")
     rows = np.array([line.split()[1:] for line in subscriber.log.splitlines() if line.startswith("True")], float)
     assert len(rows) > 0.9 * FRAMES and (rows.mean(axis=0) > [50, 20, 0.2, 0.1]).all()

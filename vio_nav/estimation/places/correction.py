@@ -6,8 +6,9 @@ from vio_nav.estimation.allowance import Allowance
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.places.memory import OldKeyframe
 from vio_nav.estimation.places.search import Match
+from vio_nav.estimation.sensors.attitude import LEAST_HEADING_SIGMA
 from vio_nav.estimation.sensors.old_ground import HEADING_WALK, SHARED, carried_along, related
-from vio_nav.estimation.state import KEYFRAME_STATES
+from vio_nav.estimation.state import KEYFRAME_STATES, YAW
 from vio_nav.estimation.window.disputes import Disputes
 from vio_nav.estimation.window.smoother import Smoother
 
@@ -26,6 +27,7 @@ class Correction:
         outside = self._allowance.hand_over() + self._disputes.hand_over(match.old.seen.disputed)
         self._loosen(outside * np.eye(2))
         before = beliefs.best.covariance[first : first + 2, first : first + 2].copy()
+        heading_before = self._filter.covariance[YAW, YAW]
         old = self._take_up(match.old, first)
 
         ours, sensor = self._smoother.pose(keyframe), self._filter.old_ground
@@ -39,6 +41,7 @@ class Correction:
             residual, H, noise = residual[:2], H[:2], noise[:2, :2]
         whitener = np.linalg.inv(np.linalg.cholesky(noise))
         beliefs.measure(whitener.dot(H), whitener.dot(residual), np.ones(len(residual)))
+        self._keep_north_open(min(old[2, 2], heading_before))
         self._keep_above(np.minimum(old.diagonal()[:2], before.diagonal()))
         return True
 
@@ -72,6 +75,12 @@ class Correction:
         """Many old keyframes err alike, so together they are no better than one."""
         lack = np.maximum(variances - self._filter.covariance.diagonal()[:2], 0.0)
         self._loosen(np.diag(lack), with_old=True)
+
+    def _keep_north_open(self, variance: float) -> None:
+        """Where north is only the compass's, the old keyframes share its error, and a match tells nothing of it."""
+        with_heading = self._filter.beliefs.best.covariance[YAW]
+        if variance > max(with_heading[YAW], LEAST_HEADING_SIGMA**2):
+            self._filter.beliefs.widen(with_heading[None] * (np.sqrt(variance - with_heading[YAW]) / with_heading[YAW]))
 
     def _loosen(self, covariance: np.ndarray, with_old: bool = False) -> None:
         """By an unknown horizontal shift of the aircraft and its whole window."""
