@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+TEST_PACKAGES = -e ".[ros,mavlink,import,test]" $(MORE_PACKAGES)
 
 .PHONY: demo test
 
@@ -21,6 +22,8 @@ $(VENV)/plain.stamp: setup.cfg | $(BIN)/python
 	$(BIN)/pip install -q -e .
 	touch $@
 
+# uv installs the ROS wheels ten times as fast as pip, but does not read pip's settings, such as a mirror.
 $(VENV)/test.stamp: setup.cfg | $(BIN)/python
-	$(BIN)/pip install -q -e ".[ros,mavlink,import,test]"
+	$(BIN)/pip install -q uv
+	$(BIN)/uv pip install -q --python $(BIN)/python $(TEST_PACKAGES) || $(BIN)/pip install -q $(TEST_PACKAGES)
 	touch $@
