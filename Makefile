@@ -22,8 +22,9 @@ $(VENV)/plain.stamp: setup.cfg | $(BIN)/python
 	$(BIN)/pip install -q -e .
 	touch $@
 
-# uv installs the ROS wheels ten times as fast as pip, but does not read pip's settings, such as a mirror.
+# uv installs the ROS wheels several times as fast as pip, but does not read pip's settings, such as a mirror.
 $(VENV)/test.stamp: setup.cfg | $(BIN)/python
 	$(BIN)/pip install -q uv
-	$(BIN)/uv pip install -q --python $(BIN)/python $(TEST_PACKAGES) || $(BIN)/pip install -q $(TEST_PACKAGES)
+	$(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python $(TEST_PACKAGES) \
+		|| $(BIN)/pip install -q $(TEST_PACKAGES)
 	touch $@

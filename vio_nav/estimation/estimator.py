@@ -49,6 +49,8 @@ class Estimator:
         self._velocity_refused, self._flown_m = False, 0.0
         self._last: Estimate | None = None
         self._base: Estimate | None = None  # the last before a divergence: the method counts from there
+        self._unfinished: tuple[Motion, Shot] | None = None
+        self._finishing_s, self._has_diverged = 0.0, False  # since the last estimate
         self._earth = self._first_earth()
 
     def add(self, sample: Sample) -> None:
@@ -67,6 +69,7 @@ class Estimator:
 
     def estimates(self, flush: bool = False) -> Iterator[Estimate]:
         """Work through the frames whose inertial data has come. `flush` takes the rest too, at the end of the data."""
+        self._finish()  # the caller may have stopped at the last estimate
         while self._aligner.has_work and (step := self._aligner.pop(self._time_offset_s(), flush)):
             started = time.perf_counter()
             motion, shot = step
@@ -77,11 +80,12 @@ class Estimator:
             method = self._advanced(motion := self._trusted(motion))
             if shot:
                 method.economise(self.is_short_of_time)
-                estimate = self._estimate(method, motion, self._frozen.blinded(motion, shot))
-                estimate.processing_s = time.perf_counter() - started
+                shot = self._frozen.blinded(motion, shot)
+                estimate = self._estimate(method, motion, shot)
+                estimate.processing_s = time.perf_counter() - started + self._finishing_s
+                self._unfinished = motion, shot
                 yield estimate
-                if self._method:
-                    self._method.look_around()
+                self._finish()
 
     def process(self, samples: Iterable[Sample]) -> Iterator[Estimate]:
         """All the estimates of a whole recording."""
@@ -93,7 +97,7 @@ class Estimator:
     def reset(self) -> None:
         """Forget all that was learnt. The next frame is the new origin."""
         self.resets, self._flown_m = self.resets + 1, 0.0
-        self._method = self._last = self._base = None
+        self._method = self._last = self._base = self._unfinished = None
         self._aligner.restart()
         self._earth.start_again()
 
@@ -155,12 +159,24 @@ class Estimator:
             return self._diverged(motion)
         return self._method
 
+    def _finish(self) -> None:
+        unfinished, self._unfinished = self._unfinished, None
+        if unfinished and self._method:
+            started = time.perf_counter()
+            try:
+                with np.errstate(all="ignore"):
+                    self._method.finish(*unfinished)
+            except (ArithmeticError, ValueError):
+                self._diverged(unfinished[0])
+            self._finishing_s = time.perf_counter() - started
+
     def _diverged(self, motion: Motion) -> Method:
         self.notices.add(
             "diverged",
             "The estimator diverged. It forgot what it had learnt and went on from its last position.",
             "The inputs contradict each other or their variances: run `vio-nav check`.",
         )
+        self._has_diverged = True
         return self._started_again(motion)
 
     def _trusted(self, motion: Motion) -> Motion:
@@ -184,7 +200,8 @@ class Estimator:
         if estimate is None:
             method = self._diverged(motion)
             estimate = method.estimate(motion, shot)
-            estimate.state = State.CONTRADICTED
+        if self._has_diverged:
+            estimate.state, self._has_diverged = State.CONTRADICTED, False
         if self._base:
             estimate.position = estimate.position + self._base.position
             estimate.position_covariance += self._base.position_covariance

@@ -27,6 +27,7 @@ from vio_nav.vision.tracker import Tracker, Tracks
 KEYFRAME_INTERVAL_S = 0.8  # at most: a contradiction must show within a second
 INERTIAL_INTERVAL_S = 1.2  # an IMU is steadier, and longer links hold the scale better
 HELD_INTERVAL_S = 0.18  # with neither IMU nor velocity, only keyframes tell the distance flown
+LONGEST_WAIT_S = 0.15  # between frames: where the next comes so soon, a pose does not wait for its own keyframe
 KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the latest travel
 RIPPLE_MATCHES = 150  # at most, are compared pair by pair
 LARGEST_DEVIATION = 0.01  # of the solve from the smoother, in heights above the ground
@@ -53,7 +54,6 @@ class FusedMethod:
         if tracks.is_keyframe:
             self._smooth(tracks, motion, shot)
         deviation, iterations = self._solve(tracks, camera)
-        self._check_timing(tracks, motion.t)
         estimate = self._output.estimate(shot.frame, deviation)
         estimate.solver_iterations, estimate.recognition = iterations, recognition
         self._watch_loop(motion, estimate)
@@ -66,7 +66,13 @@ class FusedMethod:
             self._output.advance(travel, motion, self.tracks.is_photo)
             self._places.advance(travel, motion.t)
 
-    def look_around(self) -> None:
+    def finish(self, motion: Motion, shot: Shot) -> None:
+        tracks = self._tracker.renew()
+        if tracks:
+            self._take(tracks, motion, shot)
+            if tracks.is_keyframe:
+                self._smooth(tracks, motion, shot)
+        self._check_timing(self.tracks, motion.t)
         with self._stage("recognition"), suppress(ArithmeticError, ValueError):
             self._places.search()
 
@@ -94,7 +100,12 @@ class FusedMethod:
     def _track(self, motion: Motion, shot: Shot, camera: CameraPose) -> Tracks:
         interval_s = KEYFRAME_INTERVAL_S if motion.imu is None else INERTIAL_INTERVAL_S
         self._tracker.keyframe_interval_s = HELD_INTERVAL_S if self._filter.is_held else interval_s
-        tracks = self.tracks = self._tracker.track(shot.frame, camera.R_wc)
+        is_steady = self._chain.is_usable and self._chain.last_link.linked and not self._chain.disputes.open
+        may_wait = is_steady and motion.dt < LONGEST_WAIT_S and not self._filter.is_held
+        return self._take(self._tracker.track(shot.frame, camera.R_wc, may_wait), motion, shot)
+
+    def _take(self, tracks: Tracks, motion: Motion, shot: Shot) -> Tracks:
+        self.tracks = tracks
         self._filter.standstill.sees_motion = self._chain.sees_travel(tracks, motion.t)
         if self._tracker.refined and not tracks.is_photo:
             before, now, homography = self._tracker.refined

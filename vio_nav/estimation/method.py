@@ -41,8 +41,8 @@ class Method(Protocol):
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
         """For a frame at the time last advanced to. Positions count from the first frame."""
 
-    def look_around(self) -> None:
-        """Work that can wait until the last estimate has gone out."""
+    def finish(self, motion: Motion, shot: Shot) -> None:
+        """The work on that frame which can wait until its estimate has gone out."""
 
     def economise(self, is_short: bool) -> None:
         """Do less for each frame while the processor is short."""

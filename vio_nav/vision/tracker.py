@@ -1,6 +1,7 @@
 """Feature tracks: every frame is matched with the last keyframe, and some frames become keyframes."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -68,6 +69,22 @@ class Tracks:
         return len(self.ids) > 0
 
 
+class _Look(NamedTuple):
+    t: float
+    view: View
+    R_wc: np.ndarray
+    effort: Effort
+    is_photo: bool
+
+    @property
+    def detected(self) -> np.ndarray:
+        return self.view.features(self.effort).pixels
+
+    @property
+    def is_textured(self) -> bool:
+        return len(self.detected) >= 2 * FEWEST_MATCHES
+
+
 @dataclass
 class _Keyframe:
     t: float
@@ -83,51 +100,72 @@ class Tracker:
         self.keyframe_interval_s = keyframe_interval_s
         self._stopwatch = stopwatch
         self._key: _Keyframe | None = None
+        self._due: tuple[_Look, Link] | None = None
         self._next_id, self._is_long_shot = 0, False
         self.refined: Link | None = None  # a keyframe's matches, before their geometry was checked
         self._frame_t = self._linked_t = self._searched_t = self._video_t = -np.inf
         self._quick_frames = 0
 
-    def track(self, frame: Frame, R_wc: np.ndarray) -> Tracks:
-        """`R_wc` steers descriptors and tells rotation from parallax. If it is wrong, a thorough search matches."""
+    def track(self, frame: Frame, R_wc: np.ndarray, may_wait: bool = False) -> Tracks:
+        """`R_wc` steers descriptors and tells rotation from parallax. If it is wrong, a thorough search matches.
+
+        With `may_wait`, a frame that is due to become a keyframe is tracked like any other, and `renew` makes it one.
+        """
         if self._key and self._key.view.camera != frame.camera:
             self._key = None
-        key, t, self.refined = self._key, frame.t, None
+        key, self.refined, self._due = self._key, None, None
+        look = self._look(frame, R_wc)
+        link = self._matched(key, look.view, look.effort) if key and look.is_textured else None
+        if key and link:
+            with self._stopwatch.stage("refinement"):
+                is_due = self._is_due(key, look, link)
+                waits = is_due and may_wait and look.effort is not THOROUGH
+                tracks = self._locate_few(key, look.view, link) if waits or not is_due else Tracks()
+            if tracks.linked:
+                tracks.inliers, tracks.matches, tracks.detected = len(link.now), link, look.detected
+                if waits:
+                    self._due = look, link
+                else:
+                    self._linked_t = look.t
+                return tracks
+        return self._renewed(look, link)
+
+    def renew(self) -> Tracks | None:
+        """The last frame's tracks again, if its keyframe was left waiting."""
+        due, self._due = self._due, None
+        return self._renewed(*due) if due else None
+
+    def _look(self, frame: Frame, R_wc: np.ndarray) -> _Look:
+        t, is_photo = frame.t, self._is_photo(frame.t)
+        self._frame_t = t
+        self._is_long_shot = bool(self._fixed and not is_photo and t - self._linked_t > LONGEST_LINK_S)
+        is_photo = is_photo and self._key is not None
+        effort = THOROUGH if is_photo else LEAN if self.is_thrifty else STEERED if self._fixed else QUICK
         with self._stopwatch.stage("features"):
-            if self._fixed and key is None:
+            if self._fixed and self._key is None:
                 self._fixed.begin(frame.camera)
             view = View(frame.image, frame.camera, self._fixed.clear if self._fixed else None, east_in_image(R_wc))
-            is_photo = self._is_photo(t)
-            usual = LEAN if self.is_thrifty else STEERED if self._fixed else QUICK
-            effort = THOROUGH if is_photo and key else usual
-            detected = view.features(effort).pixels
-        textured = len(detected) >= 2 * FEWEST_MATCHES
-        self._frame_t, self._is_long_shot = (
-            t,
-            bool(self._fixed and not is_photo and t - self._linked_t > LONGEST_LINK_S),
-        )
+            view.features(effort)
+        return _Look(t, view, R_wc, effort, is_photo)
 
-        tracks = Tracks()
-        if key and textured:
-            tracks = self._follow(key, view, t, R_wc, effort)
+    def _renewed(self, look: _Look, link: Link | None) -> Tracks:
+        """Make the frame a keyframe, unless it is unmatched and the last one is worth keeping."""
+        key, (t, view, R_wc, effort, is_photo), tracks = self._key, look, Tracks()
+        if key and look.is_textured:
+            tracks = self._carried_on(key, look, link, effort)
             retry_s = THRIFTY_RETRY_INTERVAL_S if self.is_thrifty else RETRY_INTERVAL_S
             if not tracks.linked and effort is not THOROUGH and t - self._searched_t > retry_s:
                 self._searched_t = t
-                tracks = self._follow(key, view, t, R_wc, THOROUGH)
+                tracks = self._carried_on(key, look, self._matched(key, view, THOROUGH), THOROUGH)
         if not tracks.linked:
-            tracks.is_keyframe = textured and (key is None or t - self._linked_t > PATIENCE_S)
-        if tracks.linked or tracks.is_keyframe:
-            self._linked_t = t
+            tracks.is_keyframe = look.is_textured and (key is None or t - self._linked_t > PATIENCE_S)
         if tracks.is_keyframe:
             if self._fixed and key and not is_photo:
+                moved = tracks.matches.homography if tracks.matches and tracks.linked else R_wc.T @ key.R_wc
                 with self._stopwatch.stage("features"):
-                    self._fixed.learn(
-                        key.view,
-                        view,
-                        tracks.matches.homography if tracks.matches and tracks.linked else R_wc.T @ key.R_wc,
-                    )
-            self._key = _Keyframe(t, view, R_wc, tracks)
-        tracks.detected, tracks.is_photo = detected, is_photo and key is not None
+                    self._fixed.learn(key.view, view, moved)
+            self._key, self._linked_t = _Keyframe(t, view, R_wc, tracks), t
+        tracks.detected, tracks.is_photo = look.detected, is_photo
         return tracks
 
     def _is_photo(self, t: float) -> bool:
@@ -137,27 +175,28 @@ class Tracker:
             self._video_t = t
         return t - self._frame_t > PHOTO_INTERVAL_S and t - self._video_t > VIDEO_LASTS_S
 
-    def _follow(self, key: _Keyframe, view: View, t: float, R_wc: np.ndarray, effort: Effort) -> Tracks:
+    def _matched(self, key: _Keyframe, view: View, effort: Effort) -> Link | None:
         with self._stopwatch.stage("matching"):
             before, now = key.view.features(effort), view.features(effort)
             i, j = match(before, now, effort.ratio)
             verify = geometry.verify_moving_first if self._fixed else geometry.verify
             tolerance = effort.tolerance_px / view.camera.focal
             link = verify(before.plane[i], now.plane[j], tolerance)
-        if link is None or (self._is_long_shot and repeats(before, now, link.homography, tolerance)):
+        return None if link and self._is_long_shot and repeats(before, now, link.homography, tolerance) else link
+
+    def _is_due(self, key: _Keyframe, look: _Look, link: Link) -> bool:
+        if look.effort is THOROUGH or len(link.now) < KEYFRAME_MATCHES or look.t - key.t > self.keyframe_interval_s:
+            return True
+        parallax = geometry.parallax(link.before, link.now, look.R_wc.T @ key.R_wc)
+        return parallax > KEYFRAME_PARALLAX * look.view.camera.span
+
+    def _carried_on(self, key: _Keyframe, look: _Look, link: Link | None, effort: Effort) -> Tracks:
+        if link is None:
             return Tracks()
         with self._stopwatch.stage("refinement"):
-            due = (
-                effort is THOROUGH
-                or len(link.now) < KEYFRAME_MATCHES
-                or t - key.t > self.keyframe_interval_s
-                or geometry.parallax(link.before, link.now, R_wc.T @ key.R_wc) > KEYFRAME_PARALLAX * view.camera.span
-            )
-            tracks = Tracks() if due else self._locate_few(key, view, link)
-            if not tracks.linked:
-                tracks = self._locate_all(key, view, link, effort)
+            tracks = self._locate_all(key, look.view, link, effort)
             if self._fixed and tracks.is_keyframe:
-                tracks = _without_fixed(tracks, link.homography, R_wc.T @ key.R_wc, view.camera.focal)
+                tracks = _without_fixed(tracks, link.homography, look.R_wc.T @ key.R_wc, look.view.camera.focal)
         tracks.inliers, tracks.matches = len(link.now), link
         return tracks
 

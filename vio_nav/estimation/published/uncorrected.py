@@ -43,7 +43,7 @@ class InsMethod:
             velocity_covariance=VELOCITY_ERROR @ P @ VELOCITY_ERROR.T,
         )
 
-    def look_around(self) -> None:
+    def finish(self, motion: Motion, shot: Shot) -> None:
         pass
 
     def economise(self, is_short: bool) -> None:
