@@ -11,7 +11,7 @@ string state
 uint32 features             # ORB features in the frame
 uint32 inliers              # of their matches, those that passed the geometric check
 uint32 solver_iterations
-float32 processing_time_ms  # in the estimator
+float32 processing_time_ms  # in the estimator, with what the frame before left until after its pose
 float32 latency_ms          # from the image's arrival to the published pose
 
 uint32 resets               # each one puts the pose back at the origin
