@@ -17,9 +17,10 @@ SHIPPED = STOCK_SOURCES | read_parameters(FILES / "ardupilot.parm")
 def warned_of(values, autopilot=ARDUPILOT, kind=FLOAT):
     notices = Notices()
     check = ParameterCheck(autopilot, notices)
-    for name in check.unanswered():
+    for name in check.to_ask():
         if name in values:
             check.take(name, values[name], kind)
+    check.warn()
     return {kind.removeprefix("parameter:") for kind in notices.by_kind}
 
 
@@ -47,8 +48,21 @@ def test_px4_sends_an_integer_s_bytes(value, warned):
 
 def test_a_parameter_that_the_firmware_lacks_is_not_asked_for_ever():
     check = ParameterCheck(ARDUPILOT, Notices())
-    asked = [check.unanswered() for _ in range(10)]
+    asked = [check.to_ask() for _ in range(10)]
     assert "VISO_TYPE" in asked[1] and not asked[-1]
+
+
+def test_a_wrong_parameter_is_warned_of_and_read_again_until_it_is_set():
+    notices = Notices()
+    check = ParameterCheck(ARDUPILOT, notices)
+    check.take("VISO_TYPE", 3, FLOAT)
+    for _ in range(10):
+        asked = check.to_ask()
+        check.warn()
+    assert asked == ["VISO_TYPE"] and notices.count("parameter:VISO_TYPE") == 10
+    check.take("VISO_TYPE", 1, FLOAT)
+    check.warn()
+    assert not check.to_ask() and notices.count("parameter:VISO_TYPE") == 10
 
 
 def test_the_files_of_three_ground_stations(tmp_path):

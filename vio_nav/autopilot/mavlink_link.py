@@ -176,6 +176,8 @@ class MavlinkLink:
         self._heartbeats, self._heard_at = self._heartbeats + 1, now
         # ArduPilot takes only FRD. PX4 doubts the heading of that, and so the position, by a tenth of the distance.
         self._frame = mavlink.MAV_FRAME_LOCAL_NED if autopilot == PX4 else mavlink.MAV_FRAME_LOCAL_FRD
+        if self._parameters and not is_new:
+            self._parameters.warn()
         if not self._reads_inertial or not (is_new or now - self._requested_at > REQUEST_EVERY_S):
             return
         self._requested_at = now
@@ -184,5 +186,5 @@ class MavlinkLink:
             self._send(mavlink.MAVLink_command_long_message(*source, command, 0, number, 1e6 / rate_hz, 0, 0, 0, 0, 0))
         if is_new or self._parameters is None:
             self._parameters = ParameterCheck(autopilot, self._notices)
-        for name in self._parameters.unanswered():
+        for name in self._parameters.to_ask():
             self._send(mavlink.MAVLink_param_request_read_message(*source, name.encode(), -1))

@@ -43,27 +43,29 @@ class ParameterCheck:
         self._names = [*self._wanted, *(prefix + name for prefix in SOURCE_SETS for name in self._sourced)]
         self._values: dict[str, float] = {}
 
-    def unanswered(self) -> list[str]:
+    def to_ask(self) -> list[str]:
+        """A wrong one is read again and again, so that its warning ends when it has been set."""
         self._asks += 1
-        return [name for name in self._names if name not in self._values] if self._asks <= MOST_ASKS else []
+        unanswered = [name for name in self._names if name not in self._values] if self._asks <= MOST_ASKS else []
+        return unanswered + list(self._wrong())
 
     def take(self, name: str, value: float, kind: int) -> None:
-        if name not in self._names:
-            return
-        if self._is_px4 and kind != FLOAT:  # it sends an integer's bytes in the float
-            (value,) = struct.unpack("<i", struct.pack("<f", value))
-        self._values[name] = value
-        if name in self._wanted:
-            self._compare(name, self._wanted[name])
-        elif all(prefix + each in self._values for prefix in SOURCE_SETS for each in self._sourced):
-            fed = [prefix for prefix in SOURCE_SETS if self._values[prefix + "POSXY"] == EXTERNAL_NAVIGATION]
-            for each, wanted in self._sourced.items():
-                self._compare((fed or ["EK3_SRC2_"])[0] + each, wanted)
+        if name in self._names:
+            is_integer = self._is_px4 and kind != FLOAT  # PX4 sends an integer's bytes in the float
+            self._values[name] = struct.unpack("<i", struct.pack("<f", value))[0] if is_integer else value
 
-    def _compare(self, name: str, wanted: float) -> None:
-        if abs(self._values[name] - wanted) > 1e-4:
+    def warn(self) -> None:
+        for name, wanted in self._wrong().items():
             self._notices.add(
                 f"parameter:{name}",
                 f"The autopilot's {name} is {self._values[name]:g}, and the feed is made for {wanted:g}.",
                 f"Set it with a ground station; the files in {FILES} have them all.",
             )
+
+    def _wrong(self) -> dict[str, float]:
+        """With the values that they should have."""
+        values, wanted = self._values, dict(self._wanted)
+        if self._sourced and all(prefix + each in values for prefix in SOURCE_SETS for each in self._sourced):
+            fed = next((each for each in SOURCE_SETS if values[each + "POSXY"] == EXTERNAL_NAVIGATION), "EK3_SRC2_")
+            wanted |= {fed + each: value for each, value in self._sourced.items()}
+        return {name: value for name, value in wanted.items() if abs(values.get(name, value) - value) > 1e-4}
