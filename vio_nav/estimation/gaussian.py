@@ -21,7 +21,7 @@ class Gaussian:
         n, P = len(F), self.covariance
         self.mean[:n] = F.dot(self.mean[:n]) + shift
         rows = F.dot(P[:n])
-        rows[:, :n] = rows[:, :n].dot(F.T) + noise
+        rows[:, :n] = _symmetric(rows[:, :n].dot(F.T) + noise)
         P[:n], P[:, :n] = rows, rows.T
 
     def measure_all(self, H: np.ndarray, values: np.ndarray, variances: np.ndarray) -> None:
@@ -39,12 +39,12 @@ class Gaussian:
         n = J.shape[1]
         cross = J.dot(self.covariance[:n])
         self.mean = np.concatenate([self.mean, J.dot(self.mean[:n]) + shift])
-        self.covariance = np.block([[self.covariance, cross.T], [cross, cross[:, :n].dot(J.T) + noise]])
+        self.covariance = np.block([[self.covariance, cross.T], [cross, _symmetric(cross[:, :n].dot(J.T) + noise)]])
 
     def redefine(self, states: slice, J: np.ndarray, shift: np.ndarray, noise: np.ndarray) -> None:
         """Let these states be J x + shift + w from now on."""
         rows = J.dot(self.covariance)
-        rows[:, states] = rows.dot(J.T) + noise
+        rows[:, states] = _symmetric(rows.dot(J.T) + noise)
         self.mean[states] = J.dot(self.mean) + shift
         self.covariance[states], self.covariance[:, states] = rows, rows.T
 
@@ -77,6 +77,11 @@ class Update:
         """The covariance costs more than the mean, and is on demand."""
         rows = dtrtrs(self._root, self._rows, lower=True)[0]
         return Gaussian(self.mean, self._prior.covariance - rows.T.dot(rows))
+
+
+def _symmetric(matrix: np.ndarray) -> np.ndarray:
+    """No measurement damps the skew part that rounding leaves, and within an hour it would spoil the covariance."""
+    return (matrix + matrix.T) / 2
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
