@@ -169,6 +169,16 @@ def test_the_files_of_other_tools(form, tmp_path):
         assert (*found.mount_rpy_deg, *found.camera_position_m) == pytest.approx((0, 0, 90, 0.1, 0, 0))
 
 
+def test_a_file_with_no_image_size_is_refused(tmp_path):
+    with pytest.raises(InputError, match="is for an image of 752x0"):
+        read(FILES["VINS-Fusion"].replace("480", "0").encode(), tmp_path)
+
+
+def test_a_matrix_that_is_only_a_list_is_refused(tmp_path):
+    with pytest.raises(InputError, match="expected a mapping"):
+        read(FILES["VINS-Mono"].replace("data: [0.1", "[0.1").encode(), tmp_path)
+
+
 SCRAPS = st.sampled_from([*"-0.9e[]{}:, \n", "", ".nan", ".inf", "1e400", "9" * 30, "~", "[]", "cam0: 1\n", "!!set "])
 
 

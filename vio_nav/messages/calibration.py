@@ -80,6 +80,10 @@ def with_calibration_file(settings: Settings, notices: Notices | None = None) ->
         raise InputError(f"The calibration file {path} is empty. Save it again from the calibration tool.")
     content = _from_ini(text) if re.search(r"^\s*\[image\]", text, re.MULTILINE | re.IGNORECASE) else read_yaml(path)
     settings, camera = _described(content, path, settings)
+    if not camera.width * camera.height:
+        raise InputError(
+            f"The calibration file {path} is for an image of {camera.width}x{camera.height}. Correct its size."
+        )
     projection = content.get("projection_matrix", [])
     try:
         return settings, _rescaled(
