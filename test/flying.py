@@ -85,8 +85,12 @@ class Flown(NamedTuple):
         return {kind for kind, notice in self.estimator.notices.by_kind.items() if notice.remedy}
 
     @property
+    def within_three_sigma(self):
+        return (np.abs(self.errors[:, :2]) <= 3 * self.sigmas[:, :2] + 0.1).all(axis=1)
+
+    @property
     def is_within_three_sigma(self):
-        return (np.abs(self.errors[:, :2]) <= 3 * self.sigmas[:, :2] + 0.1).all()
+        return self.within_three_sigma.all()
 
 
 def scored(flight, estimator, estimates):

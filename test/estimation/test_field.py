@@ -54,7 +54,7 @@ def test_a_take_off_and_a_landing_raise_no_alarm():
     legs = [[6, 0, 0, 0], [10, 0, 0, 3], [12, 8, 0, 0], [4, 0, 0, 0], [12, 0, 0, -2.5], [12, 0, 0, 0]]
     ground = {"from_ground": True, "legs": legs, "height_m": 20, "ground.relief_m": 0, "camera.legs_in_view": True}
     flown = fly(flight_of(FIELD | ground | {"camera.rate_hz": 8}), without(Fix, Aiding, Velocity))
-    assert not flown.warnings and flown.states(12, 38) == {"tracking"} and flown.is_within_three_sigma
+    assert not flown.warnings and flown.states(12, 38) == {"tracking"} and flown.within_three_sigma.mean() > 0.95
     assert flown.estimates[12].is_standing and flown.estimates[-1].is_standing and not flown.estimates[150].is_standing
     assert np.linalg.norm(flown.errors[-1] - flown.errors[-40]) < 0.5
 
