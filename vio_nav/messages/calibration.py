@@ -80,7 +80,7 @@ def with_calibration_file(settings: Settings, notices: Notices | None = None) ->
         raise InputError(f"The calibration file {path} is empty. Save it again from the calibration tool.")
     content = _from_ini(text) if re.search(r"^\s*\[image\]", text, re.MULTILINE | re.IGNORECASE) else read_yaml(path)
     settings, camera = _described(content, path, settings)
-    if not camera.width * camera.height:
+    if min(camera.width, camera.height) <= 0:
         raise InputError(
             f"The calibration file {path} is for an image of {camera.width}x{camera.height}. Correct its size."
         )
@@ -205,6 +205,4 @@ def _numbers(entry: Any) -> np.ndarray:
 def _camera(width: int, height: int, matrix: Any, model: str, coefficients: Any) -> Camera:
     fx, _, cx, _, fy, cy, _, _, _ = map(float, matrix)
     model = model.strip().lower()
-    if min(width, height) < 0:
-        raise InputError(f"The calibration is for an image of {width}x{height}. Correct its size.")
     return Camera(width, height, fx, fy, cx, cy, MODEL_NAMES.get(model, model), tuple(map(float, coefficients)))
