@@ -55,6 +55,7 @@ def test_a_take_off_and_a_landing_raise_no_alarm():
     ground = {"from_ground": True, "legs": legs, "height_m": 20, "ground.relief_m": 0, "camera.legs_in_view": True}
     flown = fly(flight_of(FIELD | ground | {"camera.rate_hz": 8}), without(Fix, Aiding, Velocity))
     assert not flown.warnings and flown.states(12, 38) == {"tracking"} and flown.within_three_sigma.mean() > 0.95
+    assert (np.abs(flown.errors[:, :2]) <= 4 * flown.sigmas[:, :2] + 0.1).all()
     assert flown.estimates[12].is_standing and flown.estimates[-1].is_standing and not flown.estimates[150].is_standing
     assert np.linalg.norm(flown.errors[-1] - flown.errors[-40]) < 0.5
 
