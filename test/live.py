@@ -106,6 +106,11 @@ class Peer:
             self._publishers[topic] = self.node.create_publisher(message_class(type_name), topic, qos)
         return self._publishers[topic]
 
+    def wait_for_node(self):
+        """DDS may take seconds to introduce two processes, and what the node publishes until then reaches nobody."""
+        wait_until(lambda: self.received["/diagnostics"])
+        wait_until(lambda: all(each.get_publisher_count() for each in self.node.subscriptions))
+
     def connect(self, entries):
         publishers = {self.publisher(entry.topic, entry.message.__msgtype__) for entry in entries}
         wait_until(lambda: all(publisher.get_subscription_count() for publisher in publishers))

@@ -66,6 +66,7 @@ def test_the_node_decodes_video(peer, tmp_path, clean):
     import live
 
     with live.node({"use_sim_time": True}):
+        peer.wait_for_node()
         live.play(bag_of(tmp_path, as_video("CompressedImage", "h264")))
         live.wait_until(lambda: len(peer.received["/vio/pose"]) > 0.7 * FRAMES, 3)
     offline = {round(t, 3): position for t, *position in clean.poses[:, :4].tolist()}

@@ -70,6 +70,7 @@ def test_a_played_bag_gives_the_offline_poses(peer, small, clean):
     paths = peer.listen("/vio/path", "nav_msgs/msg/Path")
     pictures = peer.listen("/vio/debug_image", "sensor_msgs/msg/Image")
     with live.node({"use_sim_time": True}):
+        peer.wait_for_node()
         live.play(small / "bag")
         assert_agrees(peer.received["/vio/pose"], clean)
         assert_agrees(peer.received["/vio/odometry"], clean)
