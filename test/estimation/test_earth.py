@@ -13,7 +13,7 @@ from geographiclib.geodesic import Geodesic
 from small_flight import VELOCITY, bag_of, changed, seconds
 
 from vio_nav.core.geodesy import Chart, Place, moved, offset
-from vio_nav.core.samples import Aiding, Fix
+from vio_nav.core.samples import Aiding, Fix, Velocity
 from vio_nav.evaluation.results import geo_files
 from vio_nav.messages import builders
 
@@ -21,11 +21,17 @@ GNSS = "/gnss/fix"
 AIDED = FIELD | {"ins.outage_s": 99, "legs": [[20, 9, 0, 0], [20, 9, 90, 0]]}
 
 
-def assert_on_earth(flight, flown, within_m):
+def on_earth(flight, flown):
+    """The errors, and whether each is within three sigma and 2 m."""
     origin, true = Place(*flight.scenario.gnss_origin), flight.path.position(flown.t)
     errors = np.array([offset(origin, estimate.place) for estimate in flown.estimates]) - true
     sigmas = np.sqrt([estimate.located.covariance.diagonal() for estimate in flown.estimates])
-    assert (np.abs(errors) < 3 * sigmas + 2).all() and np.abs(errors[:, :2]).max() < within_m
+    return errors, (np.abs(errors) < 3 * sigmas + 2).all(axis=1)
+
+
+def assert_on_earth(flight, flown, within_m):
+    errors, covered = on_earth(flight, flown)
+    assert covered.all() and np.abs(errors[:, :2]).max() < within_m
 
 
 @pytest.mark.parametrize("origin", [(47, 8, 350), (-36.8, 179.9995, 20), (69.6, -179.9995, 0)])
@@ -83,6 +89,27 @@ def test_fixes_that_fail_drag_nothing_and_good_ones_are_taken_up_again(fault):
     assert ("gnss_return:1" in flown.estimator.notices.by_kind) == (fault != "no altitude")
 
 
+def test_fixes_that_creep_away_are_named_and_sigma_falls_again_when_they_return():
+    def creeping(t, entry):
+        is_off = entry.topic == GNSS and 10 < t < 25
+        return entry._replace(message=shifted(entry.message, [0, 2 * (t - 10), 0])) if is_off else entry
+
+    flight = flight_of(AIDED)
+    flown = fly(flight, edit=creeping)
+    assert_on_earth(flight, flown, 4)
+    assert "gnss_strays" in flown.warnings and flown.estimates[-1].located.covariance[1, 1] < 3**2
+
+
+def test_a_track_that_creeps_away_from_good_fixes_is_named_and_covered():
+    def too_fast(t, sample):
+        is_velocity = isinstance(sample, Velocity)
+        return sample._replace(vector=tuple(1.2 * each for each in sample.vector)) if is_velocity else sample
+
+    flight = flight_of(AIDED)
+    flown = fly(flight, too_fast)
+    assert "gnss_strays" in flown.warnings and on_earth(flight, flown)[1].mean() > 0.9
+
+
 def test_first_fixes_that_were_wrong_move_the_place_and_not_odom():
     def early(t, entry):
         return entry._replace(message=shifted(entry.message, [40, 0, 0])) if entry.topic == GNSS and t < 4 else entry
@@ -115,6 +142,7 @@ def test_withheld_fixes_and_velocities_score_the_run_and_change_nothing(tmp_path
     result = run(bag_of(tmp_path / "a", recorded), tmp_path / "out", "--lose-gnss-at", 8)
     loss, table = result.summary["gnss_loss"], (tmp_path / "out/estimates.csv").read_text()
     assert loss["worst_error_m"] < 3 and 90 < loss["distance_m"] < 105 and loss["time_to_5_m_s"] is None
+    assert loss["within_3_sigma"] == 1 and "withheld fixes" not in result.err
     assert "GNSS lost" in (tmp_path / "out/report.html").read_text()
     last = list(csv.DictReader(table.splitlines()))[-1]
     line = json.loads((tmp_path / "out/track.geojson").read_text())["features"][0]["geometry"]["coordinates"]
@@ -125,6 +153,7 @@ def test_withheld_fixes_and_velocities_score_the_run_and_change_nothing(tmp_path
     other = run(bag_of(tmp_path / "b", early + late), tmp_path / "out", "--lose-gnss-at", 8)
     assert (tmp_path / "out/estimates.csv").read_text() == table
     assert other.summary["gnss_loss"]["time_to_20_m_s"] < 0.5
+    assert other.summary["gnss_loss"]["within_3_sigma"] < 0.1 and "withheld fixes" in other.err
 
     assert_refused(vio_nav("run", small / "bag", "--out", tmp_path / "out", "--lose-gnss-at", 3), "fixes")
     run(small / "bag", tmp_path / "out")

@@ -150,3 +150,18 @@ def test_the_covariance_matches_errors_of_other_laws():
     flights = [fly(flight_of(FIELD | short | {"seed": seed})) for seed in range(200, 212)]
     normalised = np.array([flown.errors[10:, :2] / flown.sigmas[10:, :2] for flown in flights])
     assert 0.15 < np.mean(normalised**2) < 1.5 and np.mean(np.abs(normalised) < 3) > 0.99
+
+
+@pytest.mark.parametrize("heading", [0, 60])
+def test_a_velocity_that_is_known_to_be_misread_is_never_tracked_on(heading):
+    flight = flight_of(FIELD | {"gnss.rate_hz": 0, "legs": [[14, 9, heading, 0], [8, 9, heading + 90, 0]]})
+
+    def as_if_in_the_body(t, sample):
+        if not isinstance(sample, Velocity):
+            return sample
+        east, north, up = sample.vector
+        return sample._replace(vector=(east, north, -up), in_body=True)
+
+    flown = fly(flight, as_if_in_the_body)
+    assert "velocity_frame" in flown.warnings and flown.states(5, 12) == {"contradicted"}
+    assert flown.within_three_sigma[flown.t > 5].all()

@@ -63,6 +63,8 @@ class FusedMethod:
         with self._stage("filter"):
             self.rocking.feel(motion)
             travel = self._filter.advance(self._loop.heard(motion))
+            if self._filter.velocity.is_misread:
+                self._chain.disputes.take_misread_velocity()
             self._output.advance(travel, motion, self.tracks.is_photo)
             self._places.advance(travel, motion.t)
 

@@ -34,7 +34,8 @@ class Output:
         position = self._blend.towards(solved)
         covariance = disputes.widened(P[POSITION, POSITION] + self.allowance.variance * LEVEL)
         covariance += np.diag((position - now.position) ** 2)
-        covariance += (disputes.variance + self._filter.gnss.missed_m**2) * LEVEL
+        gnss = self._filter.gnss
+        covariance += (disputes.variance + gnss.missed_m**2 + gnss.stray_variance) * LEVEL
         return Estimate(
             stamp_ns=frame.stamp_ns,
             state=State.CONTRADICTED if disputes.open else state,
@@ -59,5 +60,6 @@ class Output:
         self._aided_variance = disputes.variance if gnss.is_aiding(t) else min(self._aided_variance, disputes.variance)
         rows = P[POSITION] + P[gnss.origin]
         covariance = disputes.widened(rows[:, POSITION] + rows[:, gnss.origin] + self.allowance.variance * LEVEL)
-        covariance += (disputes.variance - self._aided_variance) * LEVEL + np.diag(gnss.step_variance)
+        covariance += (disputes.variance - self._aided_variance + gnss.stray_variance) * LEVEL
+        covariance += np.diag(gnss.step_variance)
         return Located(solved + now.x[gnss.origin], covariance, gnss.is_aiding(t))

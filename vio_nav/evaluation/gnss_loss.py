@@ -8,9 +8,11 @@ import numpy as np
 
 from vio_nav.core.geodesy import Place, offset
 from vio_nav.core.samples import Aiding, Fix, Sample, Velocity
+from vio_nav.estimation.earth import DEFAULT_SIGMA_M
 
 LONGEST_GAP_S = 2.0  # between fixes that are interpolated
 LEAST_STRIDE_M = 5.0  # shorter steps would add the receiver's noise to the distance
+SLACK_M = 2.0  # beyond three sigma
 
 
 @dataclass
@@ -23,6 +25,7 @@ class LossScores:
     drift_percent: float | None
     time_to_5_m_s: float | None
     time_to_20_m_s: float | None
+    within_3_sigma: float  # the share of the errors, by the estimate's sigma and the fixes' own together
 
     @property
     def words(self) -> str:
@@ -45,31 +48,33 @@ class GnssLoss:
     def __init__(self, at_s: float, first_frame_t: float) -> None:
         self.at_s, self.t = at_s, first_frame_t + at_s
         self.times, self.errors = np.zeros(0), np.zeros(0)  # after `score`
-        self._withheld: dict[float, Place] = {}
+        self._withheld: dict[float, tuple[float, float, float]] = {}  # latitude, longitude and variance
 
     def withheld_from(self, samples: Iterable[Sample]) -> Iterator[Sample]:
         is_told = False
         for sample in samples:
             if sample.t >= self.t and isinstance(sample, Fix | Aiding | Velocity):
                 if isinstance(sample, Fix):
-                    self._withheld[sample.t] = sample.place
+                    variance = max(sample.variance[:2]) if sample.variance else DEFAULT_SIGMA_M[0] ** 2
+                    self._withheld[sample.t] = sample.place.latitude, sample.place.longitude, variance
                 continue
             if not is_told and sample.t > self.t - 1:
                 is_told = True
                 yield Aiding(self.t, False)
             yield sample
 
-    def score(self, track: np.ndarray) -> LossScores | None:
+    def score(self, track: np.ndarray, variances: np.ndarray) -> LossScores | None:
         """`track` has the estimate's rows of time, latitude and longitude. None if no withheld fix lies along it."""
         if not self._withheld:
             return None
-        fixes = np.array([(t, *place[:2]) for t, place in sorted(self._withheld.items())])
+        fixes = np.array([(t, *fix) for t, fix in sorted(self._withheld.items())])
         fixes[:, 2] = np.degrees(np.unwrap(np.radians(fixes[:, 2])))
         t = track[:, 0]
         after = np.minimum(np.searchsorted(fixes[:, 0], t - 1e-3), len(fixes) - 1)
         gap = fixes[after, 0] - fixes[np.maximum(after - 1, 0), 0]
         within = (t > fixes[0, 0]) & (t < fixes[-1, 0]) & (gap < LONGEST_GAP_S)
-        track = track[within | (np.abs(fixes[after, 0] - t) < 2e-3)]
+        within |= np.abs(fixes[after, 0] - t) < 2e-3
+        track, sigmas = track[within], np.sqrt(variances + fixes[after, 3])[within]
         if not len(track):
             return None
         self.times = track[:, 0]
@@ -89,6 +94,7 @@ class GnssLoss:
             drift_percent=100 * worst / distance_m if distance_m else None,
             time_to_5_m_s=self._time_to(5),
             time_to_20_m_s=self._time_to(20),
+            within_3_sigma=float(np.mean(self.errors <= 3 * sigmas + SLACK_M)),
         )
 
     def _time_to(self, limit_m: float) -> float | None:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from vio_nav.core.errors import InputError
+from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.output_folder import staged
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.method import Mount
-from vio_nav.evaluation.gnss_loss import GnssLoss
+from vio_nav.evaluation.gnss_loss import GnssLoss, LossScores
 from vio_nav.evaluation.metrics import score
 from vio_nav.evaluation.results import geo_files
 from vio_nav.evaluation.results.mosaic import Mosaic
@@ -24,6 +24,7 @@ from vio_nav.recording.trajectory import Trajectory, read_trajectory
 
 FILES = ("trajectory.tum", "estimates.csv", "report.html", "summary.json")
 GEO_FILES = ("track.geojson", "track.kml")
+LEAST_WITHIN_3_SIGMA = 0.95
 
 
 def run_flight(
@@ -58,13 +59,7 @@ def run_flight(
             except InputError as error:  # the run itself is good, so it is kept
                 estimator.notices.add("truth", "The run could not be scored.", str(error))
                 estimated = None
-        loss_scores = loss.score(log.track) if loss else None
-        if loss and not loss_scores:
-            estimator.notices.add(
-                "gnss_loss",
-                f"The loss of GNSS at {loss.at_s:g} s could not be scored: that needs fixes both before and after it.",
-                f"The flight lasts {log.elapsed_s:.0f} s. Choose another time for --lose-gnss-at.",
-            )
+        loss_scores = _scored(loss, log, estimator.notices) if loss else None
         summary = summarise(flight.bag.path, estimator, log, scores, ins_scores, loss_scores)
         summary["verdict"] = f"{preface} {summary['verdict']}".strip()
         if len(track := log.track):
@@ -83,6 +78,23 @@ def _loss(flight: Flight, at_s: float) -> GnssLoss:
             "--lose-gnss-at needs GNSS fixes, and the bag has none. Record a NavSatFix, or set topics.gnss."
         )
     return GnssLoss(at_s, flight.first_frame_t)
+
+
+def _scored(loss: GnssLoss, log: RunLog, notices: Notices) -> LossScores | None:
+    scores = loss.score(log.track, np.array(log.place_variances))
+    if scores is None:
+        notices.add(
+            "gnss_loss",
+            f"The loss of GNSS at {loss.at_s:g} s could not be scored: that needs fixes both before and after it.",
+            f"The flight lasts {log.elapsed_s:.0f} s. Choose another time for --lose-gnss-at.",
+        )
+    elif scores.within_3_sigma < LEAST_WITHIN_3_SIGMA:
+        notices.add(
+            "beyond_sigma",
+            f"Only {scores.within_3_sigma:.0%} of the withheld fixes lie within three sigma of the estimate.",
+            "Unless the fixes are that poor, do not rely on this run's sigma. `vio-nav check` tests the set-up.",
+        )
+    return scores
 
 
 def _ins_trajectory(log: RunLog) -> Trajectory:

@@ -17,6 +17,7 @@ DELAY_SIGMA_S = 0.15  # many drivers stamp a fix when it arrives
 LEAST_PATIENCE_S, MOST_PATIENCE_S = 8.0, 60.0
 OUTAGE_S, AIDING_S, WARN_AFTER_S = 10.0, 3.0, 1.0
 STEP_DOUBT_TIME_S = 60.0  # for which it stays open whether the fixes were right before a step or after it
+STRAY_SIGMAS, STRAY_SLACK_M = 4.0, 2.0  # the most of a slow error that a receiver's stated sigma explains
 MOST_REPORTS = 20
 
 
@@ -29,6 +30,7 @@ class Gnss(Sensor):
         self.has_begun = self._has_height = False
         self.step_variance = np.zeros(3)  # on the map
         self.missed_m = 0.0  # by which odom has been found to be off
+        self.stray_variance = 0.0  # of each horizontal axis, while the fixes and the track have crept apart
         self._taken_t, self._agreed_since, self._reports = -math.inf, 0.0, 0
         self._moved_m = 0.0  # since the last fix: at rest, a receiver may repeat itself
         self._offered: tuple[float, float] | None = None  # the last fix's time, and its distance from the estimate
@@ -54,6 +56,7 @@ class Gnss(Sensor):
         H[:, self._delay] = -now.velocity
         noise = (NOISE_SHARE * fix.sigma) ** 2 * self._trust.doubt + (age * age / 2) ** 2
         self._offered = fix.t, math.hypot(*residual[:2].tolist())
+        self._watch_straying(fix, now)
         level, height = slice(first, first + 2), slice(first + 2, first + 3)
         found = [Measurement(residual[:2], H[:2], noise[:2], self._trust, level, not self.has_begun, self._stepped)]
         if math.isfinite(residual[2]):
@@ -87,6 +90,18 @@ class Gnss(Sensor):
                 self._notices.add(f"gnss_return:{self._reports}", words)
             self._agreed_since = t
         self._taken_t, self._moved_m, self.has_begun = t, 0.0, True
+
+    def _watch_straying(self, fix: MapFix, now: Now) -> None:
+        """The filter puts a gradual disagreement down to the receiver, but the track is as likely to be at fault."""
+        apart_m = math.hypot(*(now.x[self._error] * fix.sigma)[:2].tolist())
+        explained_m = STRAY_SIGMAS * float(fix.sigma[:2].max()) + STRAY_SLACK_M
+        self.stray_variance = max(apart_m**2 - explained_m**2, 0.0) / 4
+        if self.stray_variance:
+            self._notices.add(
+                "gnss_strays",
+                f"GNSS and vision have crept over {explained_m:.0f} m apart, and either may be wrong, so sigma grows.",
+                "If the receiver is sound, check the INS velocity's size and frame, and the lens.",
+            )
 
     def _stepped(self, residual: np.ndarray) -> None:
         if self.has_begun:

@@ -38,6 +38,10 @@ class InsVelocity(Sensor):
         self._check = VelocityCheck()
         self._moved_s, self.is_false = 0.0, False  # if it is, so is all that it taught
 
+    @property
+    def is_misread(self) -> bool:
+        return self._check.is_misread
+
     def wander(self, step: Transition, motion: Motion, now: Now) -> None:
         dt, doubt = step.dt, self._trust.doubt
         self._moved_s += dt * (math.hypot(*now.velocity.tolist()) > 1)
@@ -87,7 +91,7 @@ class InsVelocity(Sensor):
     def settle(self) -> None:
         never_fitted = self._trust.doubt > MOST_EARLY_DOUBT and self._moved_s < EARLY_S
         self.is_false |= self._steps > MOST_STEPS or never_fitted
-        if self.is_false or self._check.is_misread:  # the latter may still give the scale
+        if self.is_false or self.is_misread:
             self._notices.add(
                 "velocity_frame",
                 "The INS velocity changes in ways that the other sensors do not show. It may be in another frame.",

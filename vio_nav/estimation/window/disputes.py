@@ -13,20 +13,21 @@ GATE = 60.0  # of a surprise's chi-square, which has about five degrees of freed
 FIRST_FREEDOM, MEMORY = 25.0, 0.99  # the running misfit starts as if from five keyframes, and recalls about a hundred
 LONGEST_UNSCALED = 1.0  # heights of travel, which the window can still rescale
 BRIDGED_DOUBT = 0.1  # of the distance flown on a heading that only vision vouches for
+MISREAD_DOUBT = 0.5  # of the distance flown on a velocity in the wrong frame, which may point anywhere
 
 
 class Disputes:
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
         self._heading_step = 0.0  # added to the INS heading, to undo a jump that the camera did not see
-        self.vision_refused = False
+        self.vision_refused = self._velocity_misread = False
         self._gated = False  # at the last keyframe
-        self._disputed_m = self._guessed_m = self._unscaled = 0.0
+        self._flown_m = self._disputed_m = self._guessed_m = self._unscaled = 0.0
         self._chi_square = self._freedom = FIRST_FREEDOM
 
     @property
     def open(self) -> bool:
-        return self.vision_refused or self._gated or self._heading_step != 0
+        return self.vision_refused or self._gated or self._heading_step != 0 or self._velocity_misread
 
     @property
     def gate(self) -> float:
@@ -38,7 +39,9 @@ class Disputes:
         return max(self._chi_square / self._freedom, 1.0)
 
     def advance(self, travel_m: float) -> None:
-        self._disputed_m += travel_m * (1.0 if self.vision_refused else BRIDGED_DOUBT if self.open else 0.0)
+        share = MISREAD_DOUBT if self._velocity_misread else BRIDGED_DOUBT if self.open else 0.0
+        self._disputed_m += travel_m * (1.0 if self.vision_refused else share)
+        self._flown_m += travel_m
 
     @property
     def variance(self) -> float:
@@ -79,6 +82,12 @@ class Disputes:
                 "or a barometer.",
             )
             self._guessed_m += shift * FIRST_DEPTH_M
+
+    def take_misread_velocity(self) -> None:
+        """It stays in use, as it may be all that gives the scale, and it was as wrong before it was found out."""
+        if not self._velocity_misread:
+            self._velocity_misread = True
+            self.allow(MISREAD_DOUBT * self._flown_m)
 
     def take_verdict(self, verdict: Verdict) -> None:
         if verdict.agrees is False:

@@ -61,6 +61,7 @@ class RunLog:
         self.recognised: list[Recognised] = []  # the largest corrections, if there are very many
         self._stride = 1
         self._places = array("d")
+        self.place_variances = array("f")  # of the worse horizontal axis, for each row of `track`
 
     @property
     def frames(self) -> int:
@@ -68,8 +69,9 @@ class RunLog:
 
     def add(self, estimate: Estimate) -> None:
         self._write(estimate)
-        if estimate.place:
+        if estimate.place and estimate.located:
             self._places.extend((estimate.t, round(estimate.place.latitude, 8), round(estimate.place.longitude, 8)))
+            self.place_variances.append(max(estimate.located.covariance.diagonal()[:2].tolist()))
         last, self.last = self.last, estimate
         before_s = self.elapsed_s
         if last and last.resets == estimate.resets:
