@@ -2,6 +2,7 @@ import math
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -169,10 +170,25 @@ def test_under_overload_old_frames_are_dropped_and_counted(peer, clean):
     assert math.dist(last, clean.poses[np.abs(clean.poses[:, 0] - t).argmin(), 1:4]) < 3  # no inertial sample was lost
 
 
+def test_images_that_dds_loses_are_counted(peer):
+    """The node is stopped while more images come than its subscription holds."""
+    with live.node() as node:
+        stream(peer, first(2))
+        node.popen.send_signal(signal.SIGSTOP)
+        try:
+            stream(peer, [entry for entry in first(5) if seconds(entry) >= 2], rate=6)
+        finally:
+            node.popen.send_signal(signal.SIGCONT)
+        stream(peer, [entry for entry in entries() if seconds(entry) >= 5])
+        live.wait_until(lambda: int(peer.status()["dropped_frames"]) + len(peer.received["/vio/pose"]) == FRAMES)
+    assert "lost in DDS" in node.log and len(peer.received["/vio/pose"]) < FRAMES - 10
+
+
 def test_a_silent_input_is_named_within_five_seconds_with_its_likely_topic(peer):
     peer.publisher("/ahrs/imu", "sensor_msgs/msg/Imu")
     with live.node() as node:
-        live.wait_until(lambda: "/ahrs/imu" in peer.complaints() and "/ahrs/imu" in node.log, 5)
+        live.wait_until(lambda: "imu input is silent" in node.log, 5)
+        live.wait_until(lambda: "/ahrs/imu" in peer.complaints())  # DDS may not have shown it to the node by then
         time.sleep(2)
     assert "/imu/data" in peer.complaints() and "topics.imu" in peer.complaints()
     assert node.log.count("imu input is silent") == 1
