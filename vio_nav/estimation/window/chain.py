@@ -10,6 +10,7 @@ from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.sensors.attitude import reported_sigma
 from vio_nav.estimation.timeline.alignment import Motion, Shot
 from vio_nav.estimation.window import agreement
+from vio_nav.estimation.window.depth_votes import DepthVotes
 from vio_nav.estimation.window.disputes import Disputes
 from vio_nav.estimation.window.smoother import Smoother
 from vio_nav.estimation.window.symptoms import Symptoms
@@ -29,7 +30,7 @@ class Chain:
     def __init__(self, state: Filter, t: float, notices: Notices) -> None:
         self.smoother, self.disputes = Smoother(state), Disputes(notices)
         self.older_link = self.last_link = Tracks()  # between the three newest keyframes
-        self._filter, self._north = state, north.NorthFinder()
+        self._filter, self._north, self._votes = state, north.NorthFinder(), DepthVotes(PATIENCE_S)
         self._last_shift, self._t = math.inf, t
         self._was_refused = self._is_broken = self._is_refusing = False
         self._agreed_t, self.symptoms = t, Symptoms(notices)
@@ -132,7 +133,8 @@ class Chain:
             return False
         is_vague = self.smoother.depth_doubt > VAGUE_DEPTH
         may_be_wrong = self._was_refused and motion.imu is not None
-        depth = agreement.seen_depth(seen, baseline, covariance, tilt_sigma) if is_vague or may_be_wrong else None
-        if depth and (is_vague or self.smoother.is_far_from(depth)):
-            self.smoother.centre_ground(depth)
+        if depth := agreement.seen_depth(seen, baseline, covariance, tilt_sigma):
+            is_outvoted = self._votes.outvotes(depth, self.smoother.depth, motion.t)
+            if is_vague or (may_be_wrong and is_outvoted):
+                self.smoother.centre_ground(depth)
         return True

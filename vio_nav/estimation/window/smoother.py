@@ -14,6 +14,7 @@ from vio_nav.estimation.published.keyframes import CameraPose
 from vio_nav.estimation.sensors.camera import GROUND_WALK, LEAST_DEPTH_M, Clone
 from vio_nav.estimation.state import KEYFRAME_STATES, POSITION, TURN, VELOCITY
 from vio_nav.estimation.window import fitting
+from vio_nav.estimation.window.depth_votes import are_alike
 from vio_nav.estimation.window.landmarks import Window
 from vio_nav.estimation.window.reprojection import keyframes_of
 from vio_nav.estimation.window.settled import Settled
@@ -104,13 +105,10 @@ class Smoother:
         self._beliefs.relinearise(old)
         self._window.unlink(*range(len(self._window.nominal)))
 
-    def is_far_from(self, depth: float) -> bool:
-        return not 0.5 < depth / self.depth < 2
-
     def centre_ground(self, depth: float) -> None:
         """Move a vague guess of the ground level, so that the iteration starts near the answer."""
         change, window = self.depth - depth, self._window
-        if self.is_far_from(depth):  # what the tracks so far said was linearised far from the truth
+        if not are_alike(depth, self.depth):  # what the tracks so far said was linearised far from the truth
             self.forget_tracks()
             change = float(self._beliefs.best.mean[2] - self._beliefs.best.mean[self._ground]) - depth
             level = np.zeros((1, len(self._beliefs.best.mean)))
