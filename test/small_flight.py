@@ -43,8 +43,12 @@ def entries():
     return copy.deepcopy(_entries())
 
 
+def seconds_of(message):
+    return (stamp_ns(message) - START_NS) / 1e9
+
+
 def seconds(entry):
-    return (stamp_ns(entry.message) - START_NS) / 1e9
+    return seconds_of(entry.message)
 
 
 def changed(topic, change, to=None, among=None):

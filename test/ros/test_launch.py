@@ -13,15 +13,9 @@ from ament_index_python import get_package_share_directory  # noqa: E402
 from launch.actions import IncludeLaunchDescription  # noqa: E402
 from launch_testing.actions import ReadyToTest  # noqa: E402
 from launch_testing.asserts import assertExitCodes  # noqa: E402
-from small_flight import FLIGHT  # noqa: E402
+from small_flight import FLIGHT, seconds_of  # noqa: E402
 
 from launch import LaunchDescription  # noqa: E402
-from vio_nav.messages.conversion import stamp_ns  # noqa: E402
-from vio_nav.simulation.flight import START_NS  # noqa: E402
-
-
-def seconds(message):
-    return (stamp_ns(message) - START_NS) / 1e9
 
 
 @pytest.mark.launch_test
@@ -44,9 +38,9 @@ class TestWhileRunning(unittest.TestCase):
         if with_bag:
             statuses = peer.listen("/vio/status", "vio_nav/msg/VioStatus")
             paths = peer.listen("/vio/path", "nav_msgs/msg/Path")  # it tells of the time before DDS introduced us
-            live.wait_until(lambda: statuses and seconds(statuses[-1]) > FLIGHT.frame_times[-3], 60)
-            assert seconds(paths[-1].poses[0]) < FLIGHT.frame_times[2]
-            assert len(statuses) > 0.9 * sum(FLIGHT.frame_times >= seconds(statuses[0]))
+            live.wait_until(lambda: statuses and seconds_of(statuses[-1]) > FLIGHT.frame_times[-3], 60)
+            assert seconds_of(paths[-1].poses[0]) < FLIGHT.frame_times[2]
+            assert len(statuses) > 0.9 * sum(FLIGHT.frame_times >= seconds_of(statuses[0]))
             assert statuses[-1].state == "tracking" and statuses[-1].header.frame_id == "world"
             assert "silent" not in peer.complaints()
         else:

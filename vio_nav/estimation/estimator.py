@@ -19,6 +19,7 @@ from vio_nav.estimation.published.uncorrected import InsMethod, PaperMethod
 from vio_nav.estimation.timeline.alignment import Aligner, Motion, Shot
 from vio_nav.estimation.timeline.clock_steps import ClockSteps
 from vio_nav.estimation.timeline.frozen_camera import FrozenCamera
+from vio_nav.estimation.window.disputes import MISREAD_DOUBT
 from vio_nav.vision.fixed_parts import read_mask
 from vio_nav.vision.tracker import Tracks
 
@@ -151,7 +152,7 @@ class Estimator:
             return self._started_again(motion, self._flown_m / 10)
         if isinstance(self._method, FusedMethod) and self._method.refuses_velocity:
             self._velocity_refused = True
-            return self._started_again(self._trusted(motion), self._flown_m / 2)
+            return self._started_again(self._trusted(motion), MISREAD_DOUBT * self._flown_m)
         try:
             with np.errstate(all="ignore"):
                 self._method.advance(motion)
