@@ -28,6 +28,9 @@ vio_nav:
     ## Optional Range, of a rangefinder that looks down. Empty is off.
     # topics.range: /range
 
+    ## Optional MagneticField. Empty is off.
+    # topics.magnetometer: /imu/mag
+
     ## A calibration from ROS, Kalibr, EuRoC or VINS, used instead of CameraInfo.
     # camera.calibration_file: ""
 

@@ -10,14 +10,27 @@ import numpy as np
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.geodesy import Place
-from vio_nav.core.samples import Aiding, Attitude, Estimate, Fix, Frame, Height, Range, RawImu, Sample, State, Velocity
+from vio_nav.core.samples import (
+    Aiding,
+    Attitude,
+    Estimate,
+    Fix,
+    Frame,
+    Height,
+    MagneticField,
+    Range,
+    RawImu,
+    Sample,
+    State,
+    Velocity,
+)
 from vio_nav.core.settings import settings_from
 from vio_nav.estimation import estimator
 from vio_nav.messages import conversion
 
 __all__ = [
-    "Aiding", "Attitude", "Camera", "Estimate", "Estimator", "Fix", "Frame", "Height", "InputError", "Notices", "Place",
-    "Range", "RawImu", "State", "Velocity", "estimate_bag", "settings_from",
+    "Aiding", "Attitude", "Camera", "Estimate", "Estimator", "Fix", "Frame", "Height", "InputError", "MagneticField",
+    "Notices", "Place", "Range", "RawImu", "State", "Velocity", "estimate_bag", "settings_from",
 ]  # fmt: skip
 
 LATEST_S = 1e10
@@ -68,6 +81,8 @@ def _usable(sample: Sample) -> Sample | None:
             return conversion.velocity_sample(t, vector, "flu" if in_body else "enu", speed_variance)
         case Fix(t, place, variance):
             return conversion.fix_sample(t, place, variance)
+        case MagneticField(t, tesla):
+            return conversion.field_sample(t, tesla, False)
         case Height(_, metres):
             return sample if abs(metres) < conversion.HIGHEST_M else None
         case Range(_, metres):

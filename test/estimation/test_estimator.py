@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from vio_nav.core.samples import Aiding, Attitude, Frame, Height, Velocity
 from vio_nav.estimation.fused import FusedMethod
-from vio_nav.estimation.published import three_frames
+from vio_nav.estimation.paper import three_frames
 from vio_nav.simulation import path
 
 

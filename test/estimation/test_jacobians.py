@@ -5,7 +5,7 @@ from scipy.spatial.transform import Rotation
 
 from vio_nav.core.rotations import BODY_FROM_DOWNWARD_CAMERA
 from vio_nav.estimation.gaussian import Gaussian, Update
-from vio_nav.estimation.published import three_frames
+from vio_nav.estimation.paper import three_frames
 from vio_nav.estimation.window import reprojection
 from vio_nav.estimation.window.landmarks import ECHO
 

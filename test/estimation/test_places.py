@@ -8,8 +8,8 @@ import pytest
 from flying import FIELD, START_S, flight_of, fly, without
 
 from vio_nav.core.samples import Aiding, Fix, Velocity
-from vio_nav.estimation.places import memory
-from vio_nav.estimation.places.memory import Memory
+from vio_nav.estimation.loop_closure import memory
+from vio_nav.estimation.loop_closure.memory import Memory
 from vio_nav.estimation.sensors.old_ground import related
 from vio_nav.estimation.window.depth_votes import DepthVotes
 from vio_nav.evaluation.results.report import _recognitions

@@ -13,8 +13,8 @@ from vio_nav.core.errors import Notices
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.filter import Filter
-from vio_nav.estimation.places.resection import reprojected
-from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.loop_closure.resection import reprojected
+from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.attitude import InsAttitude
 from vio_nav.estimation.sensors.barometer import Barometer
 from vio_nav.estimation.sensors.camera import Exposure
@@ -24,7 +24,7 @@ from vio_nav.estimation.sensors.rangefinder import Rangefinder
 from vio_nav.estimation.sensors.standstill import Standstill
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.state import MOTION, TURN, YAW, Transition
-from vio_nav.estimation.timeline.alignment import Aligner
+from vio_nav.estimation.synchronisation.alignment import Aligner
 
 
 @cache

@@ -15,8 +15,8 @@ from vio_nav.core import rotations
 from vio_nav.core.samples import Attitude, Estimate, Inertial, State, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.sensors.drift import HELD_WALK
-from vio_nav.estimation.timeline.alignment import CLOCK_JUMP_S
-from vio_nav.estimation.timeline.history import History
+from vio_nav.estimation.synchronisation.alignment import CLOCK_JUMP_S
+from vio_nav.estimation.synchronisation.history import History
 
 RATE_HZ = 30.0
 LONGEST_BLIND_S = 0.35  # a few bad frames are ridden out with no IMU

@@ -55,7 +55,7 @@ class Declaration:
         if (
             self.name.startswith("topics.")
             and not TOPIC_NAME.fullmatch(value)
-            and (value or self.name not in ("topics.gnss", "topics.range"))
+            and (value or self.name not in ("topics.gnss", "topics.range", "topics.magnetometer"))
         ):
             raise self._refusal(value, "a ROS topic name")
         return value

@@ -43,6 +43,11 @@ class Range(NamedTuple):
     metres: float  # to the ground, down along the body
 
 
+class MagneticField(NamedTuple):
+    t: float
+    tesla: Vector  # in the body
+
+
 class Aiding(NamedTuple):
     t: float
     aided: bool  # whether GNSS still corrects the INS
@@ -64,7 +69,7 @@ class Frame(NamedTuple):
         return self.stamp_ns / 1e9
 
 
-Inertial = Attitude | RawImu | Velocity | Height | Range | Aiding | Fix
+Inertial = Attitude | RawImu | Velocity | Height | Range | MagneticField | Aiding | Fix
 Sample = Inertial | Frame
 
 
@@ -122,6 +127,8 @@ class Estimate:
     place: Place | None = None  # its altitude is NaN while unknown
     recognition: Recognition | None = None  # one that this estimate is the first to have
     recognitions: int = 0  # so far
+    gnss_offset_m: float | None = None  # horizontally, to the latest fix, while fixes are withheld or excluded
+    excluded: tuple[str, ...] = ()  # the sources that are taken for faulty
 
     @property
     def t(self) -> float:

@@ -107,6 +107,8 @@ class Settings:
         "feed.max_blind_s", 20.0, "For how long the IMU alone may carry the feed.", limits=(0, 600)
     )
 
+    magnetometer_topic: str = setting("topics.magnetometer", "/imu/mag", "Optional MagneticField. Empty is off.")
+
 
 DECLARATIONS = {declaration.name: declaration for declaration in declarations_of(Settings).values()}
 
@@ -118,6 +120,7 @@ PRESETS: dict[str, dict[str, object]] = {
         "topics.velocity": "/mavros/local_position/velocity_local",
         "topics.pressure": "/mavros/imu/static_pressure",
         "topics.gnss": "/mavros/global_position/raw/fix",
+        "topics.magnetometer": "/mavros/imu/mag",
         "ins.velocity_independent": False,
     },
     "mavlink": {"mavlink.url": "udpin:127.0.0.1:14540", "mavlink.inertial": True, "ins.velocity_independent": False},

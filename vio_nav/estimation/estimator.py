@@ -15,10 +15,10 @@ from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.earth import Earth
 from vio_nav.estimation.fused import FusedMethod
 from vio_nav.estimation.method import Method, Uncertain
-from vio_nav.estimation.published.uncorrected import InsMethod, PaperMethod
-from vio_nav.estimation.timeline.alignment import Aligner, Motion, Shot
-from vio_nav.estimation.timeline.clock_steps import ClockSteps
-from vio_nav.estimation.timeline.frozen_camera import FrozenCamera
+from vio_nav.estimation.paper.uncorrected import InsMethod, PaperMethod
+from vio_nav.estimation.synchronisation.alignment import Aligner, Motion, Shot
+from vio_nav.estimation.synchronisation.clock_steps import ClockSteps
+from vio_nav.estimation.synchronisation.frozen_camera import FrozenCamera
 from vio_nav.estimation.window.disputes import MISREAD_DOUBT
 from vio_nav.vision.fixed_parts import read_mask
 from vio_nav.vision.tracker import Tracks
@@ -41,6 +41,7 @@ class Estimator:
             read_mask(self.settings.mask_file)  # so that a bad one is refused at once
         self.resets = self.recognitions = 0
         self.is_short_of_time = False  # set it to have less done for each frame
+        self.use_gnss = True  # clear it to withhold the fixes
         self.last_frame: Frame | None = None
         self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)
         self._steps = ClockSteps(self.notices)
@@ -74,6 +75,8 @@ class Estimator:
         while self._aligner.has_work and (step := self._aligner.pop(self._time_offset_s(), flush)):
             started = time.perf_counter()
             motion, shot = step
+            if not self.use_gnss:
+                motion = motion._replace(fix=None, aided=False)
             if motion.fix and self.settings.method == "fused":
                 motion = motion._replace(map_fix=self._earth.on_map(motion.fix))
             elif motion.fix:

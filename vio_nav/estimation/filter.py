@@ -10,7 +10,7 @@ from vio_nav.core.settings import Settings
 from vio_nav.estimation import coasting
 from vio_nav.estimation.beliefs import Beliefs
 from vio_nav.estimation.gaussian import Gaussian
-from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.attitude import InsAttitude, plumb_line
 from vio_nav.estimation.sensors.barometer import Barometer
 from vio_nav.estimation.sensors.camera import CameraErrors, Exposure
@@ -24,7 +24,7 @@ from vio_nav.estimation.sensors.standstill import Standstill
 from vio_nav.estimation.sensors.trust import Ruling
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.state import EYE, MOTION, POSITION, TURN, VELOCITY, Layout, Now, Transition
-from vio_nav.estimation.timeline.alignment import LONGEST_STEP_S, NEAR_S, Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import LONGEST_STEP_S, NEAR_S, Motion, Shot
 
 FIRST_SPEED_SIGMA_MPS, FIRST_TURN_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
 START_HEADING_SIGMA, ALIGNMENT = math.radians(5), math.radians(10)

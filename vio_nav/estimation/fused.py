@@ -11,13 +11,13 @@ from vio_nav.core.samples import Estimate, Recognition, State
 from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.filter import Filter
+from vio_nav.estimation.loop_closure.recogniser import Recogniser
 from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.output import Output
-from vio_nav.estimation.places.recogniser import Recogniser
-from vio_nav.estimation.published import three_frames
-from vio_nav.estimation.published.keyframes import CameraPose, sighting
-from vio_nav.estimation.timeline.alignment import Motion, Shot
-from vio_nav.estimation.timeline.rocking import Rocking
+from vio_nav.estimation.paper import three_frames
+from vio_nav.estimation.paper.keyframes import CameraPose, sighting
+from vio_nav.estimation.synchronisation.alignment import Motion, Shot
+from vio_nav.estimation.synchronisation.rocking import Rocking
 from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.estimation.window.chain import Chain
 from vio_nav.estimation.window.reprojection import undistorted

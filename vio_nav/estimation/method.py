@@ -8,7 +8,7 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.core.samples import Estimate
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.timeline.alignment import Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import Motion, Shot
 from vio_nav.vision.tracker import Tracks
 
 

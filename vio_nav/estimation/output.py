@@ -9,7 +9,7 @@ from vio_nav.estimation.allowance import Allowance
 from vio_nav.estimation.blend import Blend
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.state import POSITION, TURN, VELOCITY, Now
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.window.chain import UNKNOWN_DEPTH, Chain
 
 LEVEL = np.diag([1.0, 1.0, 0.0])

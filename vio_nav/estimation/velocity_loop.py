@@ -7,7 +7,7 @@ acceleration makes the two filters swing ever wider. So once the loop has closed
 import math
 
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 LEARNING_S = 2.0  # of tracking, before the loop may close
 OPENS_AFTER_S = 0.5  # without tracking or an IMU; the feed has stopped by then

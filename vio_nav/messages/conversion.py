@@ -11,7 +11,19 @@ from vio_nav.core import rotations
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.geodesy import Place
-from vio_nav.core.samples import Aiding, Attitude, Fix, Frame, Height, Range, RawImu, Sample, Vector, Velocity
+from vio_nav.core.samples import (
+    Aiding,
+    Attitude,
+    Fix,
+    Frame,
+    Height,
+    MagneticField,
+    Range,
+    RawImu,
+    Sample,
+    Vector,
+    Velocity,
+)
 from vio_nav.core.settings import Settings
 from vio_nav.messages import images, roles
 from vio_nav.messages.calibration import camera_from_info
@@ -97,6 +109,14 @@ def velocity_sample(t: float, vector: Sequence[float], frame: str, variance: flo
     return Velocity(t, turned, variance if known else None, in_body=frame in ("flu", "frd"))
 
 
+def field_sample(t: float, tesla: Vector, is_frd: bool) -> MagneticField | None:
+    """None for a reading that is zero or not finite. Only direction and relative change count: any unit does."""
+    x, y, z = (float(each) for each in tesla)
+    if not 0 < math.hypot(x, y, z) < math.inf:
+        return None
+    return MagneticField(t, (x, -y, -z) if is_frd else (x, y, z))
+
+
 def height_sample(t: float, pressure: float, notices: Notices) -> Height:
     if not LOWEST_PA < pressure < HIGHEST_PA:
         factor = next((k for k in OTHER_PRESSURE_UNITS if LOWEST_PA < k * pressure < HIGHEST_PA), None)
@@ -133,6 +153,7 @@ class Converter:
             roles.PRESSURE: self._height,
             roles.GNSS: self._gnss,
             roles.RANGE: self._range,
+            roles.MAGNETOMETER: self._field,
         }
 
     def convert(self, role: roles.Role, message: Any) -> list[Sample]:
@@ -213,6 +234,11 @@ class Converter:
     def _range(self, message: Any) -> list[Sample]:
         is_valid = max(message.min_range, 0) < message.range < (message.max_range or math.inf)
         return [Range(stamp_ns(message) / 1e9, float(message.range))] if is_valid else []
+
+    def _field(self, message: Any) -> list[Sample]:
+        field, is_ned = message.magnetic_field, self._settings.attitude_frame == "ned"
+        sample = field_sample(stamp_ns(message) / 1e9, (field.x, field.y, field.z), is_ned)
+        return [sample] if sample else []
 
     def _gnss(self, message: Any) -> list[Sample]:
         return [*self._fixes.samples(stamp_ns(message) / 1e9, fix_of(message) if message.status.status >= 0 else None)]

@@ -35,6 +35,8 @@ VELOCITY = Role(
 PRESSURE = Role("pressure", ("sensor_msgs/msg/FluidPressure",))
 GNSS = Role("gnss", ("sensor_msgs/msg/NavSatFix",))
 RANGE = Role("range", ("sensor_msgs/msg/Range",))
+MAGNETOMETER = Role("magnetometer", ("sensor_msgs/msg/MagneticField",))
+EXTRAS = (GNSS, RANGE, MAGNETOMETER)  # whose absence is not worth a word
 
 
 def camera_of(topic: str) -> str:
@@ -43,14 +45,15 @@ def camera_of(topic: str) -> str:
 
 
 def is_optional(role: Role, settings: Settings) -> bool:
-    return role in (GNSS, RANGE) or (role in (VELOCITY, PRESSURE) and settings.method == "fused")
+    return role in EXTRAS or (role in (VELOCITY, PRESSURE) and settings.method == "fused")
 
 
 def roles_for(settings: Settings) -> list[Role]:
-    roles = [IMAGE, CAMERA_INFO, IMU, VELOCITY, PRESSURE, GNSS, RANGE]
+    roles = [IMAGE, CAMERA_INFO, IMU, VELOCITY, PRESSURE, *EXTRAS]
     unused = {
         CAMERA_INFO: bool(settings.calibration_file),
         GNSS: not settings.gnss_topic,
         RANGE: not settings.range_topic,
+        MAGNETOMETER: not settings.magnetometer_topic,
     }
     return [role for role in roles if not unused.get(role)]

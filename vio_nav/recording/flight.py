@@ -11,7 +11,7 @@ from typing import Any
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.samples import Attitude, Sample
 from vio_nav.core.settings import Settings, settings_from, values_of
-from vio_nav.estimation.timeline.alignment import LATEST_FRAME_S
+from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
 from vio_nav.messages import roles
 from vio_nav.messages.calibration import camera_from_info, with_calibration_file
 from vio_nav.messages.conversion import NO_ORIENTATION, Converter, stamp_ns

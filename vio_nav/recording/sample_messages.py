@@ -7,7 +7,7 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.core.samples import Aiding, Attitude, Fix, Height, Inertial, RawImu, Velocity
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.timeline.history import History
+from vio_nav.estimation.synchronisation.history import History
 from vio_nav.messages import builders
 from vio_nav.messages.conversion import pressure_at
 from vio_nav.recording.bag_writer import Entry

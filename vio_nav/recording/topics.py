@@ -35,7 +35,7 @@ def choose_topics(
             if not exact:
                 notices.add(f"topic:{role.name}", f"Using {candidates[0]} for {role.setting}: it is the one that fits.")
             continue
-        refusal, is_extra = _refusal(role, asked, candidates, fitting), role in (roles.GNSS, roles.RANGE)
+        refusal, is_extra = _refusal(role, asked, candidates, fitting), role in roles.EXTRAS
         if not (is_default and roles.is_optional(role, settings)) or (candidates and not is_extra):
             refusals.append(refusal)
         elif fitting or not is_extra:

@@ -102,7 +102,7 @@ class Health:
         elif watched.role is roles.CAMERA_INFO:
             remedy = f"Publish it, or set {watched.role.setting} or camera.calibration_file."
         if roles.is_optional(watched.role, self._settings) and not self._was_asked_for(watched.role):
-            if watched.role in (roles.GNSS, roles.RANGE):
+            if watched.role in roles.EXTRAS:
                 return
             remedy = ""  # it can be done without, so this is only a note
         others = []

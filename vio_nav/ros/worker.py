@@ -12,8 +12,8 @@ from vio_nav.core.errors import InputError
 from vio_nav.core.samples import Estimate, Fix, Inertial
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.estimation.timeline.alignment import MOST_WAITING_FRAMES
-from vio_nav.estimation.timeline.history import MOST_SAMPLES
+from vio_nav.estimation.synchronisation.alignment import MOST_WAITING_FRAMES
+from vio_nav.estimation.synchronisation.history import MOST_SAMPLES
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.video_packets import codec_of

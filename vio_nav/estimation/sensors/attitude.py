@@ -10,7 +10,7 @@ from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import TURN, Layout, Now, Transition
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 DEFAULT_SIGMA = np.radians([1.0, 1.0, 5.0])
 SIGMA_LIMITS = math.radians(0.02), math.radians(25)  # a larger one is a placeholder, as MAVROS's 1 rad is

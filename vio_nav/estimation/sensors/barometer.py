@@ -5,7 +5,7 @@ import numpy as np
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import GRAVITY, Layout, Now, Transition
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 NOISE_M, NOISE_TIME_S = 0.3, 0.1
 WALK_M2PS = 0.01  # weather and gusts

@@ -10,10 +10,10 @@ from vio_nav.core.camera import Camera
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.beliefs import Beliefs
 from vio_nav.estimation.method import Mount, Uncertain
-from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.state import EYE, KEYFRAME_STATES, POSITION, TURN, VELOCITY, Layout, Now, Transition
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 MOUNT_SIGMA, TIME_OFFSET_SIGMA_S = math.radians(2.0), 0.05
 TIME_OFFSET_WALK = 0.0003**2  # a second: clocks are steered

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 ACCELERATION_TIME_S = 60.0  # for which an acceleration error persists
 AIDED_TIME_S = 5.0  # in which GNSS takes a velocity error away

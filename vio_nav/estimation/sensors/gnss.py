@@ -9,7 +9,7 @@ from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import EYE, POSITION, VELOCITY, Layout, Now, Transition
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 ERROR_TIME_S, NOISE_SHARE = 60.0, 0.2  # most of the error is the atmosphere's and multipath, and lasts
 DELAY_SIGMA_S = 0.15  # many drivers stamp a fix when it arrives

@@ -9,8 +9,8 @@ from vio_nav.core import rotations
 from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import EYE, GRAVITY, POSITION, TURN, VELOCITY, Layout, Now, Transition
-from vio_nav.estimation.timeline.alignment import Motion
-from vio_nav.estimation.timeline.history import ImuSpan
+from vio_nav.estimation.synchronisation.alignment import Motion
+from vio_nav.estimation.synchronisation.history import ImuSpan
 
 # The sizes are those of a consumer MEMS unit after an autopilot's own calibration.
 GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA, SCALE_SIGMA = 0.01, 0.2, 0.01  # rad/s, m/s^2, share

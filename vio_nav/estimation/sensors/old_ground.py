@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from vio_nav.core import rotations
-from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.state import Layout
 from vio_nav.estimation.window.settled import Settled

@@ -8,7 +8,7 @@ from vio_nav.estimation.sensors.camera import CameraErrors
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import Now
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 RELIEF, NOISE_M = 0.1, 0.1  # it sees one spot, and the ground level is the mean of the whole view
 STRIDE, LONGEST_PAUSE_S = 0.3, 5.0  # so one reading counts for each move of this many heights

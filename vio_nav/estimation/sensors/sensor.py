@@ -7,7 +7,7 @@ import numpy as np
 
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import Now, Transition
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 
 class Measurement(NamedTuple):

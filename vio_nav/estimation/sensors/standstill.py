@@ -8,7 +8,7 @@ from vio_nav.estimation.sensors.camera import CameraErrors
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import VELOCITY, YAW, Now
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 QUIET_S, SMOOTHING_S = 0.7, 0.5
 # Of a frame's mean rate and force about their recent means. Even a calm hover corrects itself by more.

@@ -9,8 +9,8 @@ from vio_nav.estimation.sensors.drift import ACCELERATION_TIME_S, HELD_WALK, UNS
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import EYE, VELOCITY, Layout, Now, Transition
-from vio_nav.estimation.timeline.alignment import Motion
-from vio_nav.estimation.timeline.velocity_check import VelocityCheck
+from vio_nav.estimation.synchronisation.alignment import Motion
+from vio_nav.estimation.synchronisation.velocity_check import VelocityCheck
 
 NOISE_TIME_S = 2.0
 NOISE_MPS, TIMING_S = 0.03, 0.05  # against the accelerometer: the INS filters, and may lag

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.estimation.published.three_frames import FEWEST_LANDMARKS
+from vio_nav.estimation.paper.three_frames import FEWEST_LANDMARKS
 from vio_nav.vision.geometry import level
 from vio_nav.vision.tracker import Tracks
 

@@ -8,7 +8,7 @@ from vio_nav.core.errors import Notices
 from vio_nav.estimation import north
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.sensors.attitude import reported_sigma
-from vio_nav.estimation.timeline.alignment import Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import Motion, Shot
 from vio_nav.estimation.window import agreement
 from vio_nav.estimation.window.depth_votes import DepthVotes
 from vio_nav.estimation.window.disputes import Disputes

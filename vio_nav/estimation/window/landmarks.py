@@ -3,7 +3,7 @@
 import numpy as np
 
 from vio_nav.core.camera import Camera
-from vio_nav.estimation.published.keyframes import shared
+from vio_nav.estimation.paper.keyframes import shared
 from vio_nav.estimation.state import KEYFRAME_STATES
 from vio_nav.estimation.window.reprojection import LENS_STATES, Steps
 from vio_nav.vision.geometry import median

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.estimation.published.keyframes import shared
+from vio_nav.estimation.paper.keyframes import shared
 from vio_nav.estimation.state import KEYFRAME_STATES
 
 LENS_STATES = 3

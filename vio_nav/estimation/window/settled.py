@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.paper.keyframes import CameraPose
 
 
 class Settled(NamedTuple):

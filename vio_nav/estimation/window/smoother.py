@@ -10,7 +10,7 @@ from vio_nav.core import rotations
 from vio_nav.core.camera import Camera
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gaussian import Gaussian
-from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.camera import GROUND_WALK, LEAST_DEPTH_M, Clone
 from vio_nav.estimation.state import KEYFRAME_STATES, POSITION, TURN, VELOCITY
 from vio_nav.estimation.window import fitting

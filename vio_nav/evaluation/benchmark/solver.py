@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import optimize
 
-from vio_nav.estimation.published import three_frames
-from vio_nav.estimation.published.three_frames import Problem
-from vio_nav.estimation.published.uncorrected import KeyframeChain
+from vio_nav.estimation.paper import three_frames
+from vio_nav.estimation.paper.three_frames import Problem
+from vio_nav.estimation.paper.uncorrected import KeyframeChain
 from vio_nav.estimation.raw_tracking import tracked_frames
 from vio_nav.recording.flight import Flight
 

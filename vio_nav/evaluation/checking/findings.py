@@ -8,7 +8,7 @@ import numpy as np
 from vio_nav.core.errors import Notices
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.raw_tracking import tracked_frames
-from vio_nav.estimation.timeline.alignment import STALE_AFTER_S
+from vio_nav.estimation.synchronisation.alignment import STALE_AFTER_S
 from vio_nav.evaluation.checking import motion, trial
 from vio_nav.evaluation.checking.diagnosis import FEWEST_LEGS, Diagnosis, Findings
 from vio_nav.evaluation.checking.streams import measure_streams

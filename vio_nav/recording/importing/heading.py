@@ -13,7 +13,7 @@ from vio_nav.core.geodesy import offset
 from vio_nav.core.rotations import BODY_FROM_DOWNWARD_CAMERA
 from vio_nav.core.samples import Attitude, Fix, Frame
 from vio_nav.core.stopwatch import Stopwatch
-from vio_nav.estimation.timeline.history import History
+from vio_nav.estimation.synchronisation.history import History
 from vio_nav.estimation.window.agreement import SeenMotion, seen_motion
 from vio_nav.vision.tracker import Tracker
 

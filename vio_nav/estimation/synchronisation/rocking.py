@@ -11,7 +11,7 @@ import numpy as np
 
 from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.vision.tracker import Tracks
 
 REACH_S, STEP_S = 1.1, 0.02  # of the offsets tried, about the configured one

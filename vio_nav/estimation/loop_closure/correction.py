@@ -4,8 +4,8 @@ import numpy as np
 
 from vio_nav.estimation.allowance import Allowance
 from vio_nav.estimation.filter import Filter
-from vio_nav.estimation.places.memory import OldKeyframe
-from vio_nav.estimation.places.search import Match
+from vio_nav.estimation.loop_closure.memory import OldKeyframe
+from vio_nav.estimation.loop_closure.search import Match
 from vio_nav.estimation.sensors.attitude import LEAST_HEADING_SIGMA
 from vio_nav.estimation.sensors.old_ground import HEADING_WALK, SHARED, carried_along, related
 from vio_nav.estimation.state import KEYFRAME_STATES, YAW

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from vio_nav.core.errors import Notices
-from vio_nav.estimation.timeline.alignment import Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import Motion, Shot
 
 REMEMBERED = 256
 STILL_MPS, STILL_TURN = 0.3, 0.005  # a simulated camera that really stands still repeats its image too

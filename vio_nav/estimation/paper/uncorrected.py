@@ -7,10 +7,10 @@ from vio_nav.core.samples import Estimate, State
 from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.method import Mount, Uncertain
-from vio_nav.estimation.published import three_frames
-from vio_nav.estimation.published.error_model import POSITION, TURN, VELOCITY_ERROR, ErrorModel
-from vio_nav.estimation.published.keyframes import CameraPose, sighting
-from vio_nav.estimation.timeline.alignment import Motion, Shot
+from vio_nav.estimation.paper import three_frames
+from vio_nav.estimation.paper.error_model import POSITION, TURN, VELOCITY_ERROR, ErrorModel
+from vio_nav.estimation.paper.keyframes import CameraPose, sighting
+from vio_nav.estimation.synchronisation.alignment import Motion, Shot
 from vio_nav.vision.tracker import Tracker, Tracks
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.estimation.places.memory import OldKeyframe, half_side
-from vio_nav.estimation.places.resection import resect
-from vio_nav.estimation.published.keyframes import CameraPose
+from vio_nav.estimation.loop_closure.memory import OldKeyframe, half_side
+from vio_nav.estimation.loop_closure.resection import resect
+from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.old_ground import PHOTO_LATENCY_S, Sighting, sighting_of
 from vio_nav.vision import recognition
 from vio_nav.vision.recognition import Sight

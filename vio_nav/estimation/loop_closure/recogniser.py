@@ -7,9 +7,9 @@ import numpy as np
 from vio_nav.core.samples import Frame, Recognition
 from vio_nav.estimation.allowance import Allowance
 from vio_nav.estimation.filter import Filter
-from vio_nav.estimation.places.correction import Correction
-from vio_nav.estimation.places.memory import Memory, Seen
-from vio_nav.estimation.places.search import BARRED_HEIGHTS, Claim, Match, Query, are_convincing
+from vio_nav.estimation.loop_closure.correction import Correction
+from vio_nav.estimation.loop_closure.memory import Memory, Seen
+from vio_nav.estimation.loop_closure.search import BARRED_HEIGHTS, Claim, Match, Query, are_convincing
 from vio_nav.estimation.window.chain import UNKNOWN_DEPTH, Chain
 from vio_nav.vision.recognition import Sight
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
-from vio_nav.estimation.timeline.history import ImuSpan
+from vio_nav.estimation.synchronisation.history import ImuSpan
 
 LEAST_LIFT_MPS2, MOST_LIFT_MPS2, LIFT_TIME_S = 4.5, 16.0, 3.0  # the mean upward force of anything that stays aloft
 SMOOTHING_S, MEMORY_S = 1.0, 5.0

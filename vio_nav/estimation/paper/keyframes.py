@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_nav.estimation.published.three_frames import FEWEST_LANDMARKS, Sighting
+from vio_nav.estimation.paper.three_frames import FEWEST_LANDMARKS, Sighting
 from vio_nav.vision.geometry import level
 from vio_nav.vision.tracker import Tracks
 

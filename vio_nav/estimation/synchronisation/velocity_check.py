@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from vio_nav.core.rotations import ENU_FROM_NED, FLU_FROM_FRD
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 AXES = np.array([np.eye(3), FLU_FROM_FRD, ENU_FROM_NED, np.diag([1.0, 1, -1])])
 STEP_S, MEMORY_S = 0.3, 10.0

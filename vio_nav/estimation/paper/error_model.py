@@ -16,7 +16,7 @@ from vio_nav.estimation.sensors.attitude import (
 )
 from vio_nav.estimation.sensors.drift import ACCELERATION_TIME_S, DriftModel
 from vio_nav.estimation.sensors.velocity import NOISE_TIME_S
-from vio_nav.estimation.timeline.alignment import Motion
+from vio_nav.estimation.synchronisation.alignment import Motion
 
 POSITION = slice(0, 3)
 DRIFT, ACCELERATION, VELOCITY_NOISE = slice(3, 6), slice(6, 9), slice(9, 12)  # INS minus truth

@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.core.samples import Aiding, Attitude, Fix, Height, Inertial, Range, RawImu, Velocity
+from vio_nav.core.samples import Aiding, Attitude, Fix, Height, Inertial, MagneticField, Range, RawImu, Velocity
 
 MOST_SAMPLES = 50_000  # of each stream; the oldest go first
 RATE_WINDOW_S = 0.04  # shorter differences of millisecond stamps would be mostly noise
@@ -17,7 +17,7 @@ LONGEST_IMU_GAP_S = 0.25
 RANGE_LAG_S = 0.05
 SWEEP_S = 0.012  # on either side of an exposure, in which a rolling shutter reads its rows
 
-S = TypeVar("S", Attitude, RawImu, Velocity, Height, Range, Aiding, Fix)
+S = TypeVar("S", Attitude, RawImu, Velocity, Height, Range, MagneticField, Aiding, Fix)
 
 
 class ImuSpan(NamedTuple):
@@ -83,6 +83,7 @@ class History:
         self.imu: Series[RawImu] = Series()
         self.fixes: Series[Fix] = Series()
         self.ranges: Series[Range] = Series()
+        self.fields: Series[MagneticField] = Series()
         self._by_type: dict[type, Series[Any]] = {
             Attitude: self.attitudes,
             Velocity: self.velocities,
@@ -91,6 +92,7 @@ class History:
             RawImu: self.imu,
             Fix: self.fixes,
             Range: self.ranges,
+            MagneticField: self.fields,
         }
 
     def add(self, sample: Inertial) -> None:

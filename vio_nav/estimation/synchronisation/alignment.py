@@ -8,10 +8,10 @@ import numpy as np
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import offset
-from vio_nav.core.samples import Aiding, Fix, Frame, Inertial, Range, Sample, Vector
+from vio_nav.core.samples import Aiding, Fix, Frame, Inertial, MagneticField, Range, Sample, Vector
 from vio_nav.estimation.earth import MapFix
-from vio_nav.estimation.timeline.history import SWEEP_S, History, ImuSpan, Series
-from vio_nav.estimation.timeline.imu_check import ImuCheck
+from vio_nav.estimation.synchronisation.history import SWEEP_S, History, ImuSpan, Series
+from vio_nav.estimation.synchronisation.imu_check import ImuCheck
 
 LONGEST_WAIT_S = 0.6  # of stamp time, for the samples that bracket a frame
 LATEST_FRAME_S = 5.0  # an image further behind the inertial data than this finds them gone
@@ -195,7 +195,7 @@ class Aligner:
         self._history.forget_stream(stream)
 
     def _accept(self, sample: Sample) -> None:
-        if not isinstance(sample, Aiding | Fix | Range):
+        if not isinstance(sample, Aiding | Fix | Range | MagneticField):
             self._newest[type(sample)] = max(sample.t, self._newest.get(type(sample), -math.inf))
         if not isinstance(sample, Frame):
             self._history.add(sample)
