@@ -59,6 +59,7 @@ class Tracks:
     is_keyframe: bool = False
     is_photo: bool = False  # the frame came long after the one before it
     variance: np.ndarray | None = None  # of each match, as its patch suggests
+    left_out: np.ndarray = field(default_factory=_no_points)  # points of this frame that move over the ground
 
     @property
     def variances(self) -> np.ndarray:
