@@ -14,8 +14,9 @@ from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.earth import Earth
 from vio_nav.estimation.fused import FusedMethod
-from vio_nav.estimation.method import Method, Uncertain
+from vio_nav.estimation.method import Method, Mount, Uncertain
 from vio_nav.estimation.paper.uncorrected import InsMethod, PaperMethod
+from vio_nav.estimation.setup.checks import SetupChecks
 from vio_nav.estimation.synchronisation.alignment import Aligner, Motion, Shot
 from vio_nav.estimation.synchronisation.clock_steps import ClockSteps
 from vio_nav.estimation.synchronisation.frozen_camera import FrozenCamera
@@ -23,8 +24,7 @@ from vio_nav.estimation.window.disputes import MISREAD_DOUBT
 from vio_nav.vision.fixed_parts import read_mask
 from vio_nav.vision.tracker import Tracks
 
-METHODS: dict[str, Callable[[Motion, Settings, Notices, Stopwatch], Method]] = {
-    "fused": FusedMethod,
+UNCORRECTED_METHODS: dict[str, Callable[[Motion, Settings, Notices, Stopwatch], Method]] = {
     "paper": PaperMethod,
     "ins": InsMethod,
 }
@@ -53,7 +53,7 @@ class Estimator:
         self._base: Estimate | None = None  # the last before a divergence: the method counts from there
         self._unfinished: tuple[Motion, Shot] | None = None
         self._finishing_s, self._has_diverged = 0.0, False  # since the last estimate
-        self._earth = self._first_earth()
+        self._earth, self._setup = self._first_earth(), self._new_setup()
 
     def add(self, sample: Sample) -> None:
         for steady in self._steps.steadied(sample):
@@ -67,7 +67,8 @@ class Estimator:
                 "A looped bag does this. Otherwise, check the time synchronisation.",
             )
             self.reset()
-            self._earth, self._frozen = self._first_earth(), FrozenCamera(self.notices)
+            self._earth, self._frozen, self._setup = self._first_earth(), FrozenCamera(self.notices), self._new_setup()
+        self._setup.add_sample(sample)
 
     def estimates(self, flush: bool = False) -> Iterator[Estimate]:
         """Work through the frames whose inertial data has come. `flush` takes the rest too, at the end of the data."""
@@ -113,8 +114,8 @@ class Estimator:
         return self._method.calibration() if self._method else {}
 
     def fitted_mount(self) -> np.ndarray | None:
-        """R_bc as the aircraft's rocking shows it, however far that is from the setting."""
-        return self._method.rocking.fitted_mount() if isinstance(self._method, FusedMethod) else None
+        """R_bc as the gyro and the images show it, however far that is from the setting."""
+        return self._setup.fitted_mount()
 
     @property
     def waiting(self) -> bool:
@@ -136,11 +137,17 @@ class Estimator:
             earth.tell(Fix(0.0, Place(*self.settings.start_position)))
         return earth
 
+    def _new_setup(self) -> SetupChecks:
+        return SetupChecks(Mount.of(self.settings).R_bc, self.settings.time_offset_s, self.notices)
+
     def _time_offset_s(self) -> float:
         return self._method.time_offset_s if self._method else self.settings.time_offset_s
 
     def _new_method(self, first: Motion) -> Method:
-        return METHODS[self.settings.method](first._replace(dt=0.0), self.settings, self.notices, self.stopwatch)
+        arguments = first._replace(dt=0.0), self.settings, self.notices, self.stopwatch
+        if self.settings.method == "fused":
+            return FusedMethod(*arguments, self._setup)
+        return UNCORRECTED_METHODS[self.settings.method](*arguments)
 
     def _advanced(self, motion: Motion) -> Method:
         if self._method is None:

@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from vio_nav.core.errors import Notices
-from vio_nav.core.samples import Estimate, Recognition, State
+from vio_nav.core.samples import Estimate, Frame, Recognition, State
 from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.loop_closure.recogniser import Recogniser
-from vio_nav.estimation.method import Mount, Uncertain
+from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.output import Output
 from vio_nav.estimation.paper import three_frames
 from vio_nav.estimation.paper.keyframes import CameraPose, sighting
+from vio_nav.estimation.setup.checks import SetupChecks
 from vio_nav.estimation.synchronisation.alignment import Motion, Shot
-from vio_nav.estimation.synchronisation.rocking import Rocking
 from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.estimation.window.chain import Chain
 from vio_nav.estimation.window.reprojection import undistorted
@@ -29,12 +29,13 @@ INERTIAL_INTERVAL_S = 1.2  # an IMU is steadier, and longer links hold the scale
 HELD_INTERVAL_S = 0.18  # with neither IMU nor velocity, only keyframes tell the distance flown
 LONGEST_WAIT_S = 0.15  # between frames: where the next comes so soon, a pose does not wait for its own keyframe
 KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the latest travel
-RIPPLE_MATCHES = 150  # at most, are compared pair by pair
 LARGEST_DEVIATION = 0.01  # of the solve from the smoother, in heights above the ground
 
 
 class FusedMethod:
-    def __init__(self, first: Motion, settings: Settings, notices: Notices, stopwatch: Stopwatch) -> None:
+    def __init__(
+        self, first: Motion, settings: Settings, notices: Notices, stopwatch: Stopwatch, setup: SetupChecks
+    ) -> None:
         self._notices, self._stage = notices, stopwatch.stage
         self._filter = Filter(first, settings, notices)
         self._chain = Chain(self._filter, first.t, notices)
@@ -43,7 +44,7 @@ class FusedMethod:
         self._output, self._loop = Output(self._filter, self._chain), VelocityLoop(settings)
         self._places = Recogniser(self._filter, self._chain, self._output.allowance, settings.recognition)
         self.tracks = Tracks()
-        self.rocking = Rocking(Mount.of(settings).R_bc, settings.time_offset_s, notices)
+        self._setup = setup
         self._is_timed = False
 
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
@@ -61,7 +62,7 @@ class FusedMethod:
 
     def advance(self, motion: Motion) -> None:
         with self._stage("filter"):
-            self.rocking.feel(motion)
+            self._setup.add_motion(motion)
             travel = self._filter.advance(self._loop.heard(motion))
             if self._filter.velocity.is_misread:
                 self._chain.disputes.take_misread_velocity()
@@ -74,7 +75,7 @@ class FusedMethod:
             self._take(tracks, motion, shot)
             if tracks.is_keyframe:
                 self._smooth(tracks, motion, shot)
-        self._check_timing(self.tracks, motion.t)
+        self._check_timing(shot.frame, motion.t)
         with self._stage("recognition"), suppress(ArithmeticError, ValueError):
             self._places.search()
 
@@ -110,9 +111,7 @@ class FusedMethod:
         self.tracks = tracks
         self._filter.standstill.sees_motion = self._chain.sees_travel(tracks, motion.t)
         if self._tracker.refined and not tracks.is_photo:
-            before, now, homography = self._tracker.refined
-            some = slice(None, None, len(now) // RIPPLE_MATCHES + 1)
-            self._chain.symptoms.take_matches(before[some], now[some], homography, shot.frame.camera)
+            self._setup.add_matches(self._tracker.refined, shot.frame.camera)
         return tracks
 
     def _smooth(self, tracks: Tracks, motion: Motion, shot: Shot) -> None:
@@ -120,6 +119,7 @@ class FusedMethod:
             self._filter.catch_up()
         with self._stage("smoother"):
             self._chain.add(tracks, motion, shot)
+            self._setup.add_lens(self._filter.beliefs.best.mean[self._filter.camera.lens], shot.frame.camera)
         with self._stage("recognition"):
             self._places.take_keyframe(shot.frame, self._fixed.clear, tracks.is_photo)
 
@@ -148,9 +148,8 @@ class FusedMethod:
         share = min(1.0, LARGEST_DEVIATION * smoother.depth / max(math.hypot(east, north), 1e-9))
         return np.array([share * east, share * north, 0.0]), fix.iterations
 
-    def _check_timing(self, tracks: Tracks, t: float) -> None:
-        self.rocking.see(t, tracks)
-        if (offset_s := self.rocking.better_offset(self.time_offset_s)) is not None:
+    def _check_timing(self, frame: Frame, t: float) -> None:
+        if (offset_s := self._setup.add_tracks(frame, self.tracks, self.time_offset_s)) is not None:
             self._notices.add(
                 "time_offset",
                 f"By the gyro and the image's rotation, images are taken {abs(offset_s):.2f} s "
@@ -168,7 +167,7 @@ class FusedMethod:
             self._filter.catch_up()
             self._chain.retime(offset_s, t)
             self._places.forget()
-        self._is_timed = self._is_timed or self.rocking.bears_out(self.time_offset_s)
+        self._is_timed = self._is_timed or self._setup.confirms_offset(self.time_offset_s)
 
     def _watch_loop(self, motion: Motion, estimate: Estimate) -> None:
         speed_mps = math.hypot(*estimate.velocity.tolist())

@@ -13,7 +13,6 @@ from vio_nav.estimation.window import agreement
 from vio_nav.estimation.window.depth_votes import DepthVotes
 from vio_nav.estimation.window.disputes import Disputes
 from vio_nav.estimation.window.smoother import Smoother
-from vio_nav.estimation.window.symptoms import Symptoms
 from vio_nav.vision.tracker import LONGEST_LINK_S, Tracks
 
 STILL_SHIFT = 0.02  # in heights above the ground: keyframes closer than this add no parallax
@@ -33,7 +32,7 @@ class Chain:
         self._filter, self._north, self._votes = state, north.NorthFinder(), DepthVotes(PATIENCE_S)
         self._last_shift, self._t = math.inf, t
         self._was_refused = self._is_broken = self._is_refusing = False
-        self._agreed_t, self.symptoms = t, Symptoms(notices)
+        self._agreed_t = t
         self.scale_doubt = math.inf
 
     def add(self, tracks: Tracks, motion: Motion, shot: Shot) -> None:
@@ -61,7 +60,6 @@ class Chain:
         self._is_refusing = self._was_refused and refused_before
         self._agreed_t = self._agreed_t if self._was_refused else motion.t
         self._watch_scale(seen)
-        self.symptoms.take_lens(state.beliefs.best.mean[state.camera.lens], shot.frame.camera)
 
     def retime(self, offset_s: float, t: float) -> None:
         """The keyframes so far were placed by a wrong time offset."""

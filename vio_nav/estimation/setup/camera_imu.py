@@ -1,4 +1,4 @@
-"""The aircraft rocks, and both the gyro and the image show it. That tells the time offset, and how the camera sits.
+"""Camera-IMU time and rotation calibration, from the rotation that both the gyro and the images show.
 
 Travel moves the image too, but smoothly. So what is compared is the change of the turn from one frame to the next.
 """
@@ -20,7 +20,7 @@ NOISE = 0.002  # rad, of such a change as ORB's matches give it
 MEMORY_S, LONG_MEMORY_S = 4.0, 30.0
 CONVINCING, RIVAL_S = 12.0, 0.15  # a log-likelihood ratio; offsets closer than this are one minimum
 CAPTURED_S = 0.13  # the smoother finds less by itself
-ENOUGH_ROCKING = 150 * NOISE**2  # summed squares
+ENOUGH_EXCITATION = 150 * NOISE**2  # summed squares
 LOOK_INTERVAL_S = 1.0  # for the mount
 STEADIED, FOLLOWS, ASKEW = 0.25, 0.75, math.radians(20)
 
@@ -47,7 +47,7 @@ class ImageTurns:
         return np.array([t0, t1, t]), second - first * ((t - t1) / (t1 - t0))
 
 
-class Rocking:
+class CameraImuCalibration:
     def __init__(self, R_bc: np.ndarray, given_s: float, notices: Notices) -> None:
         self._R_bc, self._notices = R_bc, notices
         self._offsets = given_s + np.arange(-REACH_S, REACH_S + STEP_S / 2, STEP_S)
@@ -59,7 +59,7 @@ class Rocking:
         self._moments = np.zeros((6, 6))  # of the image's changes and the gyro's
         self._is_named, self._looked_t = False, -math.inf
 
-    def feel(self, motion: Motion) -> None:
+    def add_motion(self, motion: Motion) -> None:
         last = self._angles[-1] if len(self._angles) else np.zeros(3)
         if motion.imu is not None and motion.dt:
             dt = motion.imu.dt
@@ -73,7 +73,7 @@ class Rocking:
         )
         self._R_wb = motion.R_wb
 
-    def see(self, t: float, tracks: Tracks) -> None:
+    def add_tracks(self, t: float, tracks: Tracks) -> None:
         if change := self._turns.change(t, tracks):
             self._waiting.append((change[0], self._R_bc.dot(change[1])))
 
@@ -96,11 +96,11 @@ class Rocking:
         if self._times[-1] < self._looked_t + LOOK_INTERVAL_S:
             return None
         self._looked_t = self._times[-1]
-        if not self._is_named and np.trace(self._moments[3:, 3:]) > ENOUGH_ROCKING:
+        if not self._is_named and np.trace(self._moments[3:, 3:]) > ENOUGH_EXCITATION:
             self._name_the_mount()
         return None
 
-    def bears_out(self, offset_s: float) -> bool:
+    def confirms_offset(self, offset_s: float) -> bool:
         best = int(self._costs.argmin())
         return bool(
             abs(self._offsets[best] - offset_s) <= CAPTURED_S and self._cost_at_rest > self._costs[best] + CONVINCING
@@ -127,7 +127,7 @@ class Rocking:
         turn = (U * sign).dot(V)
         tilt_seen, tilt_felt = np.trace(self._moments[:2, :2]), np.trace(self._moments[3:5, 3:5])  # most follow the yaw
         is_unrelated = np.linalg.norm(cross[:2, :2]) < STEADIED / 2 * tilt_felt
-        if tilt_felt > ENOUGH_ROCKING / 2 and tilt_seen < STEADIED * tilt_felt and is_unrelated:
+        if tilt_felt > ENOUGH_EXCITATION / 2 and tilt_seen < STEADIED * tilt_felt and is_unrelated:
             self._is_named = True
             self._notices.add(
                 "gimbal",
@@ -135,7 +135,7 @@ class Rocking:
                 "airframe's.",
                 "Give the gimbal's attitude as the IMU's, or lock the gimbal.",
             )
-        elif strengths.dot(sign) > FOLLOWS * math.sqrt(seen * felt) and strengths[1] > ENOUGH_ROCKING / 8:
+        elif strengths.dot(sign) > FOLLOWS * math.sqrt(seen * felt) and strengths[1] > ENOUGH_EXCITATION / 8:
             degrees = math.degrees(np.linalg.norm(rotations.log(turn)))
             if degrees > math.degrees(ASKEW):
                 self._is_named = True
@@ -148,8 +148,10 @@ class Rocking:
                 )
 
     def fitted_mount(self) -> np.ndarray | None:
-        """R_bc as the rocking shows it."""
+        """R_bc as the gyro and the images show it."""
         U, strengths, V = np.linalg.svd(self._moments[3:, :3])
         return (
-            (U * [1, 1, np.linalg.det(U.dot(V))]).dot(V).dot(self._R_bc) if strengths[1] > ENOUGH_ROCKING / 30 else None
+            (U * [1, 1, np.linalg.det(U.dot(V))]).dot(V).dot(self._R_bc)
+            if strengths[1] > ENOUGH_EXCITATION / 30
+            else None
         )

@@ -4,20 +4,21 @@ import numpy as np
 
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import Notices
-from vio_nav.vision.geometry import warp
+from vio_nav.vision.geometry import Link, warp
 
 LARGEST_FOCAL_ERROR, LARGEST_RADIAL_ERROR = 0.12, 0.045  # about four times what the estimator expects
 RIPPLE_PX, RIPPLE_SHARE, RIPPLE_LINKS = 0.6, 0.3, 4.0
+MOST_MATCHES = 150  # are compared pair by pair
 LARGEST_PX = 3.0  # so that no false match decides
 NEAR_ROWS_PX, FAR_COLUMNS = 10, 0.2  # the latter in image widths
 
 
-class Symptoms:
+class CameraFaults:
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
         self._rippled = 0.0
 
-    def take_lens(self, lens: np.ndarray, camera: Camera) -> None:
+    def add_lens(self, lens: np.ndarray, camera: Camera) -> None:
         zoom, radial, _ = lens.tolist()
         if abs(zoom) > LARGEST_FOCAL_ERROR or (abs(radial) > LARGEST_RADIAL_ERROR and any(camera.distortion)):
             self._notices.add(
@@ -27,9 +28,11 @@ class Symptoms:
                 "distortion.",
             )
 
-    def take_matches(self, before: np.ndarray, now: np.ndarray, homography: np.ndarray, camera: Camera) -> None:
+    def add_matches(self, matches: Link, camera: Camera) -> None:
         """Relief moves neighbours alike, but a shaken rolling shutter moves whole rows, from end to end."""
-        pixels, miss = camera.to_pixels(now), (now - warp(homography, before)) * camera.focal
+        some = slice(None, None, len(matches.now) // MOST_MATCHES + 1)
+        before, now = matches.before[some], matches.now[some]
+        pixels, miss = camera.to_pixels(now), (now - warp(matches.homography, before)) * camera.focal
         if len(now) < 20:
             return
         travel = (now - before).mean(axis=0)
