@@ -52,6 +52,10 @@ def pressure(stamp_ns: int, pascals: float) -> Any:
     return build("sensor_msgs/FluidPressure", header(stamp_ns, "base_link"), pascals, 0.0)
 
 
+def magnetic_field(stamp_ns: int, tesla: Iterable[float]) -> Any:
+    return build("sensor_msgs/MagneticField", header(stamp_ns, "base_link"), vector(tesla), np.zeros(9))
+
+
 def fix(stamp_ns: int, place: Place | None, variance: Iterable[float] = (0.0, 0.0, 0.0)) -> Any:
     status, covariance = build("sensor_msgs/NavSatStatus", 0 if place else -1, 1), np.diag(list(variance)).ravel()
     head, kind = header(stamp_ns, "base_link"), 2 * bool(covariance.any())

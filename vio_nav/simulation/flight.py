@@ -21,7 +21,7 @@ from vio_nav.recording.bag_writer import Entry, bag_files, write_bag
 from vio_nav.recording.trajectory import tum_line
 from vio_nav.simulation.ground import HAZE, Ground, ray_mesh
 from vio_nav.simulation.path import FlightPath
-from vio_nav.simulation.raw_sensors import read_gnss, read_imu
+from vio_nav.simulation.raw_sensors import read_gnss, read_imu, read_magnetometer
 from vio_nav.simulation.scenario import Scenario
 from vio_nav.simulation.sensors import read_sensors
 
@@ -37,13 +37,16 @@ FILES = [*bag_files("bag"), "truth.tum"]
 class SimulatedFlight:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        *seeds, self._pixel_seed, self._imu_seed, self._gnss_seed = np.random.SeedSequence(scenario.seed).spawn(6)
-        for_path, for_ground, for_sensors = map(np.random.default_rng, seeds)
+        seeds = np.random.SeedSequence(scenario.seed).spawn(7)
+        for_path, for_ground, for_sensors = map(np.random.default_rng, seeds[:3])
+        self._pixel_seed, self._imu_seed, self._gnss_seed, self._magnetometer_seed = seeds[3:]
         width, height = scenario.width_px, scenario.height_px
         focal = width / 2 / math.tan(math.radians(scenario.field_of_view_deg) / 2)
         self.camera = Camera(width, height, focal, focal, (width - 1) / 2, (height - 1) / 2, "plumb_bob", DISTORTION)
         self.path = FlightPath(scenario, for_path)
-        self.ground = Ground(1.1 * scenario.height_m / focal, scenario.height_m, scenario.relief_m, for_ground)
+        self.ground = Ground(
+            1.1 * scenario.height_m / focal, scenario.height_m, scenario.relief_m, for_ground, scenario.scenery
+        )
         if scenario.repeat_m:
             self.ground.repeat_every(scenario.repeat_m)
         if scenario.from_ground:
@@ -65,9 +68,8 @@ class SimulatedFlight:
             file.writelines(tum_line(_stamp_ns(time), position, quaternion) for time, position, quaternion in poses)
 
     def entries(self, on_frame: Callable[[], object] = lambda: None) -> Iterator[Entry]:
-        return heapq.merge(
-            self._inertial(), self._raw_imu(), self._fixes(), self._visual(on_frame), key=lambda entry: entry.time_ns
-        )
+        streams = self._inertial(), self._raw_imu(), self._magnetic(), self._fixes(), self._visual(on_frame)
+        return heapq.merge(*streams, key=lambda entry: entry.time_ns)
 
     def _inertial(self) -> Iterator[Entry]:
         r = self.readings
@@ -91,6 +93,14 @@ class SimulatedFlight:
             message = builders.imu(_stamp_ns(t), quaternion, r.attitude_variance, (rate, force))
             yield Entry(_stamp_ns(t) + INERTIAL_DELAY_NS, Settings.imu_topic, message)
 
+    def _magnetic(self) -> Iterator[Entry]:
+        if not self.scenario.magnetometer_rate_hz:
+            return
+        rng = np.random.default_rng(self._magnetometer_seed)
+        for t, tesla in zip(*read_magnetometer(self.scenario, self.path, rng), strict=True):
+            message = builders.magnetic_field(_stamp_ns(t), tesla)
+            yield Entry(_stamp_ns(t) + INERTIAL_DELAY_NS, Settings.magnetometer_topic, message)
+
     def _fixes(self) -> Iterator[Entry]:
         if not self.scenario.gnss_rate_hz:
             return
@@ -111,7 +121,9 @@ class SimulatedFlight:
         zoom, legs = 1 + scenario.focal_error, _legs(self.camera) if scenario.legs_in_view else None
         told = replace(self.camera, fx=self.camera.fx * zoom, fy=self.camera.fy * zoom)
         for t, (position, R_wb, sweep) in zip(self.frame_times.tolist(), poses, strict=True):
-            image = self.ground.render(mesh, self.camera, position, R_wb @ R_bc, sweep if scenario.readout_s else None)
+            image = self.ground.render(
+                mesh, self.camera, position, R_wb @ R_bc, sweep if scenario.readout_s else None, t
+            )
             if scenario.blind_s[0] <= t < scenario.blind_s[1]:
                 image[:] = HAZE
             if legs is not None:

@@ -4,15 +4,19 @@ import cv2
 import numpy as np
 
 from vio_nav.core.camera import Camera
+from vio_nav.simulation.scenery import Cloud, Scenery, Sway, Water, smoothstep
 
 TEXELS = 2048  # along a side of the texture, which repeats
 HILL_COUNT = 12
 MESH_PX = 8  # rays are traced this far apart, and interpolated between
 HAZE = 170.0
+STILL = Scenery()
 
 
 class Ground:
-    def __init__(self, texel_m: float, height_m: float, relief_m: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, texel_m: float, height_m: float, relief_m: float, rng: np.random.Generator, scenery: Scenery = STILL
+    ) -> None:
         """Hills are from one to twenty flying heights long."""
         self._texel_m, self._texture = texel_m, _texture(rng)
         length_m = height_m * np.geomspace(1, 20, HILL_COUNT)
@@ -20,6 +24,10 @@ class Ground:
         self._waves = np.array([np.cos(direction), np.sin(direction)]) * 2 * np.pi / length_m
         self._phases = rng.uniform(0, 2 * np.pi, HILL_COUNT)
         self._amplitudes = relief_m * np.sqrt(2) * length_m**0.8 / np.linalg.norm(length_m**0.8)
+        self._river, self._valley_m = scenery.river, height_m
+        self._water = Water(scenery.river, texel_m, rng) if scenery.river else None
+        self._sway = Sway(scenery.sway_m, height_m, rng) if scenery.sway_m else None
+        self._cloud = Cloud(scenery.overcast, texel_m, rng) if scenery.overcast else None
 
     def repeat_every(self, metres: float) -> None:
         """Exactly, east and north, as an orchard or a solar farm nearly does."""
@@ -27,14 +35,29 @@ class Ground:
         self._texel_m, self._texture = metres / texels, self._texture[:texels, :texels].copy()
 
     def elevation(self, east_north: np.ndarray) -> np.ndarray:
+        """Water is level, and the land comes down or up to it within one flying height of the bank."""
+        if self._river is None:
+            return self._hills(east_north)
+        level = self._hills(np.array(self._river.centre_m))
+        inland = smoothstep(-self._river.offshore_m(east_north) / self._valley_m)
+        return np.asarray(level + inland * (self._hills(east_north) - level))
+
+    def _hills(self, east_north: np.ndarray) -> np.ndarray:
         return np.cos(east_north @ self._waves + self._phases) @ self._amplitudes
 
     def render(
-        self, mesh: np.ndarray, camera: Camera, position: np.ndarray, R_wc: np.ndarray, sweep: np.ndarray | None = None
+        self,
+        mesh: np.ndarray,
+        camera: Camera,
+        position: np.ndarray,
+        R_wc: np.ndarray,
+        sweep: np.ndarray | None = None,
+        t: float = 0.0,
     ) -> np.ndarray:
         """A float image. `mesh` is `ray_mesh(camera)`. Toward the horizon the ground fades into haze.
 
         `sweep` is the travel (3) and the turn (3) while a rolling shutter goes from the top row to the bottom.
+        `t` is the time in seconds, for the scenery.
         """
         rays, eye = mesh @ R_wc.T, position[None, None]
         if sweep is not None:
@@ -48,10 +71,23 @@ class Ground:
         texels = (
             position[:2] % (len(self._texture) * self._texel_m) + (eye - position)[..., :2] + slope * depth[..., None]
         ) / self._texel_m
-        coarse = np.dstack([texels[..., 0], -texels[..., 1], np.clip(8 * down - 2, 0, 1)]).astype(np.float32)
-        fine = cv2.resize(coarse, None, fx=MESH_PX, fy=MESH_PX)[MESH_PX:, MESH_PX:][: camera.height, : camera.width]
-        x, y, clearness = cv2.split(fine)
-        return HAZE + clearness * (cv2.remap(self._texture, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP) - HAZE)
+        points = eye[..., :2] + slope * depth[..., None]
+        if self._sway:
+            texels -= self._sway.displacement(points, t) / self._texel_m
+
+        def to_pixels(coarse: np.ndarray) -> np.ndarray:
+            fine = cv2.resize(coarse.astype(np.float32), None, fx=MESH_PX, fy=MESH_PX)
+            return fine[MESH_PX:, MESH_PX:][: camera.height, : camera.width]
+
+        x, y, clearness = cv2.split(
+            to_pixels(np.dstack([texels[..., 0], -texels[..., 1], np.clip(8 * down - 2, 0, 1)]))
+        )
+        image = cv2.remap(self._texture, x, y, cv2.INTER_LINEAR, borderMode=cv2.BORDER_WRAP)
+        if self._water:
+            image = self._water.over(image, points, t, to_pixels)
+        if self._cloud:
+            image = self._cloud.over(image, points, eye, slope, t, to_pixels)
+        return HAZE + clearness * (image - HAZE)
 
 
 def ray_mesh(camera: Camera) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What a gyro, an accelerometer and a GNSS receiver report along a path.
+"""What a gyro, an accelerometer, a magnetometer and a GNSS receiver report along a path.
 
 The errors follow other laws than the estimator assumes: heavy tails, slow swings, skewed axes and steps.
 """
@@ -14,6 +14,7 @@ GYRO = 0.004, 0.003, 0.0004  # rad/s: the noise of a sample at 100 Hz, the bias,
 ACCELEROMETER = 0.12, 0.1, 0.02
 SKEW = 0.003  # of the axes, and of their scales
 GNSS_NOISE_M, GNSS_STEP_S = 0.1, 25.0  # a satellite rises or sets this often
+EARTH_FIELD_UT = 48.0
 
 
 class RawReadings(NamedTuple):
@@ -34,6 +35,15 @@ def read_imu(scenario: Scenario, path: FlightPath, rng: np.random.Generator) -> 
         return np.asarray(true + scenario.imu_error * error)
 
     return RawReadings(t, sensed(rates, *GYRO), sensed(forces, *ACCELEROMETER))
+
+
+def read_magnetometer(scenario: Scenario, path: FlightPath, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and the field in the body, in tesla."""
+    t = np.arange(0, scenario.duration_s, 1 / scenario.magnetometer_rate_hz)
+    east_of_north, dip = np.radians([scenario.declination_deg, scenario.inclination_deg])
+    direction = [np.cos(dip) * np.sin(east_of_north), np.cos(dip) * np.cos(east_of_north), -np.sin(dip)]
+    noise = scenario.magnetometer_noise_ut * np.sqrt(0.5) * rng.standard_t(4, (len(t), 3))
+    return t, 1e-6 * (EARTH_FIELD_UT * path.attitude(t).inv().apply(direction) + scenario.hard_iron_ut + noise)
 
 
 def read_gnss(scenario: Scenario, path: FlightPath, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from vio_nav.core.declarations import Declaration, checked_fields, setting
 from vio_nav.core.errors import InputError
 from vio_nav.core.text_files import flattened, read_yaml
+from vio_nav.simulation.scenery import Overcast, River, Scenery
 
 BUILT_IN = Path(__file__).parent / "scenarios"
 SHORTEST_S, LONGEST_S = 2.0, 7200.0
@@ -37,6 +38,30 @@ class Scenario:
     repeat_m: float = setting(
         "ground.repeat_m", 0.0, "The ground looks the same every so far. Zero is several heights.", limits=(0, 1000)
     )
+    sway_m: float = setting("ground.sway_m", 0.0, "Sigma of its sway, as of treetops in the wind.", limits=(0, 5))
+    water_width_m: float = setting(
+        "water.width_m", 0.0, "Of a straight river. A lake is a wide one. Zero is none.", limits=(0, 1e5)
+    )
+    water_centre_m: tuple[float, float] = setting(
+        "water.centre_m", (0.0, 0.0), "A point in midstream, east and north of the start.", limits=(-1e5, 1e5)
+    )
+    water_course_deg: float = setting(
+        "water.course_deg", 90.0, "Of the flow, anticlockwise from east.", limits=(-360, 360)
+    )
+    current_mps: float = setting("water.current_mps", 1.0, "In midstream.", limits=(0, 10))
+    shear_m: float = setting(
+        "water.shear_m", 20.0, "The current grows smoothly over this distance from each bank.", limits=(0.1, 1e5)
+    )
+    renewal_s: float = setting("water.renewal_s", 6.0, "The life of the surface's pattern.", limits=(0.1, 600))
+    cloud_cover: float = setting(
+        "cloud.cover", 0.0, "Share of the sky under a thin layer, which casts shadows.", limits=(0, 1)
+    )
+    cloud_height_m: float = setting(
+        "cloud.height_m", 35.0, "Above the mean ground. Below it, only the shadows show.", limits=(1, 5000)
+    )
+    wind_mps: tuple[float, float] = setting(
+        "cloud.wind_mps", (3.0, 2.0), "Carries the cloud east and north.", limits=(-50, 50)
+    )
 
     width_px: int = setting("camera.width_px", 640, "Image width.", limits=(96, 4096))
     height_px: int = setting("camera.height_px", 480, "Image height.", limits=(96, 4096))
@@ -59,6 +84,22 @@ class Scenario:
         "imu.rate_hz", 0.0, "Of rates and accelerations. Zero marks them absent.", limits=(0, 1000)
     )
     imu_error: float = setting("imu.error", 1.0, "Their errors, in those of a consumer unit.", limits=(0, 30))
+    magnetometer_rate_hz: float = setting(
+        "magnetometer.rate_hz", 0.0, "Of /imu/mag. Zero leaves it out.", limits=(0, 400)
+    )
+    declination_deg: float = setting(
+        "magnetometer.declination_deg", 3.0, "Of magnetic north, east of true north.", limits=(-180, 180)
+    )
+    inclination_deg: float = setting(
+        "magnetometer.inclination_deg", 63.0, "The dip of the field of 48 microtesla.", limits=(-90, 90)
+    )
+    hard_iron_ut: tuple[float, float, float] = setting(
+        "magnetometer.hard_iron_ut",
+        (1.0, -0.7, 1.5),
+        "A constant offset in the body, in microtesla.",
+        limits=(-500, 500),
+    )
+    magnetometer_noise_ut: float = setting("magnetometer.noise_ut", 0.3, "Sigma of each sample.", limits=(0, 50))
     gnss_rate_hz: float = setting("gnss.rate_hz", 0.0, "Of /gnss/fix. Zero leaves it out.", limits=(0, 50))
     gnss_error_m: float = setting("gnss.error_m", 1.0, "Sigma of its slow horizontal error.", limits=(0, 50))
     gnss_origin: tuple[float, float, float] = setting(
@@ -96,6 +137,19 @@ class Scenario:
     @property
     def duration_s(self) -> float:
         return math.fsum(leg.seconds for leg in self.legs)
+
+    @property
+    def scenery(self) -> Scenery:
+        river = River(
+            self.water_width_m,
+            self.water_centre_m,
+            self.water_course_deg,
+            self.current_mps,
+            self.shear_m,
+            self.renewal_s,
+        )
+        overcast = Overcast(self.cloud_cover, self.cloud_height_m, self.wind_mps)
+        return Scenery(river if river.width_m else None, self.sway_m, overcast if overcast.cover else None)
 
 
 def built_in_names() -> list[str]:
