@@ -31,6 +31,9 @@ vio_nav:
     ## Optional MagneticField. Empty is off.
     # topics.magnetometer: /imu/mag
 
+    ## Namespace of MAVROS's or PX4's topics. Empty is mavros or fmu, in the node's own namespace.
+    # topics.autopilot: ""
+
     ## A calibration from ROS, Kalibr, EuRoC or VINS, used instead of CameraInfo.
     # camera.calibration_file: ""
 
@@ -48,6 +51,9 @@ vio_nav:
 
     ## An image that is black where the camera's view is to be ignored.
     # camera.mask_file: ""
+
+    ## Frames beyond this rate are not decoded, and get a predicted pose. Zero is no limit.
+    # camera.max_rate_hz: 0.0
 
     ## enu: a FLU body in ENU. ned: a FRD body in NED.
     # ins.attitude_frame: enu
@@ -91,8 +97,17 @@ vio_nav:
     ## Take attitude, velocity and pressure from the MAVLink link, not from topics.
     # mavlink.inertial: false
 
+    ## A second MAVLink link, only for messages to the pilot's ground station. Empty is off.
+    # mavlink.status_url: ""
+
     ## The autopilot feed stops above this horizontal sigma.
     # feed.max_sigma_m: 100.0
 
     ## For how long the IMU alone may carry the feed.
     # feed.max_blind_s: 20.0
+
+    ## The node writes a bag into a new folder here. Empty is off.
+    # record.folder: ""
+
+    ## A recording ends at this size, and the flight goes on.
+    # record.max_size_gb: 16.0

@@ -35,7 +35,8 @@ def wait_until(condition, seconds=20):
 
 
 class Process:
-    def __init__(self, command, **options):
+    def __init__(self, command, ends_with=0, **options):
+        self._ends_with = ends_with
         self._file = tempfile.NamedTemporaryFile("a")  # noqa: SIM115
         self.popen = subprocess.Popen(list(map(str, command)), stdout=self._file, stderr=self._file, **options)
 
@@ -54,7 +55,7 @@ class Process:
         finally:
             self.popen.kill()
             print(self.log)
-        assert self.popen.returncode == 0 and "Traceback" not in self.log
+        assert self.popen.returncode == self._ends_with and "Traceback" not in self.log
 
 
 @contextmanager
@@ -119,6 +120,18 @@ class Peer:
     def publish(self, entry):
         kind = entry.message.__msgtype__
         self.publisher(entry.topic, kind).publish(bytes(STORE.serialize_cdr(entry.message, kind)))
+
+    def stream(self, entries, rate=2.0):
+        self.connect(entries)
+        for entry in in_real_time(entries, rate):
+            self.publish(entry)
+
+    def call(self, kind, name, **request):
+        client = self.node.create_client(kind, name)
+        assert client.wait_for_service(10)
+        future = client.call_async(kind.Request(**request))
+        wait_until(future.done)
+        return future.result()
 
     def complaints(self):
         return " ".join(status.message for array in self.received["/diagnostics"] for status in array.status[1:])

@@ -53,20 +53,6 @@ def first(duration_s, among=None):
     return [entry for entry in among or entries() if seconds(entry) < duration_s]
 
 
-def stream(peer, recorded, rate=2.0):
-    peer.connect(recorded)
-    for entry in live.in_real_time(recorded, rate):
-        peer.publish(entry)
-
-
-def call(peer, kind, name, **request):
-    client = peer.node.create_client(kind, name)
-    assert client.wait_for_service(10)
-    future = client.call_async(kind.Request(**request))
-    live.wait_until(future.done)
-    return future.result()
-
-
 def test_a_played_bag_gives_the_offline_poses(peer, small, clean):
     paths = peer.listen("/vio/path", "nav_msgs/msg/Path")
     pictures = peer.listen("/vio/debug_image", "sensor_msgs/msg/Image")
@@ -92,7 +78,7 @@ def test_a_field_flight_gives_the_offline_places_on_earth(peer, tmp_path):
     offline = {estimate.stamp_ns: estimate for estimate in fly(flight).estimates}
     fixes = peer.listen("/vio/fix", "sensor_msgs/msg/NavSatFix")
     with live.node():
-        stream(peer, list(flight.entries()), rate=1.5)
+        peer.stream(list(flight.entries()), rate=1.5)
         live.wait_until(lambda: len(fixes) >= 0.9 * len(offline), 3)
     for fix in fixes:
         wanted = offline[stamp_ns(fix)]
@@ -107,7 +93,7 @@ def test_a_position_given_at_run_time_places_the_flight(peer):
     with live.node():
         peer.connect([told])
         peer.publish(told)
-        stream(peer, first(2))
+        peer.stream(first(2))
         live.wait_until(lambda: fixes)
     assert (fixes[0].latitude, fixes[0].longitude, fixes[0].altitude) == pytest.approx((-33.5, 151.25, 80.0))
 
@@ -115,7 +101,7 @@ def test_a_position_given_at_run_time_places_the_flight(peer):
 def test_inertial_topics_are_still_read_where_rclpy_cannot_be_polled(peer):
     script = "import sys; from vio_nav.ros import polling; from vio_nav.cli.main import main; polling._take = None; "
     with live.node(program=[sys.executable, "-c", script + "sys.exit(main())"]) as node:
-        stream(peer, first(3))
+        peer.stream(first(3))
         live.wait_until(lambda: len(peer.received["/vio/pose"]) > 20, 3)
     assert "cannot be polled" in node.log
 
@@ -125,7 +111,7 @@ def test_raw_images_a_plain_twist_and_a_corrupt_image(peer, clean):
     recorded = changed(VELOCITY, lambda m: build("geometry_msgs/TwistStamped", m.header, m.twist.twist), among=recorded)
     [entry for entry in recorded if entry.topic == RAW][20].message.step = 7
     with live.node() as node:
-        stream(peer, recorded)
+        peer.stream(recorded)
         assert_agrees(peer.received["/vio/pose"], clean, 1.0)
         live.wait_until(lambda: peer.status()["skipped_images"] == "1")
     assert "corrupt" in node.log and "use_sim_time" in node.log
@@ -135,21 +121,21 @@ def test_a_calibration_sent_once_before_the_node_started(peer):
     peer.publisher(INFO, "sensor_msgs/msg/CameraInfo", QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL))
     peer.publish(next(entry for entry in entries() if entry.topic == INFO))
     with live.node():
-        stream(peer, [entry for entry in first(3) if entry.topic != INFO])
+        peer.stream([entry for entry in first(3) if entry.topic != INFO])
         assert len(peer.received["/vio/pose"]) > 20
 
 
 def test_the_reset_service_and_a_jump_back_start_again_and_are_counted(peer):
     with live.node():
-        stream(peer, first(3))
-        assert call(peer, Trigger, "/vio/reset").success
-        stream(peer, [entry for entry in first(5) if seconds(entry) >= 3])
-        stream(peer, first(2))
+        peer.stream(first(3))
+        assert peer.call(Trigger, "/vio/reset").success
+        peer.stream([entry for entry in first(5) if seconds(entry) >= 3])
+        peer.stream(first(2))
         live.wait_until(lambda: peer.status()["resets"] == "2")
     assert sum(not xyz(pose.pose.position).any() for pose in peer.received["/vio/pose"]) == 3
 
 
-def test_under_overload_old_frames_are_dropped_and_counted(peer, clean):
+def test_under_overload_frames_go_undecoded_and_are_counted(peer, clean):
     """Large images come at 150 Hz in the middle of the flight, and at an easy pace before and after."""
 
     def enlarged(message):
@@ -162,10 +148,10 @@ def test_under_overload_old_frames_are_dropped_and_counted(peer, clean):
     recorded = changed(INFO, calibration, among=changed(IMAGE, enlarged))
     with live.node():
         for start, end, rate in ((0, 1.5, 1), (1.5, 7.5, 15), (7.5, 10, 1)):
-            stream(peer, [entry for entry in recorded if start <= seconds(entry) < end], rate)
-        live.wait_until(lambda: int(peer.status().get("dropped_frames", 0)) > 0)
+            peer.stream([entry for entry in recorded if start <= seconds(entry) < end], rate)
+        live.wait_until(lambda: int(peer.status().get("undecoded_frames", 0)) > 0)
     t, last = max(live.positions(peer.received["/vio/pose"]).items())
-    assert len(peer.received["/vio/pose"]) < FRAMES and "dropped" in peer.complaints()
+    assert "predicted pose" in peer.complaints()
     assert t > clean.poses[-5, 0]
     assert math.dist(last, clean.poses[np.abs(clean.poses[:, 0] - t).argmin(), 1:4]) < 3  # no inertial sample was lost
 
@@ -173,13 +159,13 @@ def test_under_overload_old_frames_are_dropped_and_counted(peer, clean):
 def test_images_that_dds_loses_are_counted(peer):
     """The node is stopped while more images come than its subscription holds."""
     with live.node() as node:
-        stream(peer, first(2))
+        peer.stream(first(2))
         node.popen.send_signal(signal.SIGSTOP)
         try:
-            stream(peer, [entry for entry in first(5) if seconds(entry) >= 2], rate=6)
+            peer.stream([entry for entry in first(5) if seconds(entry) >= 2], rate=6)
         finally:
             node.popen.send_signal(signal.SIGCONT)
-        stream(peer, [entry for entry in entries() if seconds(entry) >= 5])
+        peer.stream([entry for entry in entries() if seconds(entry) >= 5])
         live.wait_until(lambda: int(peer.status()["dropped_frames"]) + len(peer.received["/vio/pose"]) == FRAMES)
     assert "lost in DDS" in node.log and len(peer.received["/vio/pose"]) < FRAMES - 10
 
@@ -199,7 +185,7 @@ def test_a_clock_mismatch_and_incompatible_qos_are_named(peer):
         "/vio/pose", "geometry_msgs/msg/PoseStamped", QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
     )
     with live.node():
-        stream(peer, [restamped(e, -100 * 10**9) if e.topic == IMAGE else e for e in first(4)], rate=1)
+        peer.stream([restamped(e, -100 * 10**9) if e.topic == IMAGE else e for e in first(4)], rate=1)
     skew = re.search(r"Clock mismatch: stamps on /camera/image_raw are (\S+) s", peer.complaints())
     assert float(skew[1]) == pytest.approx(-100, abs=1)
     assert "Incompatible QoS on /vio/pose" in peer.complaints() and "transient local" in peer.complaints().lower()
@@ -207,8 +193,8 @@ def test_a_clock_mismatch_and_incompatible_qos_are_named(peer):
 
 def test_parameters_are_described_and_take_effect(peer):
     with live.node({"topics.imu": "/ahrs", "frames.odom": "world", "camera.time_offset_s": 0}):
-        described = call(peer, DescribeParameters, "/vio_nav/describe_parameters", names=list(DECLARATIONS))
-        stream(peer, first(2, renamed({IMU: "/ahrs"})))
+        described = peer.call(DescribeParameters, "/vio_nav/describe_parameters", names=list(DECLARATIONS))
+        peer.stream(first(2, renamed({IMU: "/ahrs"})))
     assert [each.description for each in described.descriptors] == [d.description for d in DECLARATIONS.values()]
     assert peer.received["/vio/pose"][0].header.frame_id == "world"
 
@@ -233,7 +219,7 @@ def test_a_bad_parameter_is_refused(parameter, cause):
 def test_the_pose_is_broadcast_on_tf(peer):
     transforms = peer.listen("/tf", "tf2_msgs/msg/TFMessage")
     with live.node({"frames.publish_tf": True}):
-        stream(peer, first(2))
+        peer.stream(first(2))
         time.sleep(0.3)
     (transform,), pose = transforms[-1].transforms, peer.received["/vio/pose"][-1]
     assert (transform.header, transform.child_frame_id) == (pose.header, "base_link")
@@ -249,7 +235,7 @@ def test_a_mount_that_is_only_in_tf_static(peer):
     peer.publisher(mount.topic, mount.message.__msgtype__, latched)
     peer.publish(mount)
     with live.node() as node:
-        stream(peer, list(flight.entries()))
+        peer.stream(list(flight.entries()))
         live.wait_until(lambda: peer.status()["state"] == "tracking", 3)
     assert "Using the mount" in node.log and "disagree" not in node.log and peer.status()["resets"] == "0"
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from vio_nav.core.errors import InputError
 
 TOPIC_NAME = re.compile(r"(~/|/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", re.ASCII)
+MAY_BE_EMPTY = ("topics.gnss", "topics.range", "topics.magnetometer", "topics.autopilot")
 T = TypeVar("T")
 
 
@@ -55,7 +56,7 @@ class Declaration:
         if (
             self.name.startswith("topics.")
             and not TOPIC_NAME.fullmatch(value)
-            and (value or self.name not in ("topics.gnss", "topics.range", "topics.magnetometer"))
+            and (value or self.name not in MAY_BE_EMPTY)
         ):
             raise self._refusal(value, "a ROS topic name")
         return value

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from vio_nav.core.text_files import flattened, read_yaml
 
 METHODS = ("fused", "paper", "ins")
 NODE_NAME = "vio_nav"
+FILE_SETTINGS = ("camera.calibration_file", "camera.mask_file")
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,31 @@ class Settings:
     )
 
     magnetometer_topic: str = setting("topics.magnetometer", "/imu/mag", "Optional MagneticField. Empty is off.")
+    max_rate_hz: float = setting(
+        "camera.max_rate_hz",
+        0.0,
+        "Frames beyond this rate are not decoded, and get a predicted pose. Zero is no limit.",
+        limits=(0, 1000),
+    )
+
+    record_folder: str = setting("record.folder", "", "The node writes a bag into a new folder here. Empty is off.")
+    record_max_gb: float = setting(
+        "record.max_size_gb", 16.0, "A recording ends at this size, and the flight goes on.", limits=(0.0001, 100_000)
+    )
+
+    autopilot_topics: str = setting(
+        "topics.autopilot",
+        "",
+        "Namespace of MAVROS's or PX4's topics. Empty is mavros or fmu, in the node's own namespace.",
+    )
+    mavlink_status_url: str = setting(
+        "mavlink.status_url",
+        "",
+        "A second MAVLink link, only for messages to the pilot's ground station. Empty is off.",
+    )
+
+    # The names that were set outright. They win over those of a recording, even with the default's value.
+    given: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 
 
 DECLARATIONS = {declaration.name: declaration for declaration in declarations_of(Settings).values()}
@@ -131,7 +157,9 @@ PRESETS: dict[str, dict[str, object]] = {
 def settings_from(values: Mapping[str, object]) -> Settings:
     """Validated settings from values by dotted name, such as {"camera.time_offset_s": 0.02}."""
     given = checked_fields(Settings, values)
-    settings = Settings(**{**checked_fields(Settings, PRESETS[given.get("autopilot", "none")]), **given})
+    settings = Settings(
+        **{**checked_fields(Settings, PRESETS[given.get("autopilot", "none")]), **given}, given=frozenset(values)
+    )
     latitude, longitude, _ = settings.start_position
     if abs(latitude) > 90 or abs(longitude) > 180:
         raise InputError(
@@ -147,7 +175,7 @@ def settings_from(values: Mapping[str, object]) -> Settings:
 
 def values_of(settings: Settings) -> dict[str, Any]:
     """The inverse of `settings_from`."""
-    return {declaration.name: getattr(settings, field) for field, declaration in declarations_of(Settings).items()}
+    return {declaration.name: getattr(settings, name) for name, declaration in declarations_of(Settings).items()}
 
 
 def read_settings_file(path: Path, node_name: str = "") -> dict[str, object]:
@@ -172,7 +200,7 @@ def read_settings_file(path: Path, node_name: str = "") -> dict[str, object]:
         raise InputError(f"{path} has parameters for several nodes: {', '.join(named)}. Give a file with one.")
     in_order = sorted(meant, key=lambda section: section in named)
     chosen = {name: value for section in in_order for name, value in sections[section].items()}
-    for name in ("camera.calibration_file", "camera.mask_file"):
+    for name in FILE_SETTINGS:
         file = chosen.get(name)
         if file and isinstance(file, str) and os.path.isfile(path.parent / file):
             chosen[name] = str(path.parent / file)

@@ -1,18 +1,45 @@
 """Samples back into the messages of a bag that `run` reads with no settings."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.core.samples import Aiding, Attitude, Fix, Height, Inertial, RawImu, Velocity
+from vio_nav.core.samples import Aiding, Attitude, Fix, Height, Inertial, MagneticField, Range, RawImu, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.synchronisation.history import History
-from vio_nav.messages import builders
+from vio_nav.messages import builders, roles
 from vio_nav.messages.conversion import pressure_at
 from vio_nav.recording.bag_writer import Entry
 
 ATTITUDE_WITHIN_S, LONGEST_WAIT_S = 0.3, 0.5
+TOPICS = {role: role.topic(Settings()) for role in roles.roles_for(Settings())}
+IDENTITY, ABSENT = (0.0, 0.0, 0.0, 1.0), np.array([-1.0, 0, 0])
+
+
+def message_of(sample: Inertial) -> tuple[roles.Role, Any] | None:
+    """The message that converts to this sample. None for an Aiding that is true: the fix that follows says so."""
+    stamp = round(sample.t * 1e9)
+    match sample:
+        case RawImu(_, rate, force):
+            return roles.IMU, builders.imu(stamp, IDENTITY, ABSENT, (rate, force))
+        case Attitude():
+            return roles.IMU, _attitude(stamp, sample)
+        case Velocity(_, vector, variance):
+            return roles.VELOCITY, builders.velocity(stamp, vector, variance or 0.0)
+        case Height(_, metres):
+            return roles.PRESSURE, builders.pressure(stamp, pressure_at(metres))
+        case Fix(_, place, variances):
+            return roles.GNSS, builders.fix(stamp, place, variances or (0.0, 0.0, 0.0))
+        case Aiding(_, False):
+            return roles.GNSS, builders.fix(stamp, None)
+        case MagneticField(_, tesla):
+            return roles.MAGNETOMETER, builders.magnetic_field(stamp, tesla)
+        case Range(_, metres):
+            head = builders.header(stamp, "base_link")
+            return roles.RANGE, builders.build("sensor_msgs/Range", head, 1, 0.0, 0.0, np.inf, metres)
+    return None
 
 
 def entries_of(samples: Iterable[Inertial]) -> Iterator[Entry]:
@@ -27,28 +54,20 @@ def entries_of(samples: Iterable[Inertial]) -> Iterator[Entry]:
             history.add(sample)
             history.forget_before(sample.t - 2 * LONGEST_WAIT_S)
             if sample.t - imu_t > LONGEST_WAIT_S:
-                yield Entry(
-                    stamp,
-                    Settings.imu_topic,
-                    builders.imu(stamp, sample.quat_xyzw, np.array(sample.variance or [0.0] * 3)),
-                )
-        elif isinstance(sample, Velocity):
-            yield Entry(stamp, Settings.velocity_topic, builders.velocity(stamp, sample.vector, sample.variance or 0.0))
-        elif isinstance(sample, Height):
-            yield Entry(stamp, Settings.pressure_topic, builders.pressure(stamp, pressure_at(sample.metres)))
-        elif isinstance(sample, Fix):
-            yield Entry(
-                stamp, Settings.gnss_topic, builders.fix(stamp, sample.place, sample.variance or (0.0, 0.0, 0.0))
-            )
-        elif isinstance(sample, Aiding) and not sample.aided:
-            yield Entry(stamp, Settings.gnss_topic, builders.fix(stamp, None))
+                yield Entry(stamp, Settings.imu_topic, _attitude(stamp, sample))
+        elif made := message_of(sample):
+            yield Entry(stamp, TOPICS[made[0]], made[1])
         while waiting and waiting[0].t <= max(history.attitudes.newest, sample.t - LONGEST_WAIT_S):
             yield _imu(waiting.pop(0), history)
     yield from (_imu(raw, history) for raw in waiting)
 
 
 def _imu(raw: RawImu, history: History) -> Entry:
-    stamp, quaternion, variance = round(raw.t * 1e9), (0.0, 0.0, 0.0, 1.0), np.array([-1.0, 0, 0])
+    stamp, quaternion, variance = round(raw.t * 1e9), IDENTITY, ABSENT
     if history.attitudes.distance_to_sample(raw.t) < ATTITUDE_WITHIN_S:
         quaternion, variance = rotations.xyzw_from_matrix(history.attitude(raw.t)), np.zeros(3)
     return Entry(stamp, Settings.imu_topic, builders.imu(stamp, quaternion, variance, (raw.rate, raw.force)))
+
+
+def _attitude(stamp: int, sample: Attitude) -> Any:
+    return builders.imu(stamp, sample.quat_xyzw, np.array(sample.variance or [0.0] * 3))

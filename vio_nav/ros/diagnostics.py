@@ -35,7 +35,7 @@ class Diagnostics:
         elif notice.count == 1:
             self._node.get_logger().info(str(notice))
 
-    def publish(self, status: Mapping[str, object]) -> None:
+    def publish(self, status: Mapping[str, object]) -> DiagnosticArray:
         """One entry for the estimator, and one for each thing that is wrong now."""
         with self._lock:
             current = {
@@ -52,6 +52,7 @@ class Diagnostics:
         message = DiagnosticArray(status=entries)
         message.header.stamp = self._node.get_clock().now().to_msg()
         self._publisher.publish(message)
+        return message
 
     def _entry(self, name: str, level: bytes, words: object, values: Mapping[str, object]) -> DiagnosticStatus:
         pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]

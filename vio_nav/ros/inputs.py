@@ -1,8 +1,10 @@
 """The node's subscriptions. They are best-effort, so that any driver matches."""
 
+import time
+from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
@@ -14,11 +16,15 @@ from vio_nav.core.settings import Settings
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.roles import Role
+from vio_nav.recording.commands import Command
 from vio_nav.ros.health import Health, Watched
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.runtime import message_class
 from vio_nav.ros.static_mount import StaticMount
-from vio_nav.ros.worker import Worker
+from vio_nav.ros.worker import LONGEST_QUEUE_S, MOST_IMAGES, Worker
+
+if TYPE_CHECKING:  # it needs the bag libraries, which the node can do without
+    from vio_nav.ros.recorder import Recorder
 
 INERTIAL_QOS = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 CAMERA_QOS = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
@@ -36,13 +42,15 @@ class Inputs:
         on_sample: Callable[[Inertial], None],
         health: Health,
         notices: Notices,
+        recorder: "Recorder | None",
     ) -> None:
-        self._node, self._converter, self._worker = node, converter, worker
+        self._node, self._converter, self._worker, self._recorder = node, converter, worker, recorder
+        self._early: deque[tuple[float, Any]] = deque(maxlen=MOST_IMAGES)  # images that came before the calibration
         self._on_sample, self._notices, self._polled = on_sample, notices, polled
         self._watched: dict[Role, Watched] = {}
         self._by_type: dict[str, Any] = {}
         self._latched: Any = None
-        self._mount = StaticMount(node, settings, notices, worker.set_mount)
+        self._mount = StaticMount(node, settings, notices, self._set_mount, recorder.add if recorder else None)
         self._numbers: dict[type, int] = {}
         from_elsewhere = settings.mavlink_inertial or settings.autopilot == "px4"
         for role in roles.roles_for(settings):
@@ -141,8 +149,11 @@ class Inputs:
         self._mount.hear(role, message)
         if role is roles.IMAGE:
             self._polled.drain(self._node)
-            self._worker.add_image(message)
+            self._early.append((time.monotonic(), message))
+            self._hand_over_images()
             return
+        if self._recorder:
+            self._recorder.add_input(role, message)
         try:
             samples = self._converter.convert(role, message)
         except InputError as error:
@@ -151,3 +162,16 @@ class Inputs:
         for sample in samples:
             if not isinstance(sample, Frame):
                 self._on_sample(sample)
+        if self._early:
+            self._hand_over_images()
+
+    def _hand_over_images(self) -> None:
+        while self._early and self._converter.camera:
+            arrival, message = self._early.popleft()
+            if not self._early or time.monotonic() - arrival < LONGEST_QUEUE_S:
+                is_decoded = self._worker.add_image(message)
+                if self._recorder:
+                    self._recorder.add_image(message, is_decoded)
+
+    def _set_mount(self, settings: Settings) -> None:
+        self._worker.command(Command("set_mount", (settings.mount_rpy_deg, settings.camera_position_m)))

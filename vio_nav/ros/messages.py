@@ -14,7 +14,7 @@ from vio_nav.core import rotations
 from vio_nav.core.samples import Estimate, Frame
 from vio_nav.vision.tracker import Tracks
 
-FEATURE_BGR, INLIER_BGR = (0, 160, 255), (0, 230, 0)
+FEATURE_BGR, INLIER_BGR, LEFT_OUT_BGR = (0, 160, 255), (0, 230, 0), (255, 0, 255)
 
 
 def odometry(estimate: Estimate, odom_frame: str, body_frame: str) -> Odometry:
@@ -66,14 +66,20 @@ def fix(estimate: Estimate, message: Odometry) -> NavSatFix:
 
 
 def debug_image(frame: Frame, tracks: Tracks, state: str, stamp: Time) -> Image:
-    """ORB features in orange; inlying tracks in green, each with its motion since the last keyframe."""
+    """ORB features in orange; inlying tracks in green, each with its motion since the last keyframe; and a
+    magenta cross on each point that was left out because it moves over the ground.
+    """
+    assert frame.image is not None
     canvas = cv2.cvtColor(frame.image, cv2.COLOR_GRAY2BGR)
     for x, y in tracks.detected.astype(int).tolist():
         cv2.circle(canvas, (x, y), 2, FEATURE_BGR, -1)
     for before, now in frame.camera.to_pixels(np.stack([tracks.before, tracks.now], axis=1)).astype(int).tolist():
         cv2.line(canvas, before, now, INLIER_BGR, 1)
         cv2.circle(canvas, now, 4, INLIER_BGR, 1)
-    cv2.putText(canvas, f"{state}, {tracks.inliers} inliers", (8, 22), cv2.FONT_HERSHEY_SIMPLEX, 0.6, INLIER_BGR, 2)
+    for point in frame.camera.to_pixels(tracks.left_out).astype(int).tolist() if len(tracks.left_out) else ():
+        cv2.drawMarker(canvas, point, LEFT_OUT_BGR, cv2.MARKER_TILTED_CROSS, 9, 2)
+    words = f"{state}, {tracks.inliers} inliers" + f", {len(tracks.left_out)} moving" * bool(len(tracks.left_out))
+    cv2.putText(canvas, words, (8, 22), cv2.FONT_HERSHEY_SIMPLEX, 0.6, INLIER_BGR, 2)
     height, width, _ = canvas.shape
     header, data = Header(stamp=stamp, frame_id="camera_optical"), array.array("B", canvas.tobytes())
     return Image(header=header, height=height, width=width, encoding="bgr8", step=3 * width, data=data)

@@ -4,21 +4,24 @@ import threading
 import time
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from sensor_msgs.msg import NavSatFix
-from std_srvs.srv import Trigger
+from std_srvs.srv import SetBool, Trigger
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Estimate, Inertial, State
-from vio_nav.core.settings import NODE_NAME
+from vio_nav.core.settings import NODE_NAME, Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.messages.calibration import with_calibration_file
 from vio_nav.messages.conversion import Converter, fix_of
+from vio_nav.recording.commands import Command
 from vio_nav.ros.autopilots import Autopilots
 from vio_nav.ros.bridge import choose_unpacker
+from vio_nav.ros.defects import surviving
 from vio_nav.ros.diagnostics import Diagnostics
 from vio_nav.ros.health import Health
 from vio_nav.ros.inputs import Inputs
@@ -26,6 +29,9 @@ from vio_nav.ros.outputs import Outputs
 from vio_nav.ros.parameters import declare_settings
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.worker import Worker
+
+if TYPE_CHECKING:
+    from vio_nav.ros.recorder import Recorder
 
 GRAPH_INTERVAL_S, REPORT_INTERVAL_S = 0.1, 1.0
 FRAME_WAITS_POLL_S, FEED_POLL_S = 0.004, 0.02
@@ -42,28 +48,38 @@ def spin(config: Path | None, stop: threading.Event) -> None:
         while not stop.is_set():
             executor.spin_once(wiring.poll_s)
             polled.drain(node)
+            wiring.follow_feed()
 
 
 class Wiring:
     def __init__(self, node: Node, polled: Polled, config: Path | None, cleanup: ExitStack) -> None:
-        self._diagnostics = Diagnostics(node)
+        self._diagnostics, self._logger = Diagnostics(node), node.get_logger()
         self._notices = notices = Notices(self._diagnostics.notice)
         settings, camera = with_calibration_file(declare_settings(node, config), notices)
-        self._health, self._outputs = Health(node, settings, notices), Outputs(node, settings)
         self._estimator = Estimator(settings, notices)
+        self._recorder = recorder = _recorder(node, settings, notices, cleanup)
+        self._health, self._outputs = (
+            Health(node, settings, notices),
+            Outputs(node, settings, recorder.add if recorder else None),
+        )
         self._latest: Estimate | None = None
-        self._latency_s = 0.0
+        self._latency_s = self._arrival = 0.0  # of the latest estimate's image
         self._feed = None
         converter = Converter(settings, notices, camera, choose_unpacker())
         self._worker = Worker(self._estimator, converter, self._publish)
         cleanup.callback(self._worker.close)
-        inputs = Inputs(node, polled, settings, converter, self._worker, self._add_sample, self._health, notices)
+        if recorder:
+            self._worker.on_command = recorder.add_command
+        inputs = Inputs(
+            node, polled, settings, converter, self._worker, self._add_sample, self._health, notices, recorder
+        )
         if settings.autopilot != "none" or settings.mavlink_url:
-            autopilots = Autopilots(node, polled, settings, self._add_sample, self._health, notices)
+            autopilots = Autopilots(node, polled, settings, self._add_from_autopilot, self._health, notices)
             self._feed = autopilots.feed
             cleanup.callback(autopilots.close)
             autopilots.start()
         node.create_service(Trigger, "vio/reset", self._reset)
+        node.create_service(SetBool, "vio/use_gnss", self._use_gnss)
         node.create_subscription(NavSatFix, "vio/set_position", self._set_position, 10)
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # these must run while a replay's clock stands still
         node.create_timer(GRAPH_INTERVAL_S, inputs.follow_graph, clock=steady)
@@ -78,18 +94,29 @@ class Wiring:
             return FRAME_WAITS_POLL_S
         return FEED_POLL_S if self._feed else GRAPH_INTERVAL_S
 
+    def follow_feed(self) -> None:
+        if self._recorder and self._feed and (latest := self._latest):
+            self._recorder.follow_feed(latest.t + time.monotonic() - self._arrival, self._feed.reason)
+
+    def _add_from_autopilot(self, sample: Inertial) -> None:
+        if self._recorder:
+            self._recorder.add_sample(sample)
+        self._add_sample(sample)
+
     def _add_sample(self, sample: Inertial) -> None:
         self._worker.add_sample(sample)
         if self._feed:
             self._feed.add(sample, time.monotonic())
 
     def _publish(self, estimate: Estimate, image_arrival: float) -> None:
-        odometry = self._outputs.publish_pose(estimate)
-        self._latest, self._latency_s = estimate, time.monotonic() - image_arrival
+        """The feed does not depend on ROS's publishers, nor they on it."""
+        self._arrival, self._latest, estimator = image_arrival, estimate, self._estimator
         if self._feed:
-            self._feed.update(estimate, time.monotonic())
-        self._outputs.publish_status(odometry, self._status())
-        estimator = self._estimator
+            with surviving(self._notices, "feed"):
+                self._feed.update(estimate, time.monotonic())
+        odometry = self._outputs.publish_pose(estimate)
+        self._latency_s = time.monotonic() - image_arrival
+        self._outputs.publish_status(odometry, self._status)
         self._outputs.publish_debug_image(odometry, estimator.last_frame, estimator.tracks, estimate.state.value)
 
     def _status(self) -> dict[str, object]:
@@ -111,14 +138,35 @@ class Wiring:
             "economising": self._estimator.is_short_of_time,
         }
 
+    def _details(self) -> dict[str, object]:
+        """What /diagnostics has beside the status."""
+        latest, recorder = self._latest, self._recorder
+        offset_m = latest.gnss_offset_m if latest else None
+        return {
+            "use_gnss": self._estimator.use_gnss,
+            "gnss_offset_m": "" if offset_m is None else round(offset_m, 2),
+            "excluded": ", ".join(latest.excluded if latest else ()),
+            "rate_limit_hz": round(self._worker.rate_hz, 1),
+            "undecoded_frames": self._worker.undecoded,
+            "recording": (recorder and recorder.folder) or "",
+            "recorded_mb": round(recorder.size_bytes / 1e6, 1) if recorder else 0,
+            "record_dropped": recorder.dropped if recorder else 0,
+        }
+
     def _report(self) -> None:
         self._health.check()
-        self._diagnostics.publish(self._status())
-        self._outputs.publish_path()
+        if self._recorder:
+            self._recorder.check()
+        with surviving(self._notices, "diagnostics"):
+            message = self._diagnostics.publish(self._status() | self._details())
+            if self._recorder:
+                self._recorder.add("/diagnostics", message)
+        with surviving(self._notices, "path"):
+            self._outputs.publish_path()
 
     def _set_position(self, message: NavSatFix) -> None:
         if fix := fix_of(message):
-            self._worker.set_place(fix)
+            self._worker.command(Command("set_place", (fix.place, fix.variance)))
         else:
             cause = (
                 f"The position {message.latitude:g}, {message.longitude:g} on vio/set_position is no place on Earth."
@@ -126,6 +174,27 @@ class Wiring:
             self._notices.add("set_position", cause, "Give the latitude and the longitude in degrees.")
 
     def _reset(self, request: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        self._worker.reset()
+        self._worker.command(Command("reset"))
         response.success, response.message = True, "The next frame is the new origin."
         return response
+
+    def _use_gnss(self, request: SetBool.Request, response: SetBool.Response) -> SetBool.Response:
+        self._worker.command(Command("use_gnss", request.data))
+        withheld = "The fixes are withheld. gnss_offset_m on /diagnostics says how far they are from the estimate."
+        response.success, response.message = True, "The fixes are used." if request.data else withheld
+        self._logger.info(response.message)
+        return response
+
+
+def _recorder(node: Node, settings: Settings, notices: Notices, cleanup: ExitStack) -> "Recorder | None":
+    if not settings.record_folder:
+        return None
+    from vio_nav.ros.recorder import Recorder
+
+    clock = node.get_clock()
+    is_simulated = node.get_parameter("use_sim_time").value
+    recorder = Recorder(settings, (lambda: clock.now().nanoseconds) if is_simulated else time.time_ns, notices)
+    cleanup.callback(recorder.close)
+    if recorder.folder:
+        node.get_logger().info(f"Recording to {recorder.folder}.")
+    return recorder

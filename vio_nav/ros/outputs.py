@@ -1,7 +1,7 @@
 """The node's publishers. They are reliable, which serves every kind of subscriber."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from geometry_msgs.msg import PoseStamped
@@ -21,7 +21,8 @@ MOST_PATH_POSES, FIRST_PATH_INTERVAL_S = 500, 0.2
 
 
 class Outputs:
-    def __init__(self, node: Node, settings: Settings) -> None:
+    def __init__(self, node: Node, settings: Settings, record: Callable[[str, Any], None] | None) -> None:
+        self._record = record
         self._frames = settings.odom_frame, settings.body_frame
         self._pose = node.create_publisher(PoseStamped, "vio/pose", DEPTH)
         self._odometry = node.create_publisher(Odometry, "vio/odometry", DEPTH)
@@ -46,11 +47,11 @@ class Outputs:
     def publish_pose(self, estimate: Estimate) -> Odometry:
         odometry = messages.odometry(estimate, *self._frames)
         pose = messages.pose(odometry)
-        self._pose.publish(pose)
-        self._odometry.publish(odometry)
+        self._publish(self._pose, pose)
+        self._publish(self._odometry, odometry)
         transforms = [messages.transform(odometry)] if self._publishes_pose else []
         if estimate.place:
-            self._fix.publish(messages.fix(estimate, odometry))
+            self._publish(self._fix, messages.fix(estimate, odometry))
             transforms += [messages.map_transform(estimate, odometry, self._map_frame)] if self._map_frame else []
         if transforms:
             self._tf.publish(self._tf.msg_type(transforms=transforms))
@@ -64,15 +65,20 @@ class Outputs:
             self._trail_t = estimate.t
         return odometry
 
-    def publish_status(self, odometry: Odometry, status: Mapping[str, object]) -> None:
-        if self._status:
-            self._status.publish(self._status.msg_type(header=odometry.header, **status))
+    def publish_status(self, odometry: Odometry, status: Callable[[], Mapping[str, object]]) -> None:
+        if self._status and self._status.get_subscription_count():
+            self._status.publish(self._status.msg_type(header=odometry.header, **status()))
 
     def publish_debug_image(self, odometry: Odometry, frame: Frame | None, tracks: Tracks, state: str) -> None:
-        if frame and self._debug.get_subscription_count():
+        if frame and frame.image is not None and self._debug.get_subscription_count():
             self._debug.publish(messages.debug_image(frame, tracks, state, odometry.header.stamp))
 
     def publish_path(self) -> None:
         poses = list(self._trail)
         if poses and self._path.get_subscription_count():
             self._path.publish(Path(header=poses[-1].header, poses=poses))
+
+    def _publish(self, publisher: Any, message: Any) -> None:
+        publisher.publish(message)
+        if self._record:
+            self._record(f"/{publisher.topic}", message)

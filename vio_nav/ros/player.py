@@ -17,6 +17,7 @@ from vio_nav.core.errors import InputError, Notices
 from vio_nav.messages.typestore import STORE
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.container import Record
+from vio_nav.recording.node_recording import SETTINGS
 from vio_nav.ros.runtime import message_class
 
 CLOCK_INTERVAL_S = 0.02
@@ -36,7 +37,7 @@ class Player:
         self._publishers: dict[str, Any] = {}
         for topic, type_name in bag.types.items():
             kind = message_class(type_name) if type_name in STORE.types else None
-            if kind and not WITHHELD.search(topic):
+            if kind and not WITHHELD.search(topic) and not (topic == "/diagnostics" and SETTINGS in bag.types):
                 latched = type_name.endswith("/CameraInfo") or topic.endswith("tf_static")
                 qos = QoSProfile(depth=20 if "Image" in type_name else 1000)
                 qos = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL) if latched else qos

@@ -14,7 +14,15 @@ from vio_nav.ros.runtime import message_class
 
 
 class StaticMount:
-    def __init__(self, node: Node, settings: Settings, notices: Notices, on_found: Callable[[Settings], None]) -> None:
+    def __init__(
+        self,
+        node: Node,
+        settings: Settings,
+        notices: Notices,
+        on_found: Callable[[Settings], None],
+        record: Callable[[str, Any], None] | None,
+    ) -> None:
+        self._record = record
         self._settings, self._notices, self._on_found = settings, notices, on_found
         self._transforms: dict[str, Any] = {}
         self._frames: dict[roles.Role, str] = {}
@@ -29,6 +37,8 @@ class StaticMount:
             self._look()
 
     def _take_transforms(self, message: Any) -> None:
+        if self._record:
+            self._record(TOPIC, message)
         self._transforms |= {each.child_frame_id: each for each in message.transforms}
         self._look()
 

@@ -1,81 +1,90 @@
-"""The estimator on its own thread. Callbacks only enqueue, so no inertial sample waits for an image."""
+"""The estimator on its own thread, behind one queue.
+
+Whether an image is decoded is settled when it arrives, and the queue is worked through strictly in order, as `run`
+works through a bag. So a recording of what enters the queue replays to the same estimates.
+"""
 
 import threading
 import time
 import traceback
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from vio_nav.core.errors import InputError
-from vio_nav.core.samples import Estimate, Fix, Inertial
-from vio_nav.core.settings import Settings
+from vio_nav.core.samples import Estimate, Frame, Inertial
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.synchronisation.alignment import MOST_WAITING_FRAMES
 from vio_nav.estimation.synchronisation.history import MOST_SAMPLES
-from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
-from vio_nav.messages.video_packets import codec_of
+from vio_nav.messages.frame_rate import FrameReader, RateLimit, is_video
+from vio_nav.recording.commands import Command
+from vio_nav.ros.defects import REMEDY, surviving
 from vio_nav.ros.load import Load
 
-MOST_IMAGES = 16
-LONGEST_QUEUE_S = 0.25  # an image that has waited longer is dropped, if there is a newer one
+MOST_IMAGES, LONGEST_QUEUE_S = 16, 0.25  # of those that wait to be decoded
+WAKE_AT_SAMPLES = 100
 
 
-def _is_video(message: Any) -> bool:
-    with suppress(InputError):
-        return codec_of(message) is not None
-    return False
+class _Image(NamedTuple):
+    arrival: float
+    stamp_ns: int
+    message: Any  # None where its pixels are not needed
+    is_wanted: bool
 
 
 class Worker:
     def __init__(self, estimator: Estimator, converter: Converter, publish: Callable[[Estimate, float], None]) -> None:
         """`publish` gets each estimate, on the worker's thread, with the time.monotonic() at which its image came."""
-        self.dropped = 0
-        self._estimator, self._converter, self._publish = estimator, converter, publish
-        self._samples: deque[Inertial] = deque(maxlen=MOST_SAMPLES)
-        self._images: deque[tuple[float, Any]] = deque()
-        self._undecoded: deque[Any] = deque(maxlen=MOST_WAITING_FRAMES)  # dropped video packets: later ones need them
-        self._told: deque[Fix] = deque(maxlen=1)
-        self._load = Load(time.monotonic())
-        self._mounted: deque[Settings] = deque(maxlen=1)
+        self.dropped = self.undecoded = 0
+        self.on_command: Callable[[Command], None] = lambda command: None
+        self.load = Load(time.monotonic())
+        self._estimator, self._notices, self._publish = estimator, estimator.notices, publish
+        self._reader, self._limit = FrameReader(converter), RateLimit()
+        self._queue: deque[Inertial | Command | _Image] = deque()
+        self._wanted: deque[float] = deque()  # the arrivals of the images in it that are to be decoded
         self._arrivals: dict[int, float] = {}  # by stamp
-        self._queue_lock, self._wake = threading.Lock(), threading.Event()
-        self._reset_wanted = self._closed = self._is_decoding = False
+        self._images_in = self._images_out = 0
+        self._wake = threading.Event()
+        self._closed = self._economises = False
         self._thread = threading.Thread(target=self._run, name="estimator", daemon=True)
         self._thread.start()
 
     @property
     def is_short_of_samples(self) -> bool:
         """Whether a frame waits for them, or may be about to."""
-        return self._estimator.waiting or self._is_decoding or bool(self._images and self._converter.camera)
+        return self._images_in != self._images_out or self._estimator.waiting
+
+    @property
+    def rate_hz(self) -> float:
+        """Up to which images are decoded now. Zero is no limit."""
+        return min(filter(None, (self._estimator.settings.max_rate_hz, self.load.rate_hz)), default=0.0)
 
     def add_sample(self, sample: Inertial) -> None:
-        self._samples.append(sample)
-        if self.is_short_of_samples or len(self._samples) > 100:
+        if len(self._queue) < MOST_SAMPLES:
+            self._queue.append(sample)
+        if not self._wake.is_set() and (self.is_short_of_samples or len(self._queue) > WAKE_AT_SAMPLES):
             self._wake.set()
 
-    def add_image(self, message: Any) -> None:
-        now = time.monotonic()
-        with self._queue_lock:
-            while self._images and (len(self._images) >= MOST_IMAGES or now - self._images[0][0] > LONGEST_QUEUE_S):
-                dropped = self._images.popleft()[1]
-                if self._converter.camera:
-                    self._count_drop()
-                    if _is_video(dropped):
-                        self._undecoded.append(dropped)
-            self._images.append((now, message))
+    def add_image(self, message: Any) -> bool:
+        """Returns whether it will be decoded. Call from one thread only."""
+        now, stamp = time.monotonic(), stamp_ns(message)
+        self._follow_load()
+        is_wanted = not self._is_behind(now) and self._limit.takes(stamp / 1e9, self.rate_hz)
+        self.undecoded += not is_wanted
+        if is_wanted:
+            self._wanted.append(now)
+        if len(self._queue) < MOST_SAMPLES or is_wanted:
+            self._images_in += 1
+            self._queue.append(_Image(now, stamp, message if is_wanted or is_video(message) else None, is_wanted))
+        else:
+            self.dropped += 1
         self._wake.set()
+        return is_wanted
 
-    def set_place(self, fix: Fix) -> None:
-        self._told.append(fix)
-
-    def set_mount(self, settings: Settings) -> None:
-        self._mounted.append(settings)
-
-    def reset(self) -> None:
-        self._reset_wanted = True
+    def command(self, command: Command) -> None:
+        self.on_command(command)
+        self._queue.append(command)
         self._wake.set()
 
     def close(self) -> None:
@@ -84,76 +93,81 @@ class Worker:
         self._thread.join()
 
     def count_lost(self, count: int) -> None:
-        with self._queue_lock:
-            self.dropped += count
+        self.dropped += count
         cause = "Images are lost in DDS, before they reach the node."
-        self._estimator.notices.add("lost_images", cause, "Publish compressed or smaller images, or fewer.")
+        self._notices.add("lost_images", cause, "Publish compressed or smaller images, or fewer.")
 
-    def _count_drop(self) -> None:
-        self.dropped += 1
-        self._estimator.notices.add(
+    def _is_behind(self, now: float) -> bool:
+        waiting = self._wanted.copy()
+        if len(waiting) < MOST_IMAGES and not (waiting and now - waiting[0] > LONGEST_QUEUE_S):
+            return False
+        self._notices.add(
             "overload",
-            "Images arrive faster than they can be processed, so old ones are dropped.",
-            "Lower the camera's rate or camera.working_size_px.",
+            "Images arrive faster than they can be processed, so some are dropped undecoded and get a predicted pose.",
+            "Lower camera.max_rate_hz or camera.working_size_px.",
         )
+        return True
+
+    def _follow_load(self) -> None:
+        if self.load.is_short != self._economises:
+            self._economises = self.load.is_short
+            self.command(Command("economise", self._economises))
+        if self.load.rate_hz:
+            self._notices.add(
+                "economy",
+                f"The processor is short, so the rate of decoded images was lowered to {self.rate_hz:.1f} Hz, and "
+                "each gets less work. The other frames get a predicted pose.",
+                "That costs a little accuracy. Free a core, or set camera.max_rate_hz.",
+            )
 
     def _run(self) -> None:
         while not self._closed:
             self._wake.clear()
-            try:
-                started, has_more = time.monotonic(), self._work()
-                self._weigh(started)
-                if not has_more:
-                    self._wake.wait()
-            except Exception:  # a node that restarts its estimate and says so is more use than a dead thread
-                cause = f"The estimator failed and has started again.\n{traceback.format_exc()}"
-                self._estimator.notices.add("internal", cause, "This is a defect: please report it.")
-                self._estimator.reset()
+            started, decoded = time.monotonic(), 0
+            while self._queue and not self._closed:
+                item = self._queue.popleft()
+                try:
+                    self._work(item)
+                except Exception:  # a node that recovers and says so is more use than a dead thread
+                    self._recover()
+                if isinstance(item, _Image):
+                    self._images_out, decoded = self._images_out + 1, item.is_wanted
+                    break
+            self.load.add(started, time.monotonic(), decoded)
+            if not self._queue:
+                self._wake.wait()
 
-    def _weigh(self, started: float) -> None:
-        self._load.add(started, time.monotonic())
-        if self._load.is_short and not self._estimator.is_short_of_time:
-            self._estimator.notices.add(
-                "economy",
-                "The processor is short, so each frame gets fewer features and less work.",
-                "That costs a little accuracy. Free a core, or lower the camera's rate or camera.working_size_px.",
-            )
-        self._estimator.is_short_of_time = self._load.is_short
-
-    def _work(self) -> bool:
-        """Returns whether there may be more to do."""
-        if self._reset_wanted:
-            self._reset_wanted = False
-            self._estimator.reset()
-        if self._told:
-            self._estimator.set_place(*self._told.pop()[1:])
-        with self._queue_lock:
-            self._is_decoding = bool(self._images and self._converter.camera)
-            image = self._images.popleft() if self._is_decoding else None
-        if self._mounted:
-            self._estimator.settings = self._mounted.pop()
-            if self._estimator.last_frame:  # what was learnt went by another mount
-                self._estimator.reset()
-        while self._samples:
-            self._estimator.add(self._samples.popleft())
-        while self._undecoded and image and stamp_ns(self._undecoded[0]) < stamp_ns(image[1]):
-            with suppress(InputError):
-                self._converter.convert(roles.IMAGE, self._undecoded.popleft())
-        if image:
-            self._add_frame(*image)
-            self._is_decoding = False
-        for estimate in self._estimator.estimates():
-            self._publish(estimate, self._arrivals.pop(estimate.stamp_ns, time.monotonic()))
-        return bool(image or self._samples)
-
-    def _add_frame(self, arrival: float, message: Any) -> None:
-        try:
-            frames = self._converter.convert(roles.IMAGE, message)
-        except InputError as error:
-            self._estimator.notices.add("skipped:image", "Skipped an image.", str(error))
+    def _work(self, item: Inertial | Command | _Image) -> None:
+        if isinstance(item, Command):
+            item.apply(self._estimator)
             return
-        self._arrivals.setdefault(stamp_ns(message), arrival)
+        for sample in self._frames(item) if isinstance(item, _Image) else (item,):
+            self._estimator.add(sample)
+            for estimate in self._estimator.estimates():
+                with surviving(self._notices, "pose"):
+                    self._publish(estimate, self._arrivals.pop(estimate.stamp_ns, time.monotonic()))
+
+    def _recover(self) -> None:
+        cause = f"The estimator raised an exception, and goes on from its last sound state.\n{traceback.format_exc()}"
+        try:
+            self._estimator.reset()
+        except Exception:
+            cause = f"The estimator could not recover, and has started again.\n{traceback.format_exc()}"
+            self._estimator.reset()
+        self._notices.add("internal", cause, REMEDY)
+
+    def _frames(self, image: _Image) -> list[Frame]:
+        if image.is_wanted:
+            self._wanted.popleft()
+        self._arrivals.setdefault(image.stamp_ns, image.arrival)
         if len(self._arrivals) > MOST_WAITING_FRAMES:
             del self._arrivals[next(iter(self._arrivals))]
-        for frame in frames:
-            self._estimator.add(frame)
+        try:
+            if image.message is None:
+                return self._reader.undecoded(image.stamp_ns)
+            return self._reader.frames(image.message, image.is_wanted)
+        except InputError as error:
+            self._notices.add("skipped:image", "Skipped an image.", str(error))
+        except Exception:  # the estimator has no part in it
+            self._notices.add("skipped:image", f"Skipped an image.\n{traceback.format_exc()}", REMEDY)
+        return []

@@ -1,0 +1,140 @@
+"""What a recording of the node holds beside its inputs and outputs, and how a replay follows that.
+
+Each of these topics has a std_msgs/String of JSON. docs/reference.md gives their forms.
+"""
+
+import json
+import os
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from vio_nav.core.errors import InputError
+from vio_nav.core.samples import Frame
+from vio_nav.core.settings import DECLARATIONS, FILE_SETTINGS, Settings, settings_from, values_of
+from vio_nav.estimation.estimator import Estimator
+from vio_nav.messages import roles
+from vio_nav.messages.conversion import Converter, stamp_ns
+from vio_nav.messages.frame_rate import FrameReader, RateLimit, is_video
+from vio_nav.messages.typestore import deserialised
+from vio_nav.recording.bag import Bag
+from vio_nav.recording.commands import Command
+from vio_nav.recording.container import Record
+
+SETTINGS, COMMANDS, UNDECODED, FEED_STATE = "/vio/settings", "/vio/commands", "/vio/undecoded", "/vio/feed_state"
+TEXT = "std_msgs/msg/String"
+INPUTS = {role.setting for role in roles.roles_for(Settings())}
+
+
+class FeedChange(NamedTuple):
+    t: float  # on the estimates' clock
+    reason: str  # why the feed is silent from then on; empty while it runs
+
+
+def gist(reason: str) -> str:
+    """Without its figures, which change with every frame."""
+    return re.sub(r"[\d.]+", "", reason)
+
+
+def feed_changes(bag: Bag) -> list[FeedChange]:
+    """Empty unless the node recorded the bag while it fed an autopilot."""
+    changes = []
+    for record in bag.records([FEED_STATE]) if bag.types.get(FEED_STATE) == TEXT else ():
+        with suppress(InputError, TypeError, ValueError):
+            t, reason = _content(record)
+            changes.append(FeedChange(float(t), str(reason)))
+    return changes
+
+
+def topic_in_bag(topic: str) -> str:
+    """Inputs are recorded under their settings' names, whatever the node's namespace and remapping."""
+    return "/" + topic.lstrip("~/")
+
+
+class Replay:
+    """Any bag's images at `camera.max_rate_hz`. For a recording of the node, also its settings and its decisions."""
+
+    def __init__(self, bag: Bag, settings: Settings) -> None:
+        first = next(bag.records([SETTINGS]), None) if bag.types.get(SETTINGS) == TEXT else None
+        recorded = _recorded_values(bag, first) if first else {}
+        self.settings = _merged(recorded, settings) if recorded else settings
+        self._is_as_flown = recorded.get("camera.max_rate_hz") == self.settings.max_rate_hz
+        self._bag, self._is_recording = bag, bool(recorded)
+
+    def topics(self, image_topic: str) -> dict[str, roles.Role | None]:
+        """Those to read beside the chosen ones. The node follows a camera from one transport to another."""
+        if not self._is_recording:
+            return {}
+        camera = roles.camera_of(image_topic)
+        images = [topic for topic, kind in self._bag.types.items() if kind in roles.IMAGE.types]
+        own = [COMMANDS, UNDECODED] if self._is_as_flown else [COMMANDS]
+        return dict.fromkeys(own) | {topic: roles.IMAGE for topic in images if roles.camera_of(topic) == camera}
+
+    def reader(self, settings: Settings, converter: Converter, estimator: Estimator | None) -> "Reader":
+        return Reader(settings, converter, estimator, 0.0 if self._is_as_flown else settings.max_rate_hz)
+
+
+class Reader:
+    """One pass over the bag. Its methods raise InputError for a message that cannot be used."""
+
+    def __init__(self, settings: Settings, converter: Converter, estimator: Estimator | None, rate_hz: float) -> None:
+        self._settings, self._estimator, self._rate_hz = settings, estimator, rate_hz
+        self._frames, self._limit = FrameReader(converter), RateLimit()
+        self._undecoded: int | None = None
+
+    def image(self, message: Any) -> list[Frame]:
+        stamp, undecoded, self._undecoded = stamp_ns(message), self._undecoded, None
+        if stamp == undecoded and not is_video(message):
+            return []  # its frame went ahead
+        return self._frames.frames(message, stamp != undecoded and self._limit.takes(stamp / 1e9, self._rate_hz))
+
+    def decision(self, record: Record) -> list[Frame]:
+        try:
+            if record.topic == UNDECODED:
+                stamp, is_packet = _content(record)
+                self._undecoded = int(stamp)
+                return [] if is_packet else self._frames.undecoded(int(stamp))
+            if self._estimator:
+                command = Command(*_content(record))
+                if command.name == "set_mount":  # the replay has had it from the start, or one of the user's
+                    command = command._replace(value=(self._settings.mount_rpy_deg, self._settings.camera_position_m))
+                command.apply(self._estimator)
+        except (TypeError, ValueError):
+            raise _corrupt(record) from None
+        return []
+
+
+def _recorded_values(bag: Bag, record: Record) -> dict[str, Any]:
+    content = _content(record)
+    if not isinstance(content, dict):
+        raise _corrupt(record)
+    values = {name: value for name, value in content.items() if name in DECLARATIONS}  # a later release has more
+    heard = {roles.camera_of(topic) for topic in bag.types}
+    for name, value in list(values.items()):
+        if name in INPUTS and roles.camera_of(str(value)) not in heard:
+            del values[name]  # it was silent
+        elif name in FILE_SETTINGS and value:
+            values[name] = os.fspath((bag.path if bag.path.is_dir() else bag.path.parent) / Path(str(value)).name)
+    return values
+
+
+def _merged(recorded: dict[str, Any], settings: Settings) -> Settings:
+    values, preset = values_of(settings), values_of(settings_from({"autopilot": settings.autopilot}))
+    own = {name: value for name, value in values.items() if name in settings.given or value != preset[name]}
+    for name in INPUTS - recorded.keys():  # the flight's own settings file may name a topic that was silent
+        own.pop(name, None)
+    if recorded.get("mavlink.inertial") or recorded.get("autopilot") == "px4":  # the recorder made those messages
+        own |= {"ins.attitude_frame": Settings.attitude_frame, "ins.velocity_frame": Settings.velocity_frame}
+    return settings_from(recorded | own)
+
+
+def _content(record: Record) -> Any:
+    try:
+        return json.loads(deserialised(record.data, TEXT).data)
+    except Exception:  # garbled bytes fail in many ways
+        raise _corrupt(record) from None
+
+
+def _corrupt(record: Record) -> InputError:
+    return InputError(f"A message on {record.topic} is corrupt. Check the recorder's disk.")
