@@ -8,20 +8,20 @@ from vio_nav.core.samples import State
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.fused import FusedMethod
-from vio_nav.estimation.window.chain import Chain
+from vio_nav.estimation.window.visual_updater import VisualUpdater
 
 VIDEO = {"legs": [[10, 9, 0, 0]], "camera.rate_hz": 10}
 
 
 @pytest.mark.parametrize(("rate_hz", "waits"), [(10, True), (3, False)])
 def test_in_quick_video_a_keyframe_is_smoothed_after_its_pose(rate_hz, waits, monkeypatch):
-    real, out, late = Chain.add, [], []
+    real, out, late = VisualUpdater.add, [], []
 
     def add(self, tracks, motion, shot):
         late.append(shot.frame.t in out)
         return real(self, tracks, motion, shot)
 
-    monkeypatch.setattr(Chain, "add", add)
+    monkeypatch.setattr(VisualUpdater, "add", add)
     for estimate in Estimator(Settings()).process(samples_of(flight_of(VIDEO | {"camera.rate_hz": rate_hz}))):
         out.append(estimate.t)
     assert len(late) > 8 and set(late[4:]) == {waits}

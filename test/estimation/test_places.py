@@ -10,7 +10,7 @@ from flying import FIELD, START_S, flight_of, fly, without
 from vio_nav.core.samples import Aiding, Fix, Velocity
 from vio_nav.estimation.loop_closure import memory
 from vio_nav.estimation.loop_closure.memory import Memory
-from vio_nav.estimation.sensors.old_ground import related
+from vio_nav.estimation.sensors.loop_closure import related
 from vio_nav.estimation.window.depth_votes import DepthVotes
 from vio_nav.evaluation.results.report import _recognitions
 from vio_nav.evaluation.results.run_log import RunLog

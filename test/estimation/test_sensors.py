@@ -19,11 +19,11 @@ from vio_nav.estimation.sensors.attitude import InsAttitude
 from vio_nav.estimation.sensors.barometer import Barometer
 from vio_nav.estimation.sensors.camera import Exposure
 from vio_nav.estimation.sensors.gnss import Gnss
-from vio_nav.estimation.sensors.old_ground import Sighting
+from vio_nav.estimation.sensors.loop_closure import Relocalisation
 from vio_nav.estimation.sensors.rangefinder import Rangefinder
-from vio_nav.estimation.sensors.standstill import Standstill
 from vio_nav.estimation.sensors.velocity import InsVelocity
-from vio_nav.estimation.state import MOTION, TURN, YAW, Transition
+from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
+from vio_nav.estimation.state import ATTITUDE, MOTION, YAW, Transition
 from vio_nav.estimation.synchronisation.alignment import Aligner
 
 
@@ -44,38 +44,38 @@ def a_filter():
 
 
 def moved(now, change):
-    return now._replace(x=now.x + change, R_wb=rotations.exp(change[TURN]) @ now.R_wb)
+    return now._replace(x=now.x + change, R_wb=rotations.exp(change[ATTITUDE]) @ now.R_wb)
 
 
-@pytest.mark.parametrize("kind", [InsAttitude, Gnss, InsVelocity, Barometer, Rangefinder, Standstill])
+@pytest.mark.parametrize("kind", [InsAttitude, Gnss, InsVelocity, Barometer, Rangefinder, ZeroVelocity])
 def test_a_measurement_s_derivative(kind):
     def measured(change):
         state = a_filter()
-        state.standstill._quiet_s, state.standstill._is_quiet = 9.0, lambda motion: True
+        state.zero_velocity._quiet_s, state.zero_velocity._is_quiet = 9.0, lambda motion: True
         sensor = next(each for each in state._sensors if isinstance(each, kind))
         motion = last_step()[1]
-        now = state.now._replace(R_wb=motion.R_wb)
+        now = state.nominal._replace(R_wb=motion.R_wb)
         found = sensor.measure(motion, moved(now, change))
         return np.concatenate([each.residual for each in found]), np.concatenate([each.H for each in found])
 
     zero = np.zeros(a_filter().size)
     H, numeric = measured(zero)[1], -differences(lambda change: measured(change)[0], zero).T
     # A standstill is told in the body, so that it gives no north. A range's tilt is taken as known.
-    chosen = np.arange(len(zero)) != YAW if kind is Standstill else np.ones(len(zero), bool)
-    chosen[TURN] &= kind is not Rangefinder
+    chosen = np.arange(len(zero)) != YAW if kind is ZeroVelocity else np.ones(len(zero), bool)
+    chosen[ATTITUDE] &= kind is not Rangefinder
     assert np.abs(H).max() >= 1
     np.testing.assert_allclose(H[:, chosen], numeric[:, chosen], atol=2e-3)
 
 
 def test_the_imu_s_transition():
     state, motion = a_filter(), last_step()[1]
-    now, step = state.now, Transition(state.size, motion.dt)
+    now, step = state.nominal, Transition(state.size, motion.dt)
     end = state.imu.carry(step, motion.imu, now).R_wb
 
     def carried(change):
         start = moved(now, change)
-        R_wb, travel, speeding, _ = state.imu.integrate(motion.imu, start)
-        return np.r_[start.position + travel, start.velocity + speeding, Rotation.from_matrix(R_wb @ end.T).as_rotvec()]
+        R_wb, travel, delta_v, _ = state.imu.integrate(motion.imu, start)
+        return np.r_[start.position + travel, start.velocity + delta_v, Rotation.from_matrix(R_wb @ end.T).as_rotvec()]
 
     numeric = differences(carried, np.zeros(state.size), 1e-4).T
     np.testing.assert_allclose(step.F[MOTION], numeric, rtol=0.03, atol=0.01)
@@ -89,10 +89,10 @@ def test_a_keyframe_s_derivative_by_the_state():
         R_wb = rotations.exp(rate * late_s) @ now.R_wb
         return Exposure(late_s, now.position + late_s * now.velocity, now.velocity, R_wb, rate)
 
-    clone = state.camera.clone(exposure(state.now), state.now.x, False)
+    clone = state.camera.clone(exposure(state.nominal), state.nominal.x, False)
 
     def keyframe(change):
-        now = moved(state.now, change)
+        now = moved(state.nominal, change)
         pose = state.camera.pose(exposure(now), now.x)
         return np.r_[pose.position, rotations.log(pose.R_wc @ clone.nominal.T), now.x[state.camera.ground]]
 
@@ -105,10 +105,10 @@ def pose_at(change):
 
 def test_the_derivative_of_a_sighting_of_old_ground():
     state = a_filter()
-    sighting = Sighting(pose_at(np.zeros(6)), np.eye(6), np.array([20.0, -10, 3]))
+    sighting = Relocalisation(pose_at(np.zeros(6)), np.eye(6), np.array([20.0, -10, 3]))
 
     def measured(x):
-        return state.old_ground.measurement(sighting, pose_at(x[-7:-1]), state.size, x)
+        return state.loop_closure.measurement(sighting, pose_at(x[-7:-1]), state.size, x)
 
     zero = np.zeros(state.size + 7)
     np.testing.assert_allclose(measured(zero)[1], -differences(lambda x: measured(x)[0], zero, 1e-4).T, atol=1e-4)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vio_nav.estimation.sensors.imu import Imu
-from vio_nav.estimation.state import POSITION, VELOCITY, Now
+from vio_nav.estimation.state import POSITION, VELOCITY, Nominal
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.synchronisation.history import ImuSpan
 
@@ -13,27 +13,27 @@ def are_alike(a: Motion, b: Motion) -> bool:
     return a.stale == b.stale and a.aided == b.aided and (a.imu is None) == (b.imu is None)
 
 
-def coasted(now: Now, last: Motion, motion: Motion, imu: Imu) -> Now:
+def coasted(now: Nominal, last: Motion, motion: Motion, imu: Imu) -> Nominal:
     """By the IMU, or without one by the INS's attitude and velocity."""
     if motion.imu is not None:
-        R_wb, travel, speeding, _ = imu.integrate(motion.imu, now)
+        R_wb, travel, delta_v, _ = imu.integrate(motion.imu, now)
         rate = R_wb.dot(imu.rate(motion.imu.last_rate, now.x))
     else:
         R_wb, rate = turned_with_ins(now, last, motion)
-        travel, speeding = moved_with_ins(now, last, motion)
+        travel, delta_v = moved_with_ins(now, last, motion)
     x = now.x.copy()
     x[POSITION] += travel
-    x[VELOCITY] += speeding
-    return Now(x, R_wb, rate, speeding / motion.dt, now.is_inertial)
+    x[VELOCITY] += delta_v
+    return Nominal(x, R_wb, rate, delta_v / motion.dt, now.is_inertial)
 
 
-def turned_with_ins(now: Now, last: Motion, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
+def turned_with_ins(now: Nominal, last: Motion, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
     """The attitude and the rate."""
     correction = now.R_wb.dot(last.R_wb.T)
     return correction.dot(motion.R_wb), correction.dot(motion.angular_velocity)
 
 
-def moved_with_ins(now: Now, last: Motion, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
+def moved_with_ins(now: Nominal, last: Motion, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
     """The travel and the change of velocity."""
     return motion.travel + (now.velocity - last.velocity) * motion.dt, motion.velocity - last.velocity
 

@@ -8,7 +8,7 @@ from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
 from vio_nav.core.settings import Settings
 from vio_nav.estimation import coasting
-from vio_nav.estimation.beliefs import Beliefs
+from vio_nav.estimation.belief import Belief
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.attitude import InsAttitude, plumb_line
@@ -17,16 +17,16 @@ from vio_nav.estimation.sensors.camera import CameraErrors, Exposure
 from vio_nav.estimation.sensors.drift import HELD_WALK
 from vio_nav.estimation.sensors.gnss import Gnss
 from vio_nav.estimation.sensors.imu import Imu
-from vio_nav.estimation.sensors.old_ground import OldGround
+from vio_nav.estimation.sensors.loop_closure import LoopClosure
 from vio_nav.estimation.sensors.rangefinder import Rangefinder
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
-from vio_nav.estimation.sensors.standstill import Standstill
 from vio_nav.estimation.sensors.trust import Ruling
 from vio_nav.estimation.sensors.velocity import InsVelocity
-from vio_nav.estimation.state import EYE, MOTION, POSITION, TURN, VELOCITY, Layout, Now, Transition
+from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
+from vio_nav.estimation.state import ATTITUDE, EYE, MOTION, POSITION, VELOCITY, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import LONGEST_STEP_S, NEAR_S, Motion, Shot
 
-FIRST_SPEED_SIGMA_MPS, FIRST_TURN_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
+FIRST_SPEED_SIGMA_MPS, FIRST_ATTITUDE_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
 START_HEADING_SIGMA, ALIGNMENT = math.radians(5), math.radians(10)
 UNKNOWN_OFFSET = 100.0
 # A reading that carries the state is also measured against it, with its errors. These only have to exceed them.
@@ -34,7 +34,7 @@ LOOSE_TURN, LOOSE_SPEED_MPS = math.radians(20), 3.0
 TURNING_S, CLIMB_MPS = 20.0, 1.5  # for how long a velocity lasts, where nothing tells of it for seconds
 SLOWEST_CRUISE_MPS, FASTEST_CRUISE_MPS = 6.0, 30.0
 POSITION_WALK_M2PS = 0.01**2
-STEP_S, THRIFTY_STEP_S = 0.25, 0.45  # the sensors' errors change slowly, so measuring them more often adds little
+STEP_S, LOW_CPU_STEP_S = 0.25, 0.45  # the sensors' errors change slowly, so measuring them more often adds little
 
 
 class Filter:
@@ -45,47 +45,49 @@ class Filter:
         layout = Layout()
         layout.add([0.0] * 3)
         layout.add([FIRST_SPEED_SIGMA_MPS] * 3, first.velocity)
-        layout.add([FIRST_TURN_SIGMA] * 3 if has_attitude else [FIRST_TURN_SIGMA / 2] * 2 + [START_HEADING_SIGMA])
+        layout.add(
+            [FIRST_ATTITUDE_SIGMA] * 3 if has_attitude else [FIRST_ATTITUDE_SIGMA / 2] * 2 + [START_HEADING_SIGMA]
+        )
         self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first, notices), Gnss(layout, notices)
         self.velocity = InsVelocity(layout, first, settings.acceleration_error_mps2, notices)
-        self.old_ground, self.camera = OldGround(layout), CameraErrors(layout, settings)
-        self.standstill = Standstill(self.camera)
+        self.loop_closure, self.camera = LoopClosure(layout), CameraErrors(layout, settings)
+        self.zero_velocity = ZeroVelocity(self.camera)
         self._sensors: list[Sensor] = [
             self.imu,
             self.attitude,
             self.gnss,
             self.velocity,
             Barometer(layout),
-            self.old_ground,
+            self.loop_closure,
             self.camera,
-            self.standstill,
+            self.zero_velocity,
             Rangefinder(self.camera),
         ]
         self.camera.add_lens(layout)
         self._cruise_mps = SLOWEST_CRUISE_MPS
         self.size = len(layout.mean)
-        self.beliefs = Beliefs(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
-        self.beliefs.level_pairs.append(self.old_ground.error.start)
+        self.belief = Belief(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
+        self.belief.level_pairs.append(self.loop_closure.error.start)
         self._last, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)
         self._is_inertial = first.imu is not None and self.knows_north
         self._stepped, self._waiting = first, list[Motion]()  # the last step's motion, and those since
-        self._coasted: Now | None = None
-        self.is_thrifty = False
+        self._coasted: Nominal | None = None
+        self.is_low_cpu = False
         self._measure(first)
 
     @property
-    def now(self) -> Now:
+    def nominal(self) -> Nominal:
         if self._coasted:
             return self._coasted
-        x = self.beliefs.best.mean[: self.size].copy()
-        return Now(x, rotations.exp(x[TURN]).dot(self._R_wb), self._rate, self._acceleration, self._is_inertial)
+        x = self.belief.posterior.mean[: self.size].copy()
+        return Nominal(x, rotations.exp(x[ATTITUDE]).dot(self._R_wb), self._rate, self._acceleration, self._is_inertial)
 
     @property
     def covariance(self) -> np.ndarray:
-        return self.beliefs.best.covariance[: self.size, : self.size]
+        return self.belief.posterior.covariance[: self.size, : self.size]
 
     @property
-    def is_held(self) -> bool:
+    def is_constant_velocity(self) -> bool:
         """Whether nothing carries the velocity."""
         return not self._is_inertial and "velocity" in self._last.stale
 
@@ -98,53 +100,53 @@ class Filter:
         self._waiting.append(motion)
         if not (is_alike and self._may_coast(motion)):
             return self.catch_up()
-        before = self.now
+        before = self.nominal
         self._coasted = coasting.coasted(before, last, motion, self.imu)
         return self._coasted.position - before.position
 
     def catch_up(self) -> np.ndarray:
-        """Call before the beliefs are changed from outside. Returns the travel that was not yet coasted."""
+        """Call before the belief are changed from outside. Returns the travel that was not yet coasted."""
         if not self._waiting:
             return np.zeros(3)
-        done = self._coasted.position - self.beliefs.best.mean[POSITION] if self._coasted else 0.0
+        done = self._coasted.position - self.belief.posterior.mean[POSITION] if self._coasted else 0.0
         motion, self._waiting, self._coasted = coasting.joined(self._waiting), [], None
         return self._step(motion) - done
 
     def _may_coast(self, motion: Motion) -> bool:
         is_carried = self._is_inertial or (motion.imu is None and not {"attitude", "velocity"} & {*motion.stale})
-        is_due = motion.t - self._stepped.t > (THRIFTY_STEP_S if self.is_thrifty else STEP_S)
-        is_watched = motion.map_fix or (self._is_inertial and self.standstill.may_stand)
+        is_due = motion.t - self._stepped.t > (LOW_CPU_STEP_S if self.is_low_cpu else STEP_S)
+        is_watched = motion.map_fix or (self._is_inertial and self.zero_velocity.may_stand)
         return is_carried and not (is_due or is_watched)
 
     def _step(self, motion: Motion) -> np.ndarray:
         self._take_first_north(motion)
-        self._is_inertial = self.beliefs.turns_freely = motion.imu is not None and self.knows_north
-        now = self.now
-        self.beliefs.move(TURN, -now.x[TURN])
-        now.x[TURN] = 0
+        self._is_inertial = self.belief.turns_freely = motion.imu is not None and self.knows_north
+        now = self.nominal
+        self.belief.move(ATTITUDE, -now.x[ATTITUDE])
+        now.x[ATTITUDE] = 0
         step = Transition(self.size, motion.dt)
         for sensor in self._sensors:
-            sensor.wander(step, motion, now)
-        travel, speeding = self._carry(step, motion, now)
+            sensor.process(step, motion, now)
+        travel, delta_v = self._carry(step, motion, now)
         step.walk[POSITION] += POSITION_WALK_M2PS * motion.dt
         shift = np.zeros(self.size)
-        shift[MOTION] = np.concatenate([now.position + travel, now.velocity + speeding, now.x[TURN]])
+        shift[MOTION] = np.concatenate([now.position + travel, now.velocity + delta_v, now.x[ATTITUDE]])
         shift[MOTION] -= step.F[MOTION].dot(now.x)
-        self.beliefs.propagate(step.F, shift, step.noise())
-        self._stepped, self._acceleration = motion, speeding / motion.dt
+        self.belief.propagate(step.F, shift, step.noise())
+        self._stepped, self._acceleration = motion, delta_v / motion.dt
         self._measure(motion)
         if motion.map_fix or "velocity" not in motion.stale:
             self._cruise_mps = min(
-                max(self._cruise_mps, math.hypot(*self.beliefs.best.mean[VELOCITY])), FASTEST_CRUISE_MPS
+                max(self._cruise_mps, math.hypot(*self.belief.posterior.mean[VELOCITY])), FASTEST_CRUISE_MPS
             )
         return travel
 
     def exposure(self, shot: Shot) -> Exposure:
-        now, motion = self.now, self._last
+        now, motion = self.nominal, self._last
         if shot.imu is not None:
-            R_wb, travel, speeding, _ = self.imu.integrate(shot.imu, now)
+            R_wb, travel, delta_v, _ = self.imu.integrate(shot.imu, now)
             rate = R_wb.dot(self.imu.rate(shot.imu.last_rate, now.x))
-            return Exposure(shot.offset_s, now.position + travel, now.velocity + speeding, R_wb, rate)
+            return Exposure(shot.offset_s, now.position + travel, now.velocity + delta_v, R_wb, rate)
         if motion.imu is not None and abs(shot.offset_s) < NEAR_S:
             R_wb = rotations.exp(shot.offset_s * now.rate).dot(now.R_wb)
             return Exposure(shot.offset_s, now.position + shot.offset_s * now.velocity, now.velocity, R_wb, now.rate)
@@ -155,7 +157,7 @@ class Filter:
         return Exposure(shot.offset_s, now.position + travel, now.velocity, R_wb, rate)
 
     def camera_pose(self, shot: Shot) -> CameraPose:
-        return self.camera.pose(self.exposure(shot), self.beliefs.best.mean)
+        return self.camera.pose(self.exposure(shot), self.belief.posterior.mean)
 
     def steps(self, of_motion: np.ndarray) -> np.ndarray:
         """Sudden changes (n, 9) of the motion, with the changes of the sensors' errors that would have hidden them."""
@@ -168,60 +170,60 @@ class Filter:
     def turn_heading(self, angle: float, sigma: float) -> None:
         """The heading, and that of the INS with it, is off by about this much."""
         self._turn(angle)
-        self.beliefs.move(self.attitude.heading, angle)
-        self.beliefs.widen(self.steps(sigma * np.eye(9)[8:]))
+        self.belief.move(self.attitude.heading, angle)
+        self.belief.inflate(self.steps(sigma * np.eye(9)[8:]))
 
     def set_north(self, angle: float, sigma: float) -> None:
         self._turn(angle)
-        self.beliefs.loosen(TURN, np.array([sigma / 2, sigma / 2, sigma]))
+        self.belief.inflate_states(ATTITUDE, np.array([sigma / 2, sigma / 2, sigma]))
         self.knows_north = True
 
     def _take_first_north(self, motion: Motion) -> None:
         """From an attitude that comes late, or from an autopilot that aligns its heading while it stands."""
-        is_waiting = self.standstill.is_standing and not self.standstill.has_flown
+        is_waiting = self.zero_velocity.is_standing and not self.zero_velocity.has_flown
         if "attitude" not in motion.stale and (is_waiting or not self.knows_north):
-            error = rotations.tilt_and_heading(self.now.R_wb.dot(motion.R_wb.T))[2]
+            error = rotations.tilt_and_heading(self.nominal.R_wb.dot(motion.R_wb.T))[2]
             if not self.knows_north or abs(error) > ALIGNMENT:
-                self.set_north(-error, FIRST_TURN_SIGMA)
+                self.set_north(-error, FIRST_ATTITUDE_SIGMA)
 
     def _turn(self, angle: float) -> None:
-        now = self.now
-        self.beliefs.move(TURN, -now.x[TURN])
+        now = self.nominal
+        self.belief.move(ATTITUDE, -now.x[ATTITUDE])
         self._R_wb = rotations.exp(np.array([0, 0, angle])).dot(now.R_wb)
 
-    def _carry(self, step: Transition, motion: Motion, now: Now) -> tuple[np.ndarray, np.ndarray]:
+    def _carry(self, step: Transition, motion: Motion, now: Nominal) -> tuple[np.ndarray, np.ndarray]:
         """Turns the nominal attitude, and returns the travel and the change of velocity."""
         last, dt, missing = self._stepped, motion.dt, self._stepped.stale + motion.stale
         if motion.imu is not None:
-            self._R_wb, travel, speeding, _ = self.imu.carry(step, motion.imu, now, now.is_inertial)
+            self._R_wb, travel, delta_v, _ = self.imu.carry(step, motion.imu, now, now.is_inertial)
             self._rate = self._R_wb.dot(self.imu.rate(motion.imu.last_rate, now.x))
             if now.is_inertial:
-                return travel, speeding
+                return travel, delta_v
         else:
             self._R_wb, self._rate = coasting.turned_with_ins(now, last, motion)
-            step.walk[TURN] += LOOSE_TURN**2 * (dt if "attitude" in motion.stale else 1.0)
+            step.walk[ATTITUDE] += LOOSE_TURN**2 * (dt if "attitude" in motion.stale else 1.0)
         step.F[POSITION, VELOCITY] = EYE * dt
         if "velocity" in missing and dt > LONGEST_STEP_S / 2:  # between photos it may well have turned round
             step.markov(VELOCITY, 0.0, TURNING_S)
-            speeding = now.velocity * math.expm1(-dt / TURNING_S)
-            step.jolt(np.array([self._cruise_mps**2] * 2 + [CLIMB_MPS**2]) * (2 * dt / TURNING_S))
-            return (now.velocity + speeding / 2) * dt, speeding
+            delta_v = now.velocity * math.expm1(-dt / TURNING_S)
+            step.add_velocity_noise(np.array([self._cruise_mps**2] * 2 + [CLIMB_MPS**2]) * (2 * dt / TURNING_S))
+            return (now.velocity + delta_v / 2) * dt, delta_v
         if "velocity" in missing:
-            step.jolt(HELD_WALK * dt)
+            step.add_velocity_noise(HELD_WALK * dt)
             return now.velocity * dt, np.zeros(3)
-        step.jolt(LOOSE_SPEED_MPS**2, 1 / 4)
+        step.add_velocity_noise(LOOSE_SPEED_MPS**2, 1 / 4)
         return coasting.moved_with_ins(now, last, motion)
 
     def _measure(self, motion: Motion) -> None:
-        now = self.now
+        now = self.nominal
         offered = [each for sensor in self._sensors for each in sensor.measure(motion, now)]
         if motion.imu is not None and motion.dt and not self.knows_north:
             offered.append(plumb_line(motion.imu.mean_force, now, motion.dt))
         if taken := [each for each in offered if self._admits(each, motion.t)]:
             H = np.concatenate([each.H for each in taken])
-            moved = self.beliefs.best.mean[: self.size] - now.x  # by steps in the offsets
+            moved = self.belief.posterior.mean[: self.size] - now.x  # by steps in the offsets
             residual = np.concatenate([each.residual for each in taken]) - H.dot(moved)
-            self.beliefs.measure(H, residual, np.concatenate([each.noise for each in taken]))
+            self.belief.measure(H, residual, np.concatenate([each.noise for each in taken]))
         for sensor in self._sensors:
             sensor.settle()
 
@@ -230,8 +232,8 @@ class Filter:
         covariance = H.dot(self.covariance).dot(H.T) + np.diag(noise)
         ruling = Ruling.STEP if is_first else trust.rule(t, residual, covariance)
         if ruling is Ruling.STEP and offset:
-            self.beliefs.move(offset, residual)
-            self.beliefs.loosen(
+            self.belief.move(offset, residual)
+            self.belief.inflate_states(
                 offset, UNKNOWN_OFFSET if is_first else np.abs(residual) + np.sqrt(covariance.diagonal())
             )
             if on_step:

@@ -11,7 +11,7 @@ from vio_nav.core.samples import Estimate, Frame, Recognition, State
 from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.filter import Filter
-from vio_nav.estimation.loop_closure.recogniser import Recogniser
+from vio_nav.estimation.loop_closure.loop_closer import LoopCloser
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.output import Output
 from vio_nav.estimation.paper import three_frames
@@ -19,8 +19,8 @@ from vio_nav.estimation.paper.keyframes import CameraPose, sighting
 from vio_nav.estimation.setup.checks import SetupChecks
 from vio_nav.estimation.synchronisation.alignment import Motion, Shot
 from vio_nav.estimation.velocity_loop import VelocityLoop
-from vio_nav.estimation.window.chain import Chain
 from vio_nav.estimation.window.reprojection import undistorted
+from vio_nav.estimation.window.visual_updater import VisualUpdater
 from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.tracker import Tracker, Tracks
 
@@ -38,11 +38,11 @@ class FusedMethod:
     ) -> None:
         self._notices, self._stage = notices, stopwatch.stage
         self._filter = Filter(first, settings, notices)
-        self._chain = Chain(self._filter, first.t, notices)
+        self._vision = VisualUpdater(self._filter, first.t, notices)
         self._fixed = FixedParts(settings.mask_file)
         self._tracker = Tracker(KEYFRAME_INTERVAL_S, stopwatch, self._fixed)
-        self._output, self._loop = Output(self._filter, self._chain), VelocityLoop(settings)
-        self._places = Recogniser(self._filter, self._chain, self._output.allowance, settings.recognition)
+        self._output, self._loop = Output(self._filter, self._vision), VelocityLoop(settings)
+        self._loop_closer = LoopCloser(self._filter, self._vision, self._output.allowance, settings.recognition)
         self.tracks = Tracks()
         self._setup = setup
         self._is_timed = False
@@ -65,9 +65,9 @@ class FusedMethod:
             self._setup.add_motion(motion)
             travel = self._filter.advance(self._loop.heard(motion))
             if self._filter.velocity.is_misread:
-                self._chain.disputes.take_misread_velocity()
+                self._vision.disputes.take_misread_velocity()
             self._output.advance(travel, motion, self.tracks.is_photo)
-            self._places.advance(travel, motion.t)
+            self._loop_closer.advance(travel, motion.t)
 
     def finish(self, motion: Motion, shot: Shot) -> None:
         tracks = self._tracker.renew()
@@ -77,39 +77,39 @@ class FusedMethod:
                 self._smooth(tracks, motion, shot)
         self._check_timing(shot.frame, motion.t)
         with self._stage("recognition"), suppress(ArithmeticError, ValueError):
-            self._places.search()
+            self._loop_closer.search()
 
     def economise(self, is_short: bool) -> None:
-        self._tracker.is_thrifty = self._filter.is_thrifty = self._places.is_thrifty = is_short
+        self._tracker.is_low_cpu = self._filter.is_low_cpu = self._loop_closer.is_low_cpu = is_short
 
     @property
     def time_offset_s(self) -> float:
-        return self._filter.camera.time_offset_s(self._filter.beliefs.best.mean)
+        return self._filter.camera.time_offset_s(self._filter.belief.posterior.mean)
 
     @property
     def refuses_velocity(self) -> bool:
         return self._filter.velocity.is_false
 
     def calibration(self) -> dict[str, Uncertain]:
-        now, P = self._filter.now, self._filter.covariance
+        now, P = self._filter.nominal, self._filter.covariance
         learnt = self._filter.camera.calibration(now.x, np.sqrt(np.maximum(P.diagonal(), 0)))
         learnt["heading_bias_deg"] = self._filter.attitude.heading_bias_deg(now, P)
         return learnt
 
     def _correct_by_old_ground(self) -> Recognition | None:
         with self._stage("recognition"):
-            return self._places.correct()
+            return self._loop_closer.correct()
 
     def _track(self, motion: Motion, shot: Shot, camera: CameraPose) -> Tracks:
         interval_s = KEYFRAME_INTERVAL_S if motion.imu is None else INERTIAL_INTERVAL_S
-        self._tracker.keyframe_interval_s = HELD_INTERVAL_S if self._filter.is_held else interval_s
-        is_steady = self._chain.is_usable and self._chain.last_link.linked and not self._chain.disputes.open
-        may_wait = is_steady and motion.dt < LONGEST_WAIT_S and not self._filter.is_held
+        self._tracker.keyframe_interval_s = HELD_INTERVAL_S if self._filter.is_constant_velocity else interval_s
+        is_steady = self._vision.is_usable and self._vision.last_link.linked and not self._vision.disputes.open
+        may_wait = is_steady and motion.dt < LONGEST_WAIT_S and not self._filter.is_constant_velocity
         return self._take(self._tracker.track(shot.frame, camera.R_wc, may_wait), motion, shot)
 
     def _take(self, tracks: Tracks, motion: Motion, shot: Shot) -> Tracks:
         self.tracks = tracks
-        self._filter.standstill.sees_motion = self._chain.sees_travel(tracks, motion.t)
+        self._filter.zero_velocity.sees_motion = self._vision.sees_travel(tracks, motion.t)
         if self._tracker.refined and not tracks.is_photo:
             self._setup.add_matches(self._tracker.refined, shot.frame.camera)
         return tracks
@@ -118,22 +118,22 @@ class FusedMethod:
         with self._stage("filter"):
             self._filter.catch_up()
         with self._stage("smoother"):
-            self._chain.add(tracks, motion, shot)
-            self._setup.add_lens(self._filter.beliefs.best.mean[self._filter.camera.lens], shot.frame.camera)
+            self._vision.add(tracks, motion, shot)
+            self._setup.add_lens(self._filter.belief.posterior.mean[self._filter.camera.lens], shot.frame.camera)
         with self._stage("recognition"):
-            self._places.take_keyframe(shot.frame, self._fixed.clear, tracks.is_photo)
+            self._loop_closer.take_keyframe(shot.frame, self._fixed.clear, tracks.is_photo)
 
     def _solve(self, tracks: Tracks, newest: CameraPose) -> tuple[np.ndarray | None, int]:
         """How far the three-frame solution lies from where the smoother has the camera, and the iterations."""
-        chain, smoother, last, older = self._chain, self._chain.smoother, -1, self._chain.last_link
+        vision, smoother, last, older = self._vision, self._vision.smoother, -1, self._vision.last_link
         if tracks.is_keyframe:
-            tracks, newest, last, older = chain.last_link, smoother.pose(-1), -2, chain.older_link
-        elif not chain.is_usable:
+            tracks, newest, last, older = vision.last_link, smoother.pose(-1), -2, vision.older_link
+        elif not vision.is_usable:
             return None, 0
         if not tracks.linked:
             return None, 0
         with self._stage("solve"):
-            lens = self._filter.beliefs.best.mean[self._filter.camera.lens]
+            lens = self._filter.belief.posterior.mean[self._filter.camera.lens]
             tracks = Tracks(tracks.ids, undistorted(tracks.before.T, lens).T, undistorted(tracks.now.T, lens).T)
             earlier = None
             if older.linked:
@@ -163,13 +163,15 @@ class FusedMethod:
                     "apart.",
                     "Let the time synchronisation settle before the flight.",
                 )
-                self._chain.disputes.allow(abs(offset_s - self.time_offset_s) * math.hypot(*self._filter.now.velocity))
+                self._vision.disputes.allow(
+                    abs(offset_s - self.time_offset_s) * math.hypot(*self._filter.nominal.velocity)
+                )
             self._filter.catch_up()
-            self._chain.retime(offset_s, t)
-            self._places.forget()
+            self._vision.retime(offset_s, t)
+            self._loop_closer.forget()
         self._is_timed = self._is_timed or self._setup.confirms_offset(self.time_offset_s)
 
     def _watch_loop(self, motion: Motion, estimate: Estimate) -> None:
         speed_mps = math.hypot(*estimate.velocity.tolist())
-        self._loop.update(motion, estimate.state is State.TRACKING, self._chain.scale_doubt, speed_mps)
+        self._loop.update(motion, estimate.state is State.TRACKING, self._vision.scale_sigma, speed_mps)
         estimate.learning_scale, estimate.loop_closed = self._loop.is_learning, self._loop.closed

@@ -8,16 +8,16 @@ from vio_nav.core.samples import Estimate, Frame, Located, State
 from vio_nav.estimation.allowance import Allowance
 from vio_nav.estimation.blend import Blend
 from vio_nav.estimation.filter import Filter
-from vio_nav.estimation.state import POSITION, TURN, VELOCITY, Now
+from vio_nav.estimation.state import ATTITUDE, POSITION, VELOCITY, Nominal
 from vio_nav.estimation.synchronisation.alignment import Motion
-from vio_nav.estimation.window.chain import UNKNOWN_DEPTH, Chain
+from vio_nav.estimation.window.visual_updater import UNKNOWN_DEPTH, VisualUpdater
 
 LEVEL = np.diag([1.0, 1.0, 0.0])
 
 
 class Output:
-    def __init__(self, state: Filter, chain: Chain) -> None:
-        self._filter, self._smoother, self._disputes = state, chain.smoother, chain.disputes
+    def __init__(self, state: Filter, vision: VisualUpdater) -> None:
+        self._filter, self._smoother, self._disputes = state, vision.smoother, vision.disputes
         self._blend, self.allowance = Blend(), Allowance()
         self._aided_variance = 0.0  # of the disputes that fixes have since settled
 
@@ -28,7 +28,7 @@ class Output:
 
     def estimate(self, frame: Frame, deviation: np.ndarray | None) -> Estimate:
         """`deviation` is that of the three-frame solution from the filter's position, if there is one."""
-        now, P, disputes, smoother = self._filter.now, self._filter.covariance, self._disputes, self._smoother
+        now, P, disputes, smoother = self._filter.nominal, self._filter.covariance, self._disputes, self._smoother
         state = State.DEAD_RECKONING if deviation is None else State.TRACKING
         solved = now.position if deviation is None else now.position + deviation
         position = self._blend.towards(solved)
@@ -44,16 +44,16 @@ class Output:
             velocity=now.velocity,
             angular_velocity=now.rate,
             position_covariance=covariance,
-            attitude_covariance=P[TURN, TURN].copy(),
+            attitude_covariance=P[ATTITUDE, ATTITUDE].copy(),
             velocity_covariance=P[VELOCITY, VELOCITY].copy(),
             is_inertial=now.is_inertial,
             acceleration=now.acceleration,
-            depth=smoother.depth if smoother.depth_doubt < UNKNOWN_DEPTH else None,
-            is_standing=self._filter.standstill.is_standing,
+            depth=smoother.depth if smoother.depth_sigma < UNKNOWN_DEPTH else None,
+            is_standing=self._filter.zero_velocity.is_standing,
             located=self._located(frame.t, now, solved),
         )
 
-    def _located(self, t: float, now: Now, solved: np.ndarray) -> Located | None:
+    def _located(self, t: float, now: Nominal, solved: np.ndarray) -> Located | None:
         gnss, disputes, P = self._filter.gnss, self._disputes, self._filter.covariance
         if not gnss.has_begun:
             return None

@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-POSITION, VELOCITY, TURN = slice(0, 3), slice(3, 6), slice(6, 9)  # TURN: world rotation from the nominal attitude
+POSITION, VELOCITY, ATTITUDE = (
+    slice(0, 3),
+    slice(3, 6),
+    slice(6, 9),
+)  # the last is the attitude error
 MOTION, YAW = slice(0, 9), 8
 KEYFRAME_STATES = 7  # each keyframe's follow the sensors'
 GRAVITY = np.array([0.0, 0.0, -9.80665])
@@ -30,7 +34,7 @@ class Layout:
         return self.add([sigma], [mean]).start
 
 
-class Now(NamedTuple):
+class Nominal(NamedTuple):
     """The best guess, at which every model is linearised. Vectors are in the world frame."""
 
     x: np.ndarray  # the state, without the keyframes
@@ -62,7 +66,7 @@ class Transition:
         self.keep[states] = keep
         self.walk[states] += variance * (1 - keep * keep)
 
-    def jolt(self, variance: float | np.ndarray, spread: float = 1 / 3) -> None:
+    def add_velocity_noise(self, variance: float | np.ndarray, spread: float = 1 / 3) -> None:
         """An unknown change of velocity. `spread` is 1/3 if it is a random walk, and 1/4 if it comes evenly."""
         self.walk[VELOCITY] += variance
         self.walk[POSITION] += variance * self.dt**2 * spread

@@ -11,7 +11,7 @@ from vio_nav.estimation.synchronisation.alignment import Motion
 
 LEARNING_S = 2.0  # of tracking, before the loop may close
 OPENS_AFTER_S = 0.5  # without tracking or an IMU; the feed has stopped by then
-SCALE_DOUBT = 0.05  # the largest sigma of the scale at which the loop may close
+SCALE_SIGMA = 0.05  # the largest sigma of the scale at which the loop may close
 SLOW_MPS = 1.0  # from here an IMU learns the scale by itself, as the aircraft gathers speed
 
 
@@ -37,7 +37,7 @@ class VelocityLoop:
             return motion._replace(stale=(*motion.stale, "velocity"))
         return motion._replace(velocity_variance=None, aided=False)
 
-    def update(self, motion: Motion, is_tracking: bool, scale_doubt: float, speed_mps: float) -> None:
+    def update(self, motion: Motion, is_tracking: bool, scale_sigma: float, speed_mps: float) -> None:
         t, has_imu = motion.t, motion.imu is not None
         if is_tracking:
             self._tracked_t = t
@@ -47,6 +47,6 @@ class VelocityLoop:
             self.closed = False
             return
         needs_no_velocity = has_imu and (motion.fix or speed_mps < SLOW_MPS or "velocity" in motion.stale)
-        has_learnt = t - self._tracking_since > LEARNING_S and (scale_doubt < SCALE_DOUBT or self._has_closed)
+        has_learnt = t - self._tracking_since > LEARNING_S and (scale_sigma < SCALE_SIGMA or self._has_closed)
         if needs_no_velocity or has_learnt:
             self.closed = self._has_closed = True

@@ -30,7 +30,7 @@ KEYFRAME_PARALLAX = 0.15  # of the image's shorter side
 KEYFRAME_MATCHES = 25  # below this the link is renewed before it breaks
 PHOTO_INTERVAL_S = 0.75  # frames further apart than this are photos, not video
 RETRY_INTERVAL_S = 0.45  # between thorough searches on video, which cost several frames' time
-THRIFTY_RETRY_INTERVAL_S = 2.0
+LOW_CPU_RETRY_INTERVAL_S = 2.0
 VIDEO_INTERVAL_S, VIDEO_FRAMES, VIDEO_LASTS_S = 0.3, 5, 30.0  # so many frames this close make a video, for so long
 PATIENCE_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
 LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
@@ -97,7 +97,7 @@ class _Keyframe:
 class Tracker:
     def __init__(self, keyframe_interval_s: float, stopwatch: Stopwatch, fixed: FixedParts | None = None) -> None:
         """`fixed` selects the way of `fused`: fixed parts left out, steered descriptors, only keyframes refined."""
-        self._fixed, self.is_thrifty = fixed, False
+        self._fixed, self.is_low_cpu = fixed, False
         self.keyframe_interval_s = keyframe_interval_s
         self._stopwatch = stopwatch
         self._key: _Keyframe | None = None
@@ -141,7 +141,7 @@ class Tracker:
         self._frame_t = t
         self._is_long_shot = bool(self._fixed and not is_photo and t - self._linked_t > LONGEST_LINK_S)
         is_photo = is_photo and self._key is not None
-        effort = THOROUGH if is_photo else LEAN if self.is_thrifty else STEERED if self._fixed else QUICK
+        effort = THOROUGH if is_photo else LEAN if self.is_low_cpu else STEERED if self._fixed else QUICK
         with self._stopwatch.stage("features"):
             if self._fixed and self._key is None:
                 self._fixed.begin(frame.camera)
@@ -154,7 +154,7 @@ class Tracker:
         key, (t, view, R_wc, effort, is_photo), tracks = self._key, look, Tracks()
         if key and look.is_textured:
             tracks = self._carried_on(key, look, link, effort)
-            retry_s = THRIFTY_RETRY_INTERVAL_S if self.is_thrifty else RETRY_INTERVAL_S
+            retry_s = LOW_CPU_RETRY_INTERVAL_S if self.is_low_cpu else RETRY_INTERVAL_S
             if not tracks.linked and effort is not THOROUGH and t - self._searched_t > retry_s:
                 self._searched_t = t
                 tracks = self._carried_on(key, look, self._matched(key, view, THOROUGH), THOROUGH)

@@ -7,7 +7,7 @@ from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.loop_closure.memory import OldKeyframe
 from vio_nav.estimation.loop_closure.search import Match
 from vio_nav.estimation.sensors.attitude import LEAST_HEADING_SIGMA
-from vio_nav.estimation.sensors.old_ground import HEADING_WALK, SHARED, carried_along, related
+from vio_nav.estimation.sensors.loop_closure import HEADING_WALK, SHARED, carried_along, related
 from vio_nav.estimation.state import KEYFRAME_STATES, YAW
 from vio_nav.estimation.window.disputes import Disputes
 from vio_nav.estimation.window.smoother import Smoother
@@ -22,17 +22,17 @@ class Correction:
 
     def apply(self, match: Match, is_confirmed: bool) -> bool:
         """A match beyond the filter's own gate is taken only if others have confirmed it."""
-        beliefs, keyframe = self._filter.beliefs, self._smoother.index_of(match.t)
+        belief, keyframe = self._filter.belief, self._smoother.index_of(match.t)
         first = self._filter.size + KEYFRAME_STATES * keyframe
         outside = self._allowance.hand_over() + self._disputes.hand_over(match.old.seen.disputed)
         self._loosen(outside * np.eye(2))
-        before = beliefs.best.covariance[first : first + 2, first : first + 2].copy()
+        before = belief.posterior.covariance[first : first + 2, first : first + 2].copy()
         heading_before = self._filter.covariance[YAW, YAW]
         old = self._take_up(match.old, first)
 
-        ours, sensor = self._smoother.pose(keyframe), self._filter.old_ground
-        residual, H, noise = sensor.measurement(match.sighting, ours, first, beliefs.best.mean)
-        covariance = H.dot(beliefs.best.covariance).dot(H.T) + noise
+        ours, sensor = self._smoother.pose(keyframe), self._filter.loop_closure
+        residual, H, noise = sensor.measurement(match.sighting, ours, first, belief.posterior.mean)
+        covariance = H.dot(belief.posterior.covariance).dot(H.T) + noise
         excess = residual.dot(np.linalg.solve(covariance, residual)) / GATE
         if excess > self._disputes.misfit**2 and not is_confirmed:
             return False
@@ -40,33 +40,33 @@ class Correction:
             self._loosen(np.outer(residual[:2], residual[:2]))
             residual, H, noise = residual[:2], H[:2], noise[:2, :2]
         whitener = np.linalg.inv(np.linalg.cholesky(noise))
-        beliefs.measure(whitener.dot(H), whitener.dot(residual), np.ones(len(residual)))
+        belief.measure(whitener.dot(H), whitener.dot(residual), np.ones(len(residual)))
         self._keep_north_open(min(old[2, 2], heading_before))
         self._keep_above(np.minimum(old.diagonal()[:2], before.diagonal()))
         return True
 
     def _take_up(self, old: OldKeyframe, first: int) -> np.ndarray:
         """Let the three states stand for this keyframe's error. Returns its covariance."""
-        beliefs, states = self._filter.beliefs, self._filter.old_ground.error
-        mean, place = beliefs.best.mean, old.settled.pose.position[:2]
-        wanted = old.settled.covariance[np.ix_(SHARED, SHARED)]
+        belief, states = self._filter.belief, self._filter.loop_closure.error
+        mean, place = belief.posterior.mean, old.marginalised.pose.position[:2]
+        wanted = old.marginalised.covariance[np.ix_(SHARED, SHARED)]
         wanted[:2, :2] = old.position_covariance(self._disputes.variance)
         J, shift = np.zeros((3, len(mean))), np.zeros(3)
         if self._last and not old.is_far_from(self._last[0]):
             last, known = self._last
             apart_m = abs(old.seen.flown_m - last.seen.flown_m)
             change = np.array(
-                [*[(apart_m * old.settled.depth_doubt) ** 2] * 2, HEADING_WALK * apart_m / old.settled.depth]
+                [*[(apart_m * old.marginalised.depth_sigma) ** 2] * 2, HEADING_WALK * apart_m / old.marginalised.depth]
             )
-            T = carried_along(place - last.settled.pose.position[:2])
+            T = carried_along(place - last.marginalised.pose.position[:2])
             A, noise = related(T.dot(known).dot(T.T), wanted, change)
             J[:, states] = A.dot(T)
         else:
             ours, T = first + np.array(SHARED), carried_along(place - mean[first : first + 2])
-            A, noise = related(T.dot(beliefs.best.covariance[np.ix_(ours, ours)]).dot(T.T), wanted, np.zeros(3))
+            A, noise = related(T.dot(belief.posterior.covariance[np.ix_(ours, ours)]).dot(T.T), wanted, np.zeros(3))
             J[:, ours] = A.dot(T)
             shift = -J.dot(mean)
-        for gaussian in beliefs.both:
+        for gaussian in belief.both:
             gaussian.redefine(states, J, shift, noise)
         self._last = old, wanted
         return wanted
@@ -78,15 +78,17 @@ class Correction:
 
     def _keep_north_open(self, variance: float) -> None:
         """Where north is only the compass's, the old keyframes share its error, and a match tells nothing of it."""
-        with_heading = self._filter.beliefs.best.covariance[YAW]
+        with_heading = self._filter.belief.posterior.covariance[YAW]
         if variance > max(with_heading[YAW], LEAST_HEADING_SIGMA**2):
-            self._filter.beliefs.widen(with_heading[None] * (np.sqrt(variance - with_heading[YAW]) / with_heading[YAW]))
+            self._filter.belief.inflate(
+                with_heading[None] * (np.sqrt(variance - with_heading[YAW]) / with_heading[YAW])
+            )
 
     def _loosen(self, covariance: np.ndarray, with_old: bool = False) -> None:
         """By an unknown horizontal shift of the aircraft and its whole window."""
-        beliefs, (variances, axes) = self._filter.beliefs, np.linalg.eigh(covariance)
-        east = np.r_[0, self._filter.size : len(beliefs.best.mean) : KEYFRAME_STATES]
-        east = np.append(east, self._filter.old_ground.error.start) if with_old else east
-        directions = np.zeros((2, len(beliefs.best.mean)))
+        belief, (variances, axes) = self._filter.belief, np.linalg.eigh(covariance)
+        east = np.r_[0, self._filter.size : len(belief.posterior.mean) : KEYFRAME_STATES]
+        east = np.append(east, self._filter.loop_closure.error.start) if with_old else east
+        directions = np.zeros((2, len(belief.posterior.mean)))
         directions[0, east] = directions[1, east + 1] = 1
-        beliefs.widen((axes * np.sqrt(np.maximum(variances, 0.0))).T.dot(directions))
+        belief.inflate((axes * np.sqrt(np.maximum(variances, 0.0))).T.dot(directions))

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from vio_nav.core.camera import Camera
-from vio_nav.estimation.window.settled import Settled
+from vio_nav.estimation.window.marginalised import Marginalised
 from vio_nav.vision.geometry import level
 from vio_nav.vision.recognition import Sight
 
@@ -34,12 +34,12 @@ class Seen(NamedTuple):
 
 class OldKeyframe(NamedTuple):
     seen: Seen
-    settled: Settled
+    marginalised: Marginalised
 
     def sight(self) -> Sight:
         image = cv2.imdecode(self.seen.image, cv2.IMREAD_GRAYSCALE)
         assert image is not None
-        return Sight(image, self.seen.camera, self.settled.pose.R_wc, self.seen.clear)
+        return Sight(image, self.seen.camera, self.marginalised.pose.R_wc, self.seen.clear)
 
     @property
     def variance(self) -> float:
@@ -48,12 +48,12 @@ class OldKeyframe(NamedTuple):
 
     def is_far_from(self, other: "OldKeyframe") -> bool:
         """Along the track: so far that one's error says little of the other's."""
-        return abs(self.seen.flown_m - other.seen.flown_m) > ADJACENT_HEIGHTS * self.settled.depth
+        return abs(self.seen.flown_m - other.seen.flown_m) > ADJACENT_HEIGHTS * self.marginalised.depth
 
     def position_covariance(self, disputed: float) -> np.ndarray:
         """Beyond the variance `disputed`, which it shares with the present."""
         outside = self.seen.allowance + max(self.seen.disputed - disputed, 0.0)
-        return self.settled.covariance[:2, :2] + outside * np.eye(2)
+        return self.marginalised.covariance[:2, :2] + outside * np.eye(2)
 
 
 def footprint(position: np.ndarray, R_wc: np.ndarray, depth: float) -> np.ndarray:
@@ -72,18 +72,18 @@ class Memory:
         self.bytes, self._most_bytes = 0, most_bytes
         self._table = np.zeros((0, 6))  # of each: east, north, depth, the ground's level, variance, distance flown
 
-    def add(self, seen: Seen, settled: Settled) -> None:
+    def add(self, seen: Seen, marginalised: Marginalised) -> None:
         """Unless a keyframe that is about as good shows the same ground."""
-        position, R_wc, depth = settled.pose.position, settled.pose.R_wc, settled.depth
+        position, R_wc, depth = marginalised.pose.position, marginalised.pose.R_wc, marginalised.depth
         centre = footprint(position, R_wc, depth)
-        variance = OldKeyframe(seen, settled).variance
+        variance = OldKeyframe(seen, marginalised).variance
         east, north, depths, _, variances, _ = self._table.T
         is_near = np.hypot(east - centre[0], north - centre[1]) < SPACING * seen.camera.span * depth
         is_near &= np.abs(np.log(depths / depth)) < math.log(SAME_HEIGHT)
         if not np.isfinite(centre).all() or (is_near & (BETTER * variances <= variance)).any():
             return
         packed = cv2.imencode(".jpg", seen.image, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1].copy()
-        self.keyframes.append(OldKeyframe(seen._replace(image=packed), settled))
+        self.keyframes.append(OldKeyframe(seen._replace(image=packed), marginalised))
         self._table = np.vstack([self._table, [*centre, depth, position[2] - depth, variance, seen.flown_m]])
         self.bytes += _bytes(self.keyframes[-1])
         while self.bytes > self._most_bytes and len(self.keyframes) > 2:
@@ -111,5 +111,5 @@ class Memory:
 
 
 def _bytes(keyframe: OldKeyframe) -> int:
-    arrays = keyframe.seen.image, keyframe.seen.clear, keyframe.settled.landmarks
+    arrays = keyframe.seen.image, keyframe.seen.clear, keyframe.marginalised.landmarks
     return BYTES_BESIDE_IMAGE + sum(each.nbytes for each in arrays if each is not None)

@@ -7,8 +7,8 @@ import numpy as np
 
 from vio_nav.core import rotations
 from vio_nav.estimation.paper.keyframes import CameraPose
+from vio_nav.estimation.window.marginalised import Marginalised
 from vio_nav.estimation.window.reprojection import undistorted
-from vio_nav.estimation.window.settled import Settled
 from vio_nav.vision.features import nearest
 from vio_nav.vision.geometry import Link, level, median
 
@@ -24,7 +24,7 @@ class Resected(NamedTuple):
     covariance: np.ndarray  # (6, 6) of position and world rotation, if the old keyframe were exact
 
 
-def resect(old: Settled, link: Link, guess: CameraPose, lens: np.ndarray) -> Resected | None:
+def resect(old: Marginalised, link: Link, guess: CameraPose, lens: np.ndarray) -> Resected | None:
     """Only the attitude and the height of `guess` count. None if the matches fit no pose near those."""
     depths = np.full(len(link.before), old.depth)
     if len(old.landmarks):

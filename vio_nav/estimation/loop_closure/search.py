@@ -12,7 +12,7 @@ import numpy as np
 from vio_nav.estimation.loop_closure.memory import OldKeyframe, half_side
 from vio_nav.estimation.loop_closure.resection import resect
 from vio_nav.estimation.paper.keyframes import CameraPose
-from vio_nav.estimation.sensors.old_ground import PHOTO_LATENCY_S, Sighting, sighting_of
+from vio_nav.estimation.sensors.loop_closure import PHOTO_LATENCY_S, Relocalisation, sighting_of
 from vio_nav.vision import recognition
 from vio_nav.vision.recognition import Sight
 
@@ -27,7 +27,7 @@ BARRED_HEIGHTS = 2.0  # of travel, after ground that repeats
 class Match(NamedTuple):
     t: float  # of our keyframe
     old: OldKeyframe
-    sighting: Sighting
+    sighting: Relocalisation
     depth: float
 
     @property
@@ -40,7 +40,7 @@ class Query:
 
     def __init__(self, t: float, sight: Sight, is_photo: bool, gate_m: float, candidates: list[OldKeyframe]) -> None:
         self.t, self.gate_m, self._sight, self.is_photo = t, gate_m, sight, is_photo
-        self.reach_m = half_side(sight.camera) * candidates[0].settled.depth
+        self.reach_m = half_side(sight.camera) * candidates[0].marginalised.depth
         self._is_narrow = gate_m < NARROW * self.reach_m and not is_photo
         self._left = candidates[: FEW_TRIES if self._is_narrow else MOST_TRIES]
         self.matches: list[Match] = []
@@ -52,12 +52,14 @@ class Query:
 
     def step(self, ours: CameraPose, velocity: np.ndarray, lens: np.ndarray) -> None:
         old = self._left.pop(0)
-        settled, effort = old.settled, recognition.PHOTO if self.is_photo else recognition.VIDEO
-        depth = max(settled.depth + float(ours.position[2] - settled.pose.position[2]), settled.depth / 4)
-        link, self.repeats = recognition.compare(old.sight(), self._sight, (settled.depth, depth), effort)
-        if link and (found := resect(settled, link, ours, lens)):
-            late = (velocity - settled.velocity) * (PHOTO_LATENCY_S if self.is_photo else 0.0)
-            self.matches.append(Match(self.t, old, sighting_of(*found, settled, late, depth), depth))
+        marginalised, effort = old.marginalised, recognition.PHOTO if self.is_photo else recognition.VIDEO
+        depth = max(
+            marginalised.depth + float(ours.position[2] - marginalised.pose.position[2]), marginalised.depth / 4
+        )
+        link, self.repeats = recognition.compare(old.sight(), self._sight, (marginalised.depth, depth), effort)
+        if link and (found := resect(marginalised, link, ours, lens)):
+            late = (velocity - marginalised.velocity) * (PHOTO_LATENCY_S if self.is_photo else 0.0)
+            self.matches.append(Match(self.t, old, sighting_of(*found, marginalised, late, depth), depth))
 
 
 class Claim(NamedTuple):
@@ -76,7 +78,7 @@ class Claim(NamedTuple):
 
 def are_convincing(claims: list[Claim], query: Query) -> bool:
     """The wider the gate, the longer the stretch of ground that must agree: it might repeat beyond one image."""
-    olds = np.array([claim.match.old.settled.pose.position[:2] for claim in claims])
+    olds = np.array([claim.match.old.marginalised.pose.position[:2] for claim in claims])
     stretch_m = max(math.dist(claims[0].position, claims[-1].position), math.hypot(*np.ptp(olds, axis=0)))
     keyframes = len({claim.match.t for claim in claims})
     are_enough = len(claims) >= 2 if query.is_photo else keyframes >= AGREEING

@@ -92,16 +92,16 @@ class Problem:
         )
 
 
-class Fix(NamedTuple):
+class Solution(NamedTuple):
     offset: np.ndarray  # (2,) of the newest camera from the last keyframe
     iterations: int
     success: bool
 
 
-def solve(sighting: Sighting) -> Fix:
+def solve(sighting: Sighting) -> Solution:
     problem = build(sighting)
     result = problem.solve()
-    return Fix(result.x[:2] * problem.unit_m, result.nit, result.status is Status.CONVERGED)
+    return Solution(result.x[:2] * problem.unit_m, result.nit, result.status is Status.CONVERGED)
 
 
 def build(sighting: Sighting) -> Problem:

@@ -9,7 +9,7 @@ from vio_nav.core.errors import Notices
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
-from vio_nav.estimation.state import TURN, Layout, Now, Transition
+from vio_nav.estimation.state import ATTITUDE, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 DEFAULT_SIGMA = np.radians([1.0, 1.0, 5.0])
@@ -40,7 +40,7 @@ class InsAttitude(Sensor):
         self._slow_tilt = slice(self._slow.start, self._slow.start + 2)
         self._tilt_trust, self._heading_trust = Trust(PATIENCE_S), Trust(PATIENCE_S)
 
-    def wander(self, step: Transition, motion: Motion, now: Now) -> None:
+    def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         doubt = self._tilt_trust.doubt, self._tilt_trust.doubt, self._heading_trust.doubt
         variance = reported_sigma(motion) ** 2 * doubt
         step.markov(self._slow, SLOW_SHARE**2 * variance, SLOW_TIME_S)
@@ -53,14 +53,14 @@ class InsAttitude(Sensor):
         E[2, self.heading], E[2, self._compass] = 1, R_ins[:2, 0]
         return E
 
-    def measure(self, motion: Motion, now: Now) -> list[Measurement]:
+    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
         if "attitude" in motion.stale:
             return []
         difference = rotations.tilt_and_heading(now.R_wb.dot(motion.R_wb.T))
         H = self.errors(motion.R_wb, len(now.x))
         residual = difference - H.dot(now.x)
         residual[2] = math.remainder(residual[2], math.tau)
-        H[:, TURN] = -np.eye(3)
+        H[:, ATTITUDE] = -np.eye(3)
         noise = 1e-10
         if now.is_inertial:
             noise = NOISE**2 + (TIMING_S + motion.attitude_age_s) ** 2 * now.rate.dot(now.rate)
@@ -71,14 +71,14 @@ class InsAttitude(Sensor):
             ),
         ]
 
-    def heading_bias_deg(self, now: Now, covariance: np.ndarray) -> Uncertain:
+    def heading_bias_deg(self, now: Nominal, covariance: np.ndarray) -> Uncertain:
         """The lasting part of the INS's heading minus the truth, at the present heading."""
         h = self.errors(now.R_wb, len(now.x))[2]
         h[self._slow] = h[self._fast] = 0
         return Uncertain(-math.degrees(h.dot(now.x)), math.degrees(math.sqrt(max(h.dot(covariance).dot(h), 0))))
 
     def follow(self, steps: np.ndarray) -> None:
-        steps[:, self._slow_tilt], steps[:, self.heading] = steps[:, TURN][:, :2], steps[:, TURN][:, 2:]
+        steps[:, self._slow_tilt], steps[:, self.heading] = steps[:, ATTITUDE][:, :2], steps[:, ATTITUDE][:, 2:]
 
     def _jumped(self, residual: np.ndarray) -> None:
         self._notices.add(
@@ -89,10 +89,10 @@ class InsAttitude(Sensor):
         )
 
 
-def plumb_line(force: np.ndarray, now: Now, dt: float) -> Measurement:
+def plumb_line(force: np.ndarray, now: Nominal, dt: float) -> Measurement:
     """The tilt by the mean specific force, for as long as nothing better is known."""
     east, north, up = now.R_wb.dot(force).tolist()
     H = np.zeros((2, len(now.x)))
-    H[:, TURN] = np.eye(3)[:2]
+    H[:, ATTITUDE] = np.eye(3)[:2]
     residual = np.array([math.atan2(north, up), -math.atan2(east, up)])
     return Measurement(residual, H, np.full(2, PLUMB_NOISE / dt), Trust(math.inf))

@@ -4,7 +4,7 @@ import numpy as np
 
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
-from vio_nav.estimation.state import GRAVITY, Layout, Now, Transition
+from vio_nav.estimation.state import GRAVITY, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 NOISE_M, NOISE_TIME_S = 0.3, 0.1
@@ -24,10 +24,10 @@ class Barometer(Sensor):
         self._trust = Trust(PATIENCE_S)
         self._first: float | None = None
 
-    def wander(self, step: Transition, motion: Motion, now: Now) -> None:
+    def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         step.walk[self._bias] = WALK_M2PS * step.dt * self._trust.doubt
 
-    def measure(self, motion: Motion, now: Now) -> list[Measurement]:
+    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
         if "height" in motion.stale:
             return []
         is_first = self._first is None

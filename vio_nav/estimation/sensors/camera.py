@@ -8,11 +8,11 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.core.camera import Camera
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.beliefs import Beliefs
+from vio_nav.estimation.belief import Belief
 from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.sensor import Sensor
-from vio_nav.estimation.state import EYE, KEYFRAME_STATES, POSITION, TURN, VELOCITY, Layout, Now, Transition
+from vio_nav.estimation.state import ATTITUDE, EYE, KEYFRAME_STATES, POSITION, VELOCITY, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 MOUNT_SIGMA, TIME_OFFSET_SIGMA_S = math.radians(2.0), 0.05
@@ -59,7 +59,7 @@ class CameraErrors(Sensor):
         """After every other state: the tracks see the lens and the keyframes as one block."""
         self.lens = layout.add([FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S])
 
-    def wander(self, step: Transition, motion: Motion, now: Now) -> None:
+    def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         step.walk[self._time_offset] = TIME_OFFSET_WALK * step.dt
         step.walk[self.ground] = GROUND_WALK**2 * self.depth(now.x) * math.hypot(*now.velocity[:2].tolist()) * step.dt
 
@@ -71,15 +71,15 @@ class CameraErrors(Sensor):
         learnt = float(x[self._time_offset]) - self._given_offset_s
         return self._given_offset_s + max(-LARGEST_TIME_OFFSET_S, min(learnt, LARGEST_TIME_OFFSET_S))
 
-    def take_lens(self, beliefs: Beliefs, camera: Camera) -> None:
+    def take_lens(self, belief: Belief, camera: Camera) -> None:
         """A lens that is given with no distortion at all was most likely never calibrated."""
         if not (any(camera.distortion) or self._has_lens):
-            beliefs.loosen(slice(self.lens.start + 1, self.lens.start + 2), UNCALIBRATED_RADIAL_SIGMA)
+            belief.inflate_states(slice(self.lens.start + 1, self.lens.start + 2), UNCALIBRATED_RADIAL_SIGMA)
         self._has_lens = True
 
-    def set_time_offset(self, beliefs: Beliefs, offset_s: float) -> None:
-        beliefs.move(self._time_offset, offset_s - beliefs.best.mean[self._time_offset])
-        beliefs.loosen(slice(self._time_offset, self._time_offset + 1), TIME_OFFSET_SIGMA_S)
+    def set_time_offset(self, belief: Belief, offset_s: float) -> None:
+        belief.move(self._time_offset, offset_s - belief.posterior.mean[self._time_offset])
+        belief.inflate_states(slice(self._time_offset, self._time_offset + 1), TIME_OFFSET_SIGMA_S)
         self._given_offset_s = offset_s
 
     def pose(self, exposure: Exposure, x: np.ndarray) -> CameraPose:
@@ -90,7 +90,7 @@ class CameraErrors(Sensor):
     def clone(self, exposure: Exposure, x: np.ndarray, is_photo: bool) -> Clone:
         camera, rates = self.pose(exposure, x), np.concatenate([exposure.velocity, exposure.rate, [0]])
         J = np.zeros((KEYFRAME_STATES, len(x)))
-        J[:3, POSITION], J[:3, VELOCITY], J[3:6, TURN], J[6, self.ground] = EYE, exposure.offset_s * EYE, EYE, 1
+        J[:3, POSITION], J[:3, VELOCITY], J[3:6, ATTITUDE], J[6, self.ground] = EYE, exposure.offset_s * EYE, EYE, 1
         J[3:6, self._turn], J[:, self._time_offset] = exposure.R_wb, rates
         mean = np.concatenate([camera.position, np.zeros(3), [x[self.ground]]])
         jitter_s, jitter_m = (PHOTO_JITTER_S, PHOTO_JITTER_M) if is_photo else (VIDEO_JITTER_S, 0.0)

@@ -8,7 +8,7 @@ from vio_nav.core.errors import Notices
 from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
-from vio_nav.estimation.state import EYE, POSITION, VELOCITY, Layout, Now, Transition
+from vio_nav.estimation.state import EYE, POSITION, VELOCITY, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 ERROR_TIME_S, NOISE_SHARE = 60.0, 0.2  # most of the error is the atmosphere's and multipath, and lasts
@@ -38,13 +38,13 @@ class Gnss(Sensor):
     def is_aiding(self, t: float) -> bool:
         return t - self._taken_t < AIDING_S
 
-    def wander(self, step: Transition, motion: Motion, now: Now) -> None:
+    def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         step.markov(self._error, np.array([self._trust.doubt] * 2 + [self._height_trust.doubt]), ERROR_TIME_S)
         self._moved_m += step.dt * max(math.hypot(*now.velocity[:2].tolist()) - 0.2, 0.0)
         if self.is_aiding(motion.t):
             self.step_variance *= math.exp(-2 * step.dt / STEP_DOUBT_TIME_S)
 
-    def measure(self, motion: Motion, now: Now) -> list[Measurement]:
+    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
         fix: MapFix | None = motion.map_fix
         if fix is None:
             return []
@@ -91,7 +91,7 @@ class Gnss(Sensor):
             self._agreed_since = t
         self._taken_t, self._moved_m, self.has_begun = t, 0.0, True
 
-    def _watch_straying(self, fix: MapFix, now: Now) -> None:
+    def _watch_straying(self, fix: MapFix, now: Nominal) -> None:
         """The filter puts a gradual disagreement down to the receiver, but the track is as likely to be at fault."""
         apart_m = math.hypot(*(now.x[self._error] * fix.sigma)[:2].tolist())
         explained_m = STRAY_SIGMAS * float(fix.sigma[:2].max()) + STRAY_SLACK_M

@@ -8,7 +8,7 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.sensors.trust import Trust
-from vio_nav.estimation.state import EYE, GRAVITY, POSITION, TURN, VELOCITY, Layout, Now, Transition
+from vio_nav.estimation.state import ATTITUDE, EYE, GRAVITY, POSITION, VELOCITY, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.synchronisation.history import ImuSpan
 
@@ -23,7 +23,7 @@ ROUGHNESS_TIME_S = 1.0
 class Carried(NamedTuple):
     R_wb: np.ndarray  # at the end
     travel: np.ndarray
-    speeding: np.ndarray  # the change of velocity
+    delta_v: np.ndarray  # the change of velocity
     attitudes: np.ndarray  # (n, 3, 3) in the middle of each interval
 
 
@@ -34,14 +34,14 @@ class Imu(Sensor):
         self.trust = Trust(math.inf)  # vision's innovations move it
         self._roughness: np.ndarray | None = None  # noise densities of the rates (3) and the forces (3)
 
-    def wander(self, step: Transition, motion: Motion, now: Now) -> None:
+    def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         step.walk[self.gyro_bias] = GYRO_BIAS_WALK * step.dt * self.trust.doubt
         step.walk[self._force_bias] = FORCE_BIAS_WALK * step.dt * self.trust.doubt
 
     def rate(self, reading: np.ndarray, x: np.ndarray) -> np.ndarray:
         return reading * (1 - x[self._gyro_scale]) - x[self.gyro_bias]
 
-    def integrate(self, span: ImuSpan, now: Now) -> Carried:
+    def integrate(self, span: ImuSpan, now: Nominal) -> Carried:
         """From `now` over the span, which may run backwards."""
         x, dt = now.x, span.dt
         attitudes, R_wb = rotations.integrated(now.R_wb, self.rate(span.rates, x) * dt[:, None])
@@ -53,22 +53,25 @@ class Imu(Sensor):
             R_wb, now.velocity * elapsed[-1] + (dt * left).dot(accelerations), dt.dot(accelerations), attitudes
         )
 
-    def carry(self, step: Transition, span: ImuSpan, now: Now, moves: bool = True) -> Carried:
+    def carry(self, step: Transition, span: ImuSpan, now: Nominal, moves: bool = True) -> Carried:
         """Fill in the attitude's rows of the step, and unless `moves` is off those of position and velocity."""
         carried, F, dt = self.integrate(span, now), step.F, step.dt
         weighted = carried.attitudes * span.dt[:, None, None]
         by_bias = -weighted.sum(axis=0)
-        F[TURN, self.gyro_bias], F[TURN, self._gyro_scale] = by_bias, -(weighted * span.rates[:, None]).sum(axis=0)
+        F[ATTITUDE, self.gyro_bias], F[ATTITUDE, self._gyro_scale] = (
+            by_bias,
+            -(weighted * span.rates[:, None]).sum(axis=0),
+        )
         gyro_noise, force_noise = self._noise(span, dt, carried)
-        step.Q[TURN, TURN] += gyro_noise * dt
+        step.Q[ATTITUDE, ATTITUDE] += gyro_noise * dt
         if moves:
-            by_turn = -rotations.skew(carried.speeding - GRAVITY * dt)
-            F[VELOCITY, TURN], F[VELOCITY, self.gyro_bias] = by_turn, by_turn.dot(by_bias) / 2
-            F[VELOCITY, self._gyro_scale] = by_turn.dot(F[TURN, self._gyro_scale]) / 2
+            by_turn = -rotations.skew(carried.delta_v - GRAVITY * dt)
+            F[VELOCITY, ATTITUDE], F[VELOCITY, self.gyro_bias] = by_turn, by_turn.dot(by_bias) / 2
+            F[VELOCITY, self._gyro_scale] = by_turn.dot(F[ATTITUDE, self._gyro_scale]) / 2
             F[VELOCITY, self._force_bias] = by_bias
             F[VELOCITY, self._force_scale] = -(weighted * span.forces[:, None]).sum(axis=0)
-            F[POSITION, TURN.start :], F[POSITION, VELOCITY] = F[VELOCITY, TURN.start :] * (dt / 2), EYE * dt
-            step.jolt(force_noise * dt)
+            F[POSITION, ATTITUDE.start :], F[POSITION, VELOCITY] = F[VELOCITY, ATTITUDE.start :] * (dt / 2), EYE * dt
+            step.add_velocity_noise(force_noise * dt)
         return carried
 
     def _noise(self, span: ImuSpan, dt: float, carried: Carried) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +79,7 @@ class Imu(Sensor):
         if self._roughness is None:
             self._roughness = span.roughness
         self._roughness = self._roughness - (span.roughness - self._roughness) * math.expm1(-dt / ROUGHNESS_TIME_S)
-        rate, acceleration, R = span.dt.dot(span.rates) / dt, carried.speeding / dt, carried.R_wb
+        rate, acceleration, R = span.dt.dot(span.rates) / dt, carried.delta_v / dt, carried.R_wb
         gyro = self._roughness[:3] + (LEAST_GYRO_NOISE + MANOEUVRE_NOISE * rate.dot(rate)) * self.trust.doubt
         force = (LEAST_FORCE_NOISE + MANOEUVRE_NOISE * acceleration.dot(acceleration)) * self.trust.doubt
         return (R * gyro).dot(R.T), (R * R).dot(self._roughness[3:]) + force

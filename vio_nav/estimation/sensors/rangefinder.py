@@ -7,7 +7,7 @@ import numpy as np
 from vio_nav.estimation.sensors.camera import CameraErrors
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
-from vio_nav.estimation.state import Now
+from vio_nav.estimation.state import Nominal
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 RELIEF, NOISE_M = 0.1, 0.1  # it sees one spot, and the ground level is the mean of the whole view
@@ -20,7 +20,7 @@ class Rangefinder(Sensor):
         self._ground, self._trust = camera.ground, Trust(2 * LONGEST_PAUSE_S)
         self._last: tuple[float, np.ndarray] | None = None
 
-    def measure(self, motion: Motion, now: Now) -> list[Measurement]:
+    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
         if motion.range_m is None or now.R_wb[2, 2] < LEAST_UPRIGHT:
             return []
         depth = motion.range_m * now.R_wb[2, 2]

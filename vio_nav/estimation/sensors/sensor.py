@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.estimation.sensors.trust import Trust
-from vio_nav.estimation.state import Now, Transition
+from vio_nav.estimation.state import Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 
@@ -23,10 +23,10 @@ class Measurement(NamedTuple):
 class Sensor:
     """Its constructor asks the Layout for the states that hold its errors."""
 
-    def wander(self, step: Transition, motion: Motion, now: Now) -> None:
+    def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         """Say how those states change over the step."""
 
-    def measure(self, motion: Motion, now: Now) -> list[Measurement]:
+    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
         return []
 
     def settle(self) -> None:

@@ -33,8 +33,8 @@ class Trust:
         dt, self._t = 0.0 if self._t is None else min(t - self._t, 1.0), t
         whitened = residual / np.sqrt(covariance.diagonal())
         freedom = len(residual)
-        chi_square = whitened.dot(whitened if freedom == 1 else np.linalg.solve(_correlation(covariance), whitened))
-        if chi_square > GATES[freedom]:
+        nis = whitened.dot(whitened if freedom == 1 else np.linalg.solve(_correlation(covariance), whitened))
+        if nis > GATES[freedom]:
             is_first, self.refused_s = not self.refused_s, self.refused_s + max(dt, 1e-6)
             if is_first or self.refused_s < self.patience_s:
                 return Ruling.LEAVE
@@ -44,7 +44,7 @@ class Trust:
         self.refused_s = 0.0
         share = max(-math.expm1(-dt / BIAS_TIME_S), 1e-9)
         self._bias = bias = self._bias + share * (whitened - self._bias)
-        self.take_misfit(max(chi_square, bias.dot(bias) * (2 - share) / share) / freedom, dt)
+        self.take_misfit(max(nis, bias.dot(bias) * (2 - share) / share) / freedom, dt)
         return Ruling.TAKE
 
     def take_misfit(self, misfit: float, dt: float) -> None:

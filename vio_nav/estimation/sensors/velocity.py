@@ -8,7 +8,7 @@ from vio_nav.core.errors import Notices
 from vio_nav.estimation.sensors.drift import ACCELERATION_TIME_S, HELD_WALK, UNSEEN_DRIFT_MPS, DriftModel
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
-from vio_nav.estimation.state import EYE, VELOCITY, Layout, Now, Transition
+from vio_nav.estimation.state import EYE, VELOCITY, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.synchronisation.velocity_check import VelocityCheck
 
@@ -42,7 +42,7 @@ class InsVelocity(Sensor):
     def is_misread(self) -> bool:
         return self._check.is_misread
 
-    def wander(self, step: Transition, motion: Motion, now: Now) -> None:
+    def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         dt, doubt = step.dt, self._trust.doubt
         self._moved_s += dt * (math.hypot(*now.velocity.tolist()) > 1)
         self._check.take(motion)
@@ -73,7 +73,7 @@ class InsVelocity(Sensor):
                 "`vio-nav check` tests the frame.",
             )
 
-    def measure(self, motion: Motion, now: Now) -> list[Measurement]:
+    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
         if "velocity" in motion.stale or (is_coasting(motion) and motion.dt):
             return []
         H = np.zeros((3, len(now.x)))

@@ -7,9 +7,9 @@ import numpy as np
 from vio_nav.core.errors import Notices
 from vio_nav.estimation.sensors.camera import FIRST_DEPTH_M
 from vio_nav.estimation.window.agreement import LARGEST_TURN, Verdict
-from vio_nav.estimation.window.surprise import Surprise
+from vio_nav.estimation.window.innovation import Innovation
 
-GATE = 60.0  # of a surprise's chi-square, which has about five degrees of freedom
+GATE = 60.0  # of a innovation's chi-square, which has about five degrees of freedom
 FIRST_FREEDOM, MEMORY = 25.0, 0.99  # the running misfit starts as if from five keyframes, and recalls about a hundred
 LONGEST_UNSCALED = 1.0  # heights of travel, which the window can still rescale
 BRIDGED_DOUBT = 0.1  # of the distance flown on a heading that only vision vouches for
@@ -95,13 +95,13 @@ class Disputes:
         if verdict.agrees is not None:
             self.vision_refused = not verdict.agrees
 
-    def take_surprise(self, surprise: Surprise | None) -> None:
-        self._gated = surprise is not None and surprise.chi_square > self.gate
-        if surprise and not self._gated:
-            self._chi_square = MEMORY * self._chi_square + surprise.chi_square
-            self._freedom = MEMORY * self._freedom + max(surprise.freedom, 1.0)
-        elif surprise:
-            metres, degrees = np.linalg.norm(surprise.change[:3]), np.degrees(np.linalg.norm(surprise.change[3:]))
+    def take_surprise(self, innovation: Innovation | None) -> None:
+        self._gated = innovation is not None and innovation.nis > self.gate
+        if innovation and not self._gated:
+            self._chi_square = MEMORY * self._chi_square + innovation.nis
+            self._freedom = MEMORY * self._freedom + max(innovation.freedom, 1.0)
+        elif innovation:
+            metres, degrees = np.linalg.norm(innovation.change[:3]), np.degrees(np.linalg.norm(innovation.change[3:]))
             self.allow(float(metres))
             self._notices.add(
                 "surprise",

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.estimation.beliefs import Beliefs
+from vio_nav.estimation.belief import Belief
 from vio_nav.estimation.gaussian import Gaussian, Update
 from vio_nav.estimation.sensors.camera import LEAST_DEPTH_M
 from vio_nav.estimation.window import reprojection
@@ -50,15 +50,15 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) 
     return Fit(state, rho, linear, weight, bool(np.sqrt(variance[-1]) * focal_px < ROUGH_PX))
 
 
-def optimise(window: Window, prior: Gaussian, beliefs: Beliefs, focal_px: float, knows_depth: bool) -> Solution:
+def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, knows_depth: bool) -> Solution:
     """From the best belief and the window's own depths."""
-    start = beliefs.best.mean
+    start = belief.posterior.mean
     mean, rho, visual = start, window.rho, len(start) - window.size
     newest = np.count_nonzero(window.steps.keyframe == len(window.nominal) - 2)
     at = start
     for _ in range(MOST_ITERATIONS):
         if mean is not at:
-            prior, at = beliefs.moved_to(prior, at, mean), mean
+            prior, at = belief.moved_to(prior, at, mean), mean
         fit = fit_at(window, mean[visual:], rho, focal_px)
         reduced = reprojection.reduce(fit.state, window.top, window.steps, rho, fit.linear, fit.weight, RELIEF)
         if not knows_depth:
@@ -76,7 +76,7 @@ def optimise(window: Window, prior: Gaussian, beliefs: Beliefs, focal_px: float,
     return Solution(prior, Gaussian(mean, update.gaussian().covariance), at, rho, fit)
 
 
-def folded(window: Window, prior: Gaussian, fit: Fit, leaving: np.ndarray) -> Gaussian:
+def marginalise(window: Window, prior: Gaussian, fit: Fit, leaving: np.ndarray) -> Gaussian:
     """The prior with the steps that are `leaving` taken in for good."""
     steps = window.steps.only(leaving)
     landmarks, renumbered = np.unique(steps.landmark, return_inverse=True)

@@ -1,7 +1,7 @@
 """A fixed-lag smoother over the last keyframes, in covariance form.
 
 The window's tracks are relinearised at each keyframe. A track is folded into the prior for good when its first
-keyframe leaves the window, by which time the scale and the attitudes that it was linearised at have settled.
+keyframe leaves the window, by which time the scale and the attitudes that it was linearised at have marginalised.
 """
 
 import numpy as np
@@ -12,19 +12,19 @@ from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.camera import GROUND_WALK, LEAST_DEPTH_M, Clone
-from vio_nav.estimation.state import KEYFRAME_STATES, POSITION, TURN, VELOCITY
+from vio_nav.estimation.state import ATTITUDE, KEYFRAME_STATES, POSITION, VELOCITY
 from vio_nav.estimation.window import fitting
 from vio_nav.estimation.window.depth_votes import are_alike
+from vio_nav.estimation.window.innovation import Innovation, innovation_of, last_move
 from vio_nav.estimation.window.landmarks import Window
+from vio_nav.estimation.window.marginalised import Marginalised
 from vio_nav.estimation.window.reprojection import keyframes_of
-from vio_nav.estimation.window.settled import Settled
-from vio_nav.estimation.window.surprise import Surprise, last_move, surprise_of
 from vio_nav.vision.geometry import median
 from vio_nav.vision.tracker import Tracks
 
 KEYFRAMES = 12
 KNOWN_DEPTH = 0.2  # the doubt below which one linearisation is enough
-FOLDED_SCALE = 0.2  # the most doubt of the scale at which tracks are folded
+MARGINALISED_SCALE_SIGMA = 0.2  # the most doubt of the scale at which tracks are folded
 GUESS_SIGMAS = 3.0  # of a depth that was set from one move, in depths
 SCALE_SPAN = 0.2  # in heights above the ground: over less, a tilt can pass for travel
 FREE_STEP = 0.05  # in radians and in heights above the ground: the sigma that lets vision alone place a keyframe
@@ -32,15 +32,15 @@ FREE_STEP = 0.05  # in radians and in heights above the ground: the sigma that l
 
 class Smoother:
     def __init__(self, state: Filter) -> None:
-        self._filter, self._beliefs, self._window = state, state.beliefs, Window()
+        self._filter, self._belief, self._window = state, state.belief, Window()
         self._visual, self._ground = state.camera.lens.start, state.camera.ground
         self.times: list[float] = []  # of the keyframes
         self._landmarks: list[list[np.ndarray]] = []  # of each, from the tracks that have left the window
-        self.settled: Settled | None = None  # the one that the newest pushed out
+        self.marginalised: Marginalised | None = None  # the one that the newest pushed out
 
     @property
     def keyframes(self) -> np.ndarray:
-        return keyframes_of(self._beliefs.best.mean[self._visual :])
+        return keyframes_of(self._belief.posterior.mean[self._visual :])
 
     def index_of(self, t: float) -> int:
         return self.times.index(t)
@@ -58,25 +58,25 @@ class Smoother:
             self._filter.size + KEYFRAME_STATES * (keyframe % len(self.times)) + np.arange(2)
             for keyframe in (start, end)
         )
-        P = self._beliefs.best.covariance
+        P = self._belief.posterior.covariance
         return max(float((P[a, a] - 2 * P[a, b] + P[b, b]).sum()), 0.0)
 
     @property
     def depth(self) -> float:
         """Of the ground level below the aircraft."""
-        return self._filter.camera.depth(self._beliefs.best.mean)
+        return self._filter.camera.depth(self._belief.posterior.mean)
 
     @property
-    def depth_doubt(self) -> float:
+    def depth_sigma(self) -> float:
         """The sigma of `depth`, as a share of it."""
-        P, ground = self._beliefs.best.covariance, self._ground
+        P, ground = self._belief.posterior.covariance, self._ground
         return float(np.sqrt(max(P[2, 2] - 2 * P[2, ground] + P[ground, ground], 0.0))) / self.depth
 
     @property
-    def scale_doubt(self) -> float:
+    def scale_sigma(self) -> float:
         """The sigma of the scale, as a share of it."""
         h = self._scale()
-        return np.inf if h is None else float(np.sqrt(max(h.dot(self._beliefs.best.covariance).dot(h), 0.0)))
+        return np.inf if h is None else float(np.sqrt(max(h.dot(self._belief.posterior.covariance).dot(h), 0.0)))
 
     def _scale(self) -> np.ndarray | None:
         """h, where h . x is the longest span of the newest unbroken links over its estimate. None if that is short."""
@@ -90,19 +90,19 @@ class Smoother:
         span = positions[-1] - positions[first]
         if span.dot(span) < (SCALE_SPAN * self.depth) ** 2:
             return None
-        h = np.zeros(len(self._beliefs.best.mean))
+        h = np.zeros(len(self._belief.posterior.mean))
         keyframes_of(h[self._visual :])[[first, -1], :3] = np.outer([-1, 1], span / span.dot(span))
         return h
 
     def last_baseline(self) -> tuple[np.ndarray, np.ndarray]:
         """The travel between the two newest keyframes, and its covariance."""
-        move = last_move(self._beliefs.best)
+        move = last_move(self._belief.posterior)
         return move.mean[:3], move.covariance[:3, :3]
 
     def forget_tracks(self) -> None:
         """Those in the window."""
-        old, self._beliefs.best = self._beliefs.best.mean, self._beliefs.prior.copy()
-        self._beliefs.relinearise(old)
+        old, self._belief.posterior = self._belief.posterior.mean, self._belief.prior.copy()
+        self._belief.relinearise(old)
         self._window.unlink(*range(len(self._window.nominal)))
 
     def centre_ground(self, depth: float) -> None:
@@ -110,23 +110,23 @@ class Smoother:
         change, window = self.depth - depth, self._window
         if not are_alike(depth, self.depth):  # what the tracks so far said was linearised far from the truth
             self.forget_tracks()
-            change = float(self._beliefs.best.mean[2] - self._beliefs.best.mean[self._ground]) - depth
-            level = np.zeros((1, len(self._beliefs.best.mean)))
+            change = float(self._belief.posterior.mean[2] - self._belief.posterior.mean[self._ground]) - depth
+            level = np.zeros((1, len(self._belief.posterior.mean)))
             level[0, self._ground] = level[0, self._filter.size + 6 :: KEYFRAME_STATES] = depth
-            self._beliefs.widen(level)
-        self._beliefs.move(self._ground, change)
-        self._beliefs.move(slice(self._filter.size + 6, None, KEYFRAME_STATES), change)
-        if self.depth_doubt > 2 * GUESS_SIGMAS:
+            self._belief.inflate(level)
+        self._belief.move(self._ground, change)
+        self._belief.move(slice(self._filter.size + 6, None, KEYFRAME_STATES), change)
+        if self.depth_sigma > 2 * GUESS_SIGMAS:
             H = np.eye(self._filter.size)[[2]] - np.eye(self._filter.size)[self._ground]
-            self._beliefs.measure(H, np.zeros(1), np.array([(GUESS_SIGMAS * depth) ** 2]))
+            self._belief.measure(H, np.zeros(1), np.array([(GUESS_SIGMAS * depth) ** 2]))
         window.top = float(self.keyframes[:, 2].max())
-        window.rho[:] = 1 / max(window.top - self._beliefs.best.mean[self._ground], LEAST_DEPTH_M)
+        window.rho[:] = 1 / max(window.top - self._belief.posterior.mean[self._ground], LEAST_DEPTH_M)
 
     def add_keyframe(self, t: float, clone: Clone) -> None:
         self.times.append(t)
         self._landmarks.append([])
-        self.settled = None
-        for gaussian in self._beliefs.both:
+        self.marginalised = None
+        for gaussian in self._belief.both:
             gaussian.append(clone.J, clone.shift, clone.noise)
         self._window.nominal.append(clone.nominal)
         self._window.sweeps.append(clone.sweep)
@@ -149,37 +149,37 @@ class Smoother:
         self._remove_keyframe(previous)
         return bridged
 
-    def link(self, tracks: Tracks, camera: Camera, gate: float, interval_s: float, may_step: bool) -> Surprise | None:
+    def link(self, tracks: Tracks, camera: Camera, gate: float, interval_s: float, may_step: bool) -> Innovation | None:
         """Take in the tracks between the two newest keyframes, if any, and keep the window within its size.
 
-        Tracks that surprise beyond `gate` are left out, unless they `may_step`.
+        Tracks that innovation beyond `gate` are left out, unless they `may_step`.
         """
-        window, beliefs, links = self._window, self._beliefs, len(self._window.nominal) - 1
-        fit = surprise = at = None
+        window, belief, links = self._window, self._belief, len(self._window.nominal) - 1
+        fit = innovation = at = None
         if tracks.linked:
             keyframes = self.keyframes
             keyframes[:, 6] = np.minimum(keyframes[:, 6], keyframes[:, 2] - LEAST_DEPTH_M)
             window.link(links - 1, tracks, camera, keyframes[:, 2].max(), keyframes[-2:, 6].min())
-            solution, surprise = self._solve_gated(camera.focal, gate, interval_s)
-            if may_step or surprise.chi_square <= gate:
-                beliefs.prior, beliefs.best, at, window.rho, fit = solution
+            solution, innovation = self._solve_gated(camera.focal, gate, interval_s)
+            if may_step or innovation.nis <= gate:
+                belief.prior, belief.posterior, at, window.rho, fit = solution
             else:
                 window.unlink(links - 1)
         leaving = window.leaving(links) if links >= KEYFRAMES else None
         # Tracks folded at a scale that is still a guess would make it look known, so those are let go.
-        if leaving is not None and leaving.any() and not FOLDED_SCALE < self.scale_doubt < np.inf:
-            fit = fit or fitting.fit_at(window, beliefs.best.mean[self._visual :], window.rho, camera.focal)
-            beliefs.prior = fitting.folded(window, beliefs.prior, fit, leaving)
+        if leaving is not None and leaving.any() and not MARGINALISED_SCALE_SIGMA < self.scale_sigma < np.inf:
+            fit = fit or fitting.fit_at(window, belief.posterior.mean[self._visual :], window.rho, camera.focal)
+            belief.prior = fitting.marginalise(window, belief.prior, fit, leaving)
         if at is not None:
-            beliefs.relinearise(at)
+            belief.relinearise(at)
         if leaving is not None:
             self._keep_landmarks(leaving)
-            self.settled = self._oldest()
+            self.marginalised = self._oldest()
             window.release(leaving)
             self._remove_keyframe(0)
-        if surprise and surprise.chi_square <= gate:
-            self._keep_scale(surprise.strain)
-        return surprise
+        if innovation and innovation.nis <= gate:
+            self._keep_scale(innovation.strain)
+        return innovation
 
     def _keep_landmarks(self, leaving: np.ndarray) -> None:
         window, steps = self._window, self._window.steps.only(leaving)
@@ -188,18 +188,18 @@ class Smoother:
         for kept, part in zip(self._landmarks, np.split(table, np.bincount(steps.keyframe).cumsum()), strict=False):
             kept.append(part)
 
-    def _oldest(self) -> Settled:
-        best, first = self._beliefs.best, self._filter.size
+    def _oldest(self) -> Marginalised:
+        best, first = self._belief.posterior, self._filter.size
         P, (_, _, height, *_, ground) = best.covariance[first:, first:], self.keyframes[0].tolist()
         landmarks = np.concatenate(self._landmarks[0])
         depths = landmarks[:, 2]
         depth = median(depths) if len(depths) else max(height - ground, LEAST_DEPTH_M)
         doubt = float(np.sqrt(max(P[2, 2] - 2 * P[2, 6] + P[6, 6], 0.0))) / depth
-        doubt = min(doubt, self.scale_doubt) if len(depths) else max(doubt, GROUND_WALK)
+        doubt = min(doubt, self.scale_sigma) if len(depths) else max(doubt, GROUND_WALK)
         pose = self.pose(0)
         lens = best.mean[self._filter.camera.lens].copy()
         pose = CameraPose(pose.position.copy(), pose.R_wc)
-        return Settled(self.times[0], pose, self.velocity(0), P[:6, :6].copy(), depth, doubt, landmarks, lens)
+        return Marginalised(self.times[0], pose, self.velocity(0), P[:6, :6].copy(), depth, doubt, landmarks, lens)
 
     def _keep_scale(self, strain: float) -> None:
         """Cancel the pull of the motion's noise on the scale.
@@ -208,34 +208,34 @@ class Smoother:
         scale a little at each link. That cost goes with the square of the scale, so its gradient is known.
         """
         h = self._scale()
-        if h is not None and h.dot(self._beliefs.best.covariance).dot(h) < KNOWN_DEPTH**2 / 4:
-            for gaussian in self._beliefs.both:
+        if h is not None and h.dot(self._belief.posterior.covariance).dot(h) < KNOWN_DEPTH**2 / 4:
+            for gaussian in self._belief.both:
                 gaussian.mean += strain * gaussian.covariance.dot(h)
 
-    def _solve_gated(self, focal_px: float, gate: float, interval_s: float) -> tuple[fitting.Solution, Surprise]:
-        """A surprise beyond `gate` is put down to a step in the motion, so that it cannot bend calibration or scale.
+    def _solve_gated(self, focal_px: float, gate: float, interval_s: float) -> tuple[fitting.Solution, Innovation]:
+        """A innovation beyond `gate` is put down to a step in the motion, so that it cannot bend calibration or scale.
 
         A large step first shows as a link that will not fit, because the robust loss gives it up.
         """
-        beliefs, knows_depth = self._beliefs, self.depth_doubt < KNOWN_DEPTH
+        belief, knows_depth = self._belief, self.depth_sigma < KNOWN_DEPTH
 
-        def solved(prior: Gaussian) -> tuple[fitting.Solution, Surprise]:
-            solution = fitting.optimise(self._window, prior, beliefs, focal_px, knows_depth)
-            return solution, surprise_of(beliefs.best, solution.belief)
+        def solved(prior: Gaussian) -> tuple[fitting.Solution, Innovation]:
+            solution = fitting.optimise(self._window, prior, belief, focal_px, knows_depth)
+            return solution, innovation_of(belief.posterior, solution.belief)
 
-        plain, surprise = solved(beliefs.prior)
-        if surprise.chi_square <= gate and plain.fit.is_close:
-            return plain, surprise
+        plain, innovation = solved(belief.prior)
+        if innovation.nis <= gate and plain.fit.is_close:
+            return plain, innovation
         free, freely = solved(self._with_step(FREE_STEP * np.repeat([self.depth, 1.0], 3), interval_s))
-        if not free.fit.is_close or freely.chi_square <= gate:
-            return plain, surprise
+        if not free.fit.is_close or freely.nis <= gate:
+            return plain, innovation
         prior = self._with_step(2 * freely.change, interval_s)
-        return fitting.optimise(self._window, prior, beliefs, focal_px, False), freely
+        return fitting.optimise(self._window, prior, belief, focal_px, False), freely
 
     def _with_step(self, sigma: np.ndarray, interval_s: float) -> Gaussian:
         """The prior with a step in travel (3) and attitude (3), and so in velocity, before the newest keyframe."""
-        prior, of_motion = self._beliefs.prior, np.zeros((9, 9))
-        of_motion[:3, POSITION], of_motion[3:6, TURN] = np.diag(sigma[:3]), np.diag(sigma[3:])
+        prior, of_motion = self._belief.prior, np.zeros((9, 9))
+        of_motion[:3, POSITION], of_motion[3:6, ATTITUDE] = np.diag(sigma[:3]), np.diag(sigma[3:])
         of_motion[6:, VELOCITY] = np.diag(sigma[:3]) / interval_s
         steps = np.zeros((9, len(prior.mean)))
         steps[:, : self._filter.size] = self._filter.steps(of_motion)
@@ -244,7 +244,7 @@ class Smoother:
 
     def _remove_keyframe(self, keyframe: int) -> None:
         first = self._filter.size + KEYFRAME_STATES * keyframe
-        for gaussian in self._beliefs.both:
+        for gaussian in self._belief.both:
             gaussian.remove(slice(first, first + KEYFRAME_STATES))
         del self.times[keyframe], self._landmarks[keyframe]
         del self._window.nominal[keyframe], self._window.sweeps[keyframe]

@@ -7,12 +7,12 @@ import numpy as np
 from vio_nav.estimation.paper.keyframes import CameraPose
 
 
-class Settled(NamedTuple):
+class Marginalised(NamedTuple):
     t: float
     pose: CameraPose
     velocity: np.ndarray
     covariance: np.ndarray  # (6, 6) of its position and its world rotation
     depth: float  # of the ground below it
-    depth_doubt: float  # the sigma of its depths, as a share of them
+    depth_sigma: float  # the sigma of its depths, as a share of them
     landmarks: np.ndarray  # (n, 3): image-plane point, and depth below the camera
     lens: np.ndarray  # the correction that these go with

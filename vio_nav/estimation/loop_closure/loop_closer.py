@@ -10,19 +10,24 @@ from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.loop_closure.correction import Correction
 from vio_nav.estimation.loop_closure.memory import Memory, Seen
 from vio_nav.estimation.loop_closure.search import BARRED_HEIGHTS, Claim, Match, Query, are_convincing
-from vio_nav.estimation.window.chain import UNKNOWN_DEPTH, Chain
+from vio_nav.estimation.window.visual_updater import UNKNOWN_DEPTH, VisualUpdater
 from vio_nav.vision.recognition import Sight
 
 GATE_SIGMAS, GATE_HEIGHTS = 4.0, 0.05
 HELD_HEIGHTS = 3.0  # of travel after a recognition, in which the next needs no confirmation
 PACE_HEIGHTS = 0.25  # of travel from a recognition to the next search: the error grows slowly
-PACE_S, THRIFTY_PACE_S = 0.7, 2.0
+PACE_S, LOW_CPU_PACE_S = 0.7, 2.0
 
 
-class Recogniser:
-    def __init__(self, state: Filter, chain: Chain, allowance: Allowance, is_on: bool) -> None:
-        self._filter, self._smoother, self._disputes, self._allowance = state, chain.smoother, chain.disputes, allowance
-        self._is_on, self.is_thrifty = is_on, False
+class LoopCloser:
+    def __init__(self, state: Filter, vision: VisualUpdater, allowance: Allowance, is_on: bool) -> None:
+        self._filter, self._smoother, self._disputes, self._allowance = (
+            state,
+            vision.smoother,
+            vision.disputes,
+            allowance,
+        )
+        self._is_on, self.is_low_cpu = is_on, False
         self.flown_m, self._t = 0.0, -math.inf
         self.forget()
 
@@ -43,9 +48,9 @@ class Recogniser:
         """The smoother's newest."""
         if self._filter.gnss.missed_m != self._missed_m:
             self.forget()
-        settled = self._smoother.settled
-        if settled and (seen := self._seen.get(settled.t)) and settled.depth_doubt < UNKNOWN_DEPTH:
-            self.memory.add(seen, settled)
+        marginalised = self._smoother.marginalised
+        if marginalised and (seen := self._seen.get(marginalised.t)) and marginalised.depth_sigma < UNKNOWN_DEPTH:
+            self.memory.add(seen, marginalised)
         self._seen = {each: seen for each, seen in self._seen.items() if each in self._smoother.times}
         if self._disputes.vision_refused or not (self._filter.knows_north and self._is_on):
             return
@@ -56,7 +61,7 @@ class Recogniser:
         """A few milliseconds of it on video, and all of it for a photo."""
         self._query = query = self._query or self._new_query()
         while query and not query.is_done and query.t in self._seen:
-            lens = self._filter.beliefs.best.mean[self._filter.camera.lens]
+            lens = self._filter.belief.posterior.mean[self._filter.camera.lens]
             keyframe = self._smoother.index_of(query.t)
             with np.errstate(all="ignore"):
                 query.step(self._smoother.pose(keyframe), self._smoother.velocity(keyframe), lens)
@@ -69,7 +74,7 @@ class Recogniser:
         if query is None or not (query.is_done or query.t not in self._seen):
             return None
         self._filter.catch_up()
-        self._query, start = None, self._filter.now.position
+        self._query, start = None, self._filter.nominal.position
         is_held = self.flown_m - self._recognised_m < HELD_HEIGHTS * self._smoother.depth
         matches = self._sound(query)
         taken = [match for match in _best(matches) if is_held and self._correction.apply(match, False)]
@@ -78,7 +83,7 @@ class Recogniser:
         if not taken:
             return None
         self._recognised_m, self._waiting = self.flown_m, []
-        return Recognition(taken[-1].old.settled.t, math.dist(self._filter.now.position[:2], start[:2]))
+        return Recognition(taken[-1].old.marginalised.t, math.dist(self._filter.nominal.position[:2], start[:2]))
 
     def _new_query(self) -> Query | None:
         smoother, depth = self._smoother, self._smoother.depth
@@ -86,7 +91,7 @@ class Recogniser:
         seen = self._seen.get(newest)
         if (
             seen is None
-            or newest < self._asked_t + (THRIFTY_PACE_S if self.is_thrifty else PACE_S)
+            or newest < self._asked_t + (LOW_CPU_PACE_S if self.is_low_cpu else PACE_S)
             or self._filter.gnss.is_aiding(self._t)
         ):
             return None

@@ -7,7 +7,7 @@ import numpy as np
 from vio_nav.estimation.sensors.camera import CameraErrors
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.trust import Trust
-from vio_nav.estimation.state import VELOCITY, YAW, Now
+from vio_nav.estimation.state import VELOCITY, YAW, Nominal
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 QUIET_S, SMOOTHING_S = 0.7, 0.5
@@ -19,7 +19,7 @@ SIGMA_MPS, SINKING_MPS = 0.03, 0.2
 SLIDING_MPS = 1.5  # a speed up to this, after a landing, is the error of a blind descent
 
 
-class Standstill(Sensor):
+class ZeroVelocity(Sensor):
     """Only the horizontal speed is held: a gentle lift-off is just as quiet, and the barometer holds the height."""
 
     def __init__(self, camera: CameraErrors) -> None:
@@ -32,7 +32,7 @@ class Standstill(Sensor):
     def may_stand(self) -> bool:
         return self._is_low and not self.sees_motion
 
-    def measure(self, motion: Motion, now: Now) -> list[Measurement]:
+    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
         self.has_flown |= abs(now.position[2]) > NEAR_GROUND_M
         self._is_low = not self.has_flown or self._camera.depth(now.x) < NEAR_GROUND_M
         self._quiet_s = (

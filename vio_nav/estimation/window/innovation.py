@@ -11,11 +11,11 @@ LAST_MOVE = np.kron([-1, 1], np.eye(KEYFRAME_STATES)[:6])  # from the states of 
 MOST_STRAIN = 12.0  # more is no noise
 
 
-class Surprise(NamedTuple):
+class Innovation(NamedTuple):
     change: np.ndarray  # position (3) and rotation (3)
-    chi_square: float
-    freedom: float  # what chi_square should be on average
-    strain: float  # the part of chi_square that is in metres, and that later tracks will not take back
+    nis: float
+    freedom: float  # what nis should be on average
+    strain: float  # the part of nis that is in metres, and that later tracks will not take back
 
 
 def last_move(belief: Gaussian) -> Gaussian:
@@ -23,10 +23,10 @@ def last_move(belief: Gaussian) -> Gaussian:
     return Gaussian(LAST_MOVE.dot(belief.mean[last]), LAST_MOVE.dot(belief.covariance[last, last]).dot(LAST_MOVE.T))
 
 
-def surprise_of(before: Gaussian, after: Gaussian) -> Surprise:
+def innovation_of(before: Gaussian, after: Gaussian) -> Innovation:
     before, after = last_move(before), last_move(after)
     change, information = after.mean - before.mean, np.linalg.inv(before.covariance)
     costs, gains = change * information.dot(change), 1 - (information * after.covariance).sum(axis=1)
     gain = min(max(float(gains[:3].mean()), 0.0), 1.0)
     strain = min(max(float(costs[:3].sum()), 0.0), MOST_STRAIN) / (2 - gain)
-    return Surprise(change, float(costs.sum()), float(gains.sum()), strain)
+    return Innovation(change, float(costs.sum()), float(gains.sum()), strain)

@@ -24,18 +24,18 @@ def relinearised(gaussian: Gaussian, old: np.ndarray, new: np.ndarray, size: int
     return Gaussian(gaussian.mean + sweep * (gaussian.mean[YAW] - new[YAW]), P + pair.T.dot(pair[::-1].copy()))
 
 
-class Beliefs:
+class Belief:
     """`prior` has everything but the tracks in the window. `best` adds those, and models are linearised at it."""
 
     def __init__(self, start: Gaussian) -> None:
-        self.prior, self.best = start, start.copy()
+        self.prior, self.posterior = start, start.copy()
         self.size = len(start.mean)  # without the keyframes
         self.level_pairs = [POSITION.start, VELOCITY.start]  # states of east, each followed by north
         self.turns_freely = False  # what carries the state knows nothing of north
 
     @property
     def both(self) -> tuple[Gaussian, Gaussian]:
-        return self.prior, self.best
+        return self.prior, self.posterior
 
     def propagate(self, F: np.ndarray, shift: np.ndarray, noise: np.ndarray) -> None:
         for gaussian in self.both:
@@ -43,7 +43,7 @@ class Beliefs:
 
     def measure(self, H: np.ndarray, residual: np.ndarray, noise: np.ndarray) -> None:
         """`residual` is the measurement less its prediction from `best`, and `noise` its variances."""
-        old = self.best.mean.copy()
+        old = self.posterior.mean.copy()
         value = residual + H.dot(old[: H.shape[1]])
         for gaussian in self.both:
             gaussian.measure_all(H, value, noise)
@@ -51,7 +51,7 @@ class Beliefs:
 
     def relinearise(self, old: np.ndarray) -> None:
         """Call when a measurement has moved `best` away from `old`."""
-        self.prior, self.best = (self.moved_to(each, old, self.best.mean) for each in self.both)
+        self.prior, self.posterior = (self.moved_to(each, old, self.posterior.mean) for each in self.both)
 
     def moved_to(self, gaussian: Gaussian, old: np.ndarray, new: np.ndarray) -> Gaussian:
         return relinearised(gaussian, old, new, self.size, self.level_pairs) if self.turns_freely else gaussian
@@ -60,11 +60,11 @@ class Beliefs:
         for gaussian in self.both:
             gaussian.mean[states] += change
 
-    def widen(self, directions: np.ndarray) -> None:
+    def inflate(self, directions: np.ndarray) -> None:
         """By an unknown step along each row of `directions`, over the leading states. A row's length is its sigma."""
         n, added = directions.shape[1], directions.T.dot(directions)
         for gaussian in self.both:
             gaussian.covariance[:n, :n] += added
 
-    def loosen(self, states: slice, sigma: float | np.ndarray) -> None:
-        self.widen(np.eye(states.stop)[states] * np.reshape(sigma, (-1, 1)))
+    def inflate_states(self, states: slice, sigma: float | np.ndarray) -> None:
+        self.inflate(np.eye(states.stop)[states] * np.reshape(sigma, (-1, 1)))

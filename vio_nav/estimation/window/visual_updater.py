@@ -25,7 +25,7 @@ LOST_HEIGHTS = 0.25  # the doubt of the travel beyond which one match cannot end
 GYRO_TILT_SIGMA = 0.005  # of the change in tilt between keyframes
 
 
-class Chain:
+class VisualUpdater:
     def __init__(self, state: Filter, t: float, notices: Notices) -> None:
         self.smoother, self.disputes = Smoother(state), Disputes(notices)
         self.older_link = self.last_link = Tracks()  # between the three newest keyframes
@@ -33,18 +33,18 @@ class Chain:
         self._last_shift, self._t = math.inf, t
         self._was_refused = self._is_broken = self._is_refusing = False
         self._agreed_t = t
-        self.scale_doubt = math.inf
+        self.scale_sigma = math.inf
 
     def add(self, tracks: Tracks, motion: Motion, shot: Shot) -> None:
         smoother, state = self.smoother, self._filter
-        state.camera.take_lens(state.beliefs, shot.frame.camera)
+        state.camera.take_lens(state.belief, shot.frame.camera)
         if self._is_broken:
             tracks, self._is_broken = Tracks(), False
         seen = self._seen(tracks, shot)
         if seen and motion.imu is None and (step := self.disputes.heading_jump(seen.turn)) is not None:
             state.turn_heading(step, HEADING_STEP_SIGMA)
             seen = self._seen(tracks, shot)
-        smoother.add_keyframe(motion.t, state.camera.clone(state.exposure(shot), state.now.x, tracks.is_photo))
+        smoother.add_keyframe(motion.t, state.camera.clone(state.exposure(shot), state.nominal.x, tracks.is_photo))
         if not state.knows_north:
             self._look_for_north(seen, shot)
             return
@@ -64,7 +64,7 @@ class Chain:
     def retime(self, offset_s: float, t: float) -> None:
         """The keyframes so far were placed by a wrong time offset."""
         self.smoother.forget_tracks()
-        self._filter.camera.set_time_offset(self._filter.beliefs, offset_s)
+        self._filter.camera.set_time_offset(self._filter.belief, offset_s)
         self._filter.imu.trust.doubt, self._agreed_t, self._is_broken = 1.0, t, True
         self.disputes.vision_refused = False
 
@@ -87,23 +87,23 @@ class Chain:
             tracks = Tracks()
         else:
             shift = math.hypot(*seen.travel, seen.climb)
-            is_near = self._last_shift < (HELD_SHIFT if self._filter.is_held else STILL_SHIFT)
+            is_near = self._last_shift < (HELD_SHIFT if self._filter.is_constant_velocity else STILL_SHIFT)
             if is_near and (bridged := smoother.skip_previous(tracks)):
                 tracks = bridged
                 shift = float(np.linalg.norm(smoother.last_baseline()[0])) / smoother.depth
-        surprise = smoother.link(tracks, shot.frame.camera, gate, interval_s, not is_patient)
-        if surprise and motion.imu is not None:
-            self._filter.imu.trust.take_misfit(surprise.chi_square / max(surprise.freedom, 1.0), min(interval_s, 1.0))
-        if surprise and is_patient and surprise.chi_square > gate:
-            tracks, shift, surprise, self._was_refused = Tracks(), math.inf, None, True
-        self.disputes.take_surprise(surprise)
+        innovation = smoother.link(tracks, shot.frame.camera, gate, interval_s, not is_patient)
+        if innovation and motion.imu is not None:
+            self._filter.imu.trust.take_misfit(innovation.nis / max(innovation.freedom, 1.0), min(interval_s, 1.0))
+        if innovation and is_patient and innovation.nis > gate:
+            tracks, shift, innovation, self._was_refused = Tracks(), math.inf, None, True
+        self.disputes.take_surprise(innovation)
         self.older_link = self.older_link if bridged else self.last_link
         self.last_link, self._last_shift, self._t = tracks, shift, motion.t
 
     def _watch_scale(self, seen: agreement.SeenMotion | None) -> None:
-        self.scale_doubt = self.smoother.scale_doubt
+        self.scale_sigma = self.smoother.scale_sigma
         if seen and self.last_link.linked:
-            is_known = self.smoother.depth_doubt < UNKNOWN_DEPTH or self.scale_doubt < UNKNOWN_DEPTH / 2
+            is_known = self.smoother.depth_sigma < UNKNOWN_DEPTH or self.scale_sigma < UNKNOWN_DEPTH / 2
             self.disputes.take_scale(is_known, math.hypot(*seen.travel))
 
     def _seen(self, tracks: Tracks, shot: Shot) -> agreement.SeenMotion | None:
@@ -116,7 +116,7 @@ class Chain:
         if turn is not None:
             self._filter.set_north(turn, north.SIGMA)
             state = self._filter
-            self.smoother.add_keyframe(shot.frame.t, state.camera.clone(state.exposure(shot), state.now.x, False))
+            self.smoother.add_keyframe(shot.frame.t, state.camera.clone(state.exposure(shot), state.nominal.x, False))
         self.smoother.keep_newest()
 
     def _accepts(self, seen: agreement.SeenMotion, motion: Motion, is_photo: bool, is_patient: bool) -> bool:
@@ -129,7 +129,7 @@ class Chain:
         self.disputes.take_verdict(verdict)
         if self.disputes.vision_refused:
             return False
-        is_vague = self.smoother.depth_doubt > VAGUE_DEPTH
+        is_vague = self.smoother.depth_sigma > VAGUE_DEPTH
         may_be_wrong = self._was_refused and motion.imu is not None
         if depth := agreement.seen_depth(seen, baseline, covariance, tilt_sigma):
             is_outvoted = self._votes.outvotes(depth, self.smoother.depth, motion.t)

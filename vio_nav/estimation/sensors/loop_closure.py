@@ -14,7 +14,7 @@ from vio_nav.core import rotations
 from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.state import Layout
-from vio_nav.estimation.window.settled import Settled
+from vio_nav.estimation.window.marginalised import Marginalised
 
 LEAST_NOISE, LEAST_TURN_NOISE = 0.002, math.radians(0.15)  # in heights, and radians: shutter, lens and timing
 PHOTO_LATENCY_S = 0.5  # from the time in a photo's tags to its exposure: it shows only on opposite courses
@@ -24,28 +24,30 @@ HEADING_WALK = math.radians(0.1) ** 2  # between two old keyframes, for each hei
 FLOOR = np.diag([1e-8, 1e-8, 1e-12])
 
 
-class Sighting(NamedTuple):
+class Relocalisation(NamedTuple):
     pose: CameraPose  # of our keyframe, if the old one were exact
     covariance: np.ndarray  # (6, 6) of that, with all but the three errors that last
     baseline: np.ndarray  # from the old keyframe to ours
 
 
-def sighting_of(pose: CameraPose, covariance: np.ndarray, old: Settled, late: np.ndarray, depth: float) -> Sighting:
+def sighting_of(
+    pose: CameraPose, covariance: np.ndarray, old: Marginalised, late: np.ndarray, depth: float
+) -> Relocalisation:
     """Adds the old keyframe's errors of tilt and scale, and `late`: one sigma of what a late shutter does to both."""
     baseline = pose.position - old.pose.position
     G = np.zeros((6, 4))
     G[:3, :2], G[3:5, :2], G[:3, 2], G[:3, 3] = -rotations.skew(baseline)[:, :2], np.eye(2), baseline, late
-    doubts = np.array([*old.covariance.diagonal()[3:5], old.depth_doubt**2, 1.0])
+    doubts = np.array([*old.covariance.diagonal()[3:5], old.depth_sigma**2, 1.0])
     least = np.diag([(LEAST_NOISE * depth) ** 2] * 3 + [LEAST_TURN_NOISE**2] * 3)
-    return Sighting(pose, covariance + (G * doubts).dot(G.T) + least, baseline)
+    return Relocalisation(pose, covariance + (G * doubts).dot(G.T) + least, baseline)
 
 
-class OldGround(Sensor):
+class LoopClosure(Sensor):
     def __init__(self, layout: Layout) -> None:
         self.error = layout.add([0.0] * 3)
 
     def measurement(
-        self, sighting: Sighting, ours: CameraPose, first: int, x: np.ndarray
+        self, sighting: Relocalisation, ours: CameraPose, first: int, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Residual, H and the noise's covariance. `ours` is the keyframe whose states begin at `first` in `x`."""
         error, old = x[self.error], sighting.pose.position - sighting.baseline
