@@ -1,7 +1,7 @@
 """A recorded flight: a bag with its topics chosen and found usable, as a stream of samples."""
 
 import statistics
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.samples import Attitude, Sample
 from vio_nav.core.settings import Settings, settings_from, values_of
+from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
 from vio_nav.messages import roles
 from vio_nav.messages.calibration import camera_from_info, with_calibration_file
@@ -20,6 +21,7 @@ from vio_nav.messages.typestore import deserialised
 from vio_nav.recording import static_mount
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.container import Record
+from vio_nav.recording.node_recording import Replay
 from vio_nav.recording.topics import choose_topics
 
 SUSPECT_DELAY_S = 1.2
@@ -38,8 +40,10 @@ class Flight:
 
     def __init__(self, path: Path, settings: Settings, notices: Notices) -> None:
         self._notices = notices
-        self.settings, self.camera = with_calibration_file(settings)
         self.bag = Bag(path, notices)
+        self._replay = Replay(self.bag, settings)
+        settings = self._replay.settings
+        self.settings, self.camera = with_calibration_file(settings)
         self.topics = choose_topics(self.bag.types, settings, self._is_usable, notices)
         chosen = {role.setting: "/" + topic.lstrip("/") for role, topic in self.topics.items()}
         if chosen[roles.IMAGE.setting] != settings.image_topic == roles.camera_of(chosen[roles.IMAGE.setting]):
@@ -72,20 +76,27 @@ class Flight:
         except Exception:  # garbled bytes fail in many ways
             raise InputError(f"A message on {record.topic} is corrupt. Check the recorder and its disk.") from None
 
-    def samples(self) -> Iterator[Sample]:
-        """Unusable messages are skipped and counted."""
+    def samples(self, estimator: Estimator | None = None) -> Iterator[Sample]:
+        """Unusable messages are skipped and counted. `estimator` gets the commands that a recording of the node has."""
         converter = Converter(self.settings, self._notices, self.camera)
-        lens = b""
-        for record in self.bag.records(self._roles):
-            role = self._roles[record.topic]
+        reader, lens = self._replay.reader(self.settings, converter, estimator), b""
+        wanted = self._replay.topics(self.topics[roles.IMAGE]) | self._roles
+        for record in self.bag.records(wanted):
+            role = wanted[record.topic]
             if role is roles.CAMERA_INFO:  # it comes with every image, and seldom differs in more than its stamp
                 if record.data[STAMP_END:] == lens:
                     continue
                 lens = record.data[STAMP_END:]
             try:
-                samples = converter.convert(role, self.message(record))
+                if role is None:
+                    samples: Sequence[Sample] = reader.decision(record)
+                elif role is roles.IMAGE:
+                    samples = reader.image(self.message(record))
+                else:
+                    samples = converter.convert(role, self.message(record))
             except InputError as error:
-                self._notices.add(f"skipped:{role.name}", f"Skipped a message on {record.topic}.", str(error))
+                kind = f"skipped:{role.name if role else 'command'}"
+                self._notices.add(kind, f"Skipped a message on {record.topic}.", str(error))
                 continue
             yield from samples
 
