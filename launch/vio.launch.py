@@ -1,11 +1,15 @@
-"""The vio_nav node, with a replay if a bag is named, and RViz if asked for."""
+"""The vio_nav node, with a replay if a bag or the demo is asked for, and RViz if that is."""
 
 import os
+import tempfile
+from collections.abc import Callable
+from typing import Any
 
-from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
-from launch.conditions import IfCondition
+from launch.actions import DeclareLaunchArgument, OpaqueFunction, RegisterEventHandler, Shutdown
+from launch.event_handlers import OnShutdown
 from launch.substitutions import LaunchConfiguration, PathJoinSubstitution
 from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
 from launch_ros.substitutions import FindPackageShare
 
 from launch import Action, LaunchContext, LaunchDescription
@@ -17,38 +21,59 @@ ARGUMENTS = {
     "autopilot": ("", "mavros, mavlink or px4."),
     "use_sim_time": ("false", "Follow /clock, for a replay or a simulator that you start yourself."),
     "rviz": ("false", "Open RViz."),
+    "record": ("", "A folder for the flight recorder."),
+    "demo": ("false", "Simulate a flight and replay it."),
 }
+
+
+def vio_nav(name: str, arguments: list[str], then: Callable[[], list[Action]], **options: Any) -> Node:
+    """`then` follows a clean exit. Launch itself fails only by an exception, and a supervisor must see the failure."""
+
+    def on_exit(end: Any, context: LaunchContext) -> list[Action]:
+        if context.is_shutdown:
+            return []
+        if end.returncode:
+            raise RuntimeError(f"{name} ended with status {end.returncode}. Its message is above.")
+        return then()
+
+    ours = {"package": "vio_nav", "executable": "vio-nav", "output": "screen"}
+    return Node(**ours, exec_name=name, arguments=arguments, on_exit=on_exit, **options)
+
+
+def is_on(given: dict[str, str], name: str) -> bool:
+    if given[name].lower() not in ("true", "1", "false", "0"):
+        raise RuntimeError(f"{name}:={given[name]} must be true or false.")
+    return given[name].lower() in ("true", "1")
+
+
+def flight(given: dict[str, str], bag: str) -> list[Action]:
+    is_demo, has_rviz = is_on(given, "demo"), is_on(given, "rviz")
+    clock = {"use_sim_time": bool(bag) or is_on(given, "use_sim_time")}
+    texts = {"autopilot": given["autopilot"], "record.folder": given["record"]}
+    parameters = clock | {name: ParameterValue(text, value_type=str) for name, text in texts.items() if text}
+    # The node reads the file itself: ROS's own parser refuses a byte-order mark, and a list such as [0, 1.5, 0].
+    arguments = ["node", "--config", os.path.expanduser(given["config"])] if given["config"] else ["node"]
+    actions = [vio_nav("vio_nav", arguments + ["--progress"] * is_demo, lambda: [Shutdown()], parameters=[parameters])]
+    if has_rviz:
+        view = PathJoinSubstitution([FindPackageShare("vio_nav"), "config", "vio_nav.rviz"])
+        actions.append(Node(package="rviz2", executable="rviz2", arguments=["-d", view], parameters=[clock]))
+    if bag:
+        ending = [Shutdown(reason="the demo is over")] if is_demo and not has_rviz else []
+        actions.append(vio_nav("play", ["play", bag, "--rate", given["rate"]], lambda: ending))
+    return actions
 
 
 def nodes(context: LaunchContext) -> list[Action]:
     given = {name: LaunchConfiguration(name).perform(context) for name in ARGUMENTS}
-    clock = {"use_sim_time": bool(given["bag"]) or given["use_sim_time"].lower() in ("true", "1")}
-    preset = {"autopilot": given["autopilot"]} if given["autopilot"] else {}
-    # The node reads the file itself: ROS's own parser refuses a byte-order mark, and a list such as [0, 1.5, 0].
-    config = ["--config", os.path.expanduser(given["config"])] if given["config"] else []
-    view = PathJoinSubstitution([FindPackageShare("vio_nav"), "config", "vio_nav.rviz"])
-    ours = {"package": "vio_nav", "executable": "vio-nav", "output": "screen"}
-    actions = [
-        Node(**ours, exec_name="vio_nav", arguments=["node", *config], parameters=[clock | preset], on_exit=Shutdown()),
-        Node(
-            package="rviz2",
-            executable="rviz2",
-            arguments=["-d", view],
-            parameters=[clock],
-            condition=IfCondition(given["rviz"]),
-        ),
+    if not is_on(given, "demo"):
+        return flight(given, os.path.expanduser(given["bag"]))
+    if given["bag"] or given["autopilot"] or given["config"]:
+        raise RuntimeError("demo:=true takes no bag, config or autopilot: a simulated flight must feed no aircraft.")
+    folder = tempfile.TemporaryDirectory(prefix="vio_nav_demo_", ignore_cleanup_errors=True)
+    return [
+        RegisterEventHandler(OnShutdown(on_shutdown=lambda *_: folder.cleanup())),
+        vio_nav("simulate", ["simulate", "demo", "--out", folder.name], lambda: flight(given, f"{folder.name}/bag")),
     ]
-    if given["bag"]:
-        arguments = ["play", os.path.expanduser(given["bag"]), "--rate", given["rate"]]
-        actions.append(
-            Node(
-                **ours,
-                exec_name="play",
-                arguments=arguments,
-                on_exit=lambda end, _: [Shutdown()] * bool(end.returncode),
-            )
-        )
-    return actions
 
 
 def generate_launch_description() -> LaunchDescription:

@@ -15,9 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    scenario, flight = load_scenario("survey"), args.out / "flight"
+    scenario, flight = load_scenario("demo"), args.out / "flight"
     print(
-        f"Simulating a {scenario.duration_s:.0f} s survey that loses GNSS after {scenario.outage_s:.0f} s.", flush=True
+        f"Simulating {scenario.duration_s:.0f} s over fields and a river, with GNSS lost after {scenario.outage_s:.0f} s.",
+        flush=True,
     )
     simulate(scenario, flight)
     print("Drift, the worst horizontal error over the distance flown:", flush=True)

@@ -23,12 +23,16 @@ COMMANDS = {
     "simulate": "write a simulated flight as a bag with truth",
     "evaluate": "score a trajectory against truth",
     "reproduce": "run the paper's one-hour simulation",
+    "figures": "measure the drift over simulated flights and seeds",
+    "envelope": "measure the heights and speeds at which a camera works",
     "benchmark": "measure time and memory",
 }
-LIBRARIES = {  # which rosdep does not supply
-    **dict.fromkeys(("rosbags", "mcap", "lz4", "zstandard"), "Bags need {}. Install it: pip install rosbags mcap"),
-    "pymavlink": "This needs {}. Install it: pip install pymavlink",
-    **dict.fromkeys(("av", "PIL", "pyulog"), 'This needs {}. Install it: pip install ".[import]"'),
+LIBRARIES = {  # the optional ones: what needs each, and its packages
+    **dict.fromkeys(("rosbags", "mcap", "lz4", "zstandard"), ("Bags need", "rosbags mcap")),
+    "pymavlink": ("This needs", "pymavlink pyserial"),
+    "av": ("This needs", "av"),
+    "PIL": ("This needs", "pillow"),
+    "pyulog": ("This needs", "pyulog"),
 }
 UNUSABLE_INPUT, INTERRUPTED = 2, 130
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, KEPT_BYTES = -1, -3, 16 * 2**20
@@ -58,13 +62,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         name = (error.name or "").split(".")[0]
         if name not in LIBRARIES:
             raise
-        print(f"vio-nav: error: {LIBRARIES[name].format(name)}", file=sys.stderr)
+        print(f"vio-nav: error: {_advice(name)}", file=sys.stderr)
         return UNUSABLE_INPUT
     except KeyboardInterrupt:
         return 0 if command in ("node", "play") else INTERRUPTED
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return INTERRUPTED
+
+
+def _advice(library: str) -> str:
+    """NumPy is pinned, since ROS's compiled modules fail under another."""
+    needs, packages = LIBRARIES[library]
+    return (
+        f"{needs} {library}. Install it: pip install {packages} numpy=={importlib.import_module('numpy').__version__}"
+    )
 
 
 def _keep_freed_memory() -> None:

@@ -8,6 +8,7 @@ from vio_nav.ros.runtime import ros_running
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_config(parser)
+    parser.add_argument("--progress", action="store_true", help="log the state and the position every second")
     common.add_ros_arguments(parser)
 
 
@@ -15,5 +16,5 @@ def execute(args: argparse.Namespace) -> int:
     with ros_running(args.ros_args) as stop:
         from vio_nav.ros.node import spin
 
-        spin(args.config, stop)
+        spin(args.config, stop, args.progress)
     return 0

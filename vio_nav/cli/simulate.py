@@ -12,6 +12,7 @@ from vio_nav.simulation.scenario import Scenario, built_in_names, load_scenario
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenario", metavar="SCENARIO", help=f"a YAML file, or one of: {', '.join(built_in_names())}")
     common.add_out(parser)
+    parser.add_argument("--ros-args", nargs=argparse.REMAINDER, help=argparse.SUPPRESS)  # launch adds it
     parser.add_argument("--seed", type=int, help="draws other ground and sensor errors")
 
 

@@ -37,12 +37,14 @@ GRAPH_INTERVAL_S, REPORT_INTERVAL_S = 0.1, 1.0
 FRAME_WAITS_POLL_S, FEED_POLL_S = 0.004, 0.02
 
 
-def spin(config: Path | None, stop: threading.Event) -> None:
+def spin(config: Path | None, stop: threading.Event, logs_progress: bool = False) -> None:
     with ExitStack() as cleanup:
         node = Node(NODE_NAME, automatically_declare_parameters_from_overrides=True)
         cleanup.callback(node.destroy_node)
         polled = Polled()
         wiring = Wiring(node, polled, config, cleanup)
+        if logs_progress:
+            node.create_timer(REPORT_INTERVAL_S, wiring.log_progress, clock=Clock(clock_type=ClockType.STEADY_TIME))
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         while not stop.is_set():
@@ -93,6 +95,13 @@ class Wiring:
         if self._worker.is_short_of_samples:
             return FRAME_WAITS_POLL_S
         return FEED_POLL_S if self._feed else GRAPH_INTERVAL_S
+
+    def log_progress(self) -> None:
+        if (latest := self._latest) and time.monotonic() - self._arrival < REPORT_INTERVAL_S:
+            east, north, up = latest.position
+            source = "with GNSS" if latest.located and latest.located.is_aided else "without GNSS"
+            where = f"{east:.1f} m east, {north:.1f} north, {up:.1f} up, sigma {latest.horizontal_sigma:.1f}"
+            self._logger.info(f"{latest.state.value}, {source}: {where}")
 
     def follow_feed(self) -> None:
         if self._recorder and self._feed and (latest := self._latest):
