@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     scenario, flight = load_scenario("demo"), args.out / "flight"
     print(
-        f"Simulating {scenario.duration_s:.0f} s over fields and a river, with GNSS lost after {scenario.outage_s:.0f} s.",
+        f"Simulating {scenario.duration_s:.0f} s across a river. GNSS is lost after {scenario.outage_s:.0f} s.",
         flush=True,
     )
     simulate(scenario, flight)

@@ -8,7 +8,7 @@ from vio_nav.core.settings import Settings, load_settings
 from vio_nav.evaluation.benchmark import drift
 from vio_nav.simulation.scenario import load_scenario
 
-SCENARIOS = ("grid", "line", "woods", "river", "cloud")
+SCENARIOS = ("takeoff", "line", "woods", "river", "cloud")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
