@@ -1,36 +1,68 @@
-"""The one object through which the estimator has its set-up checked."""
+"""The one object through which the estimator has its set-up checked.
+
+A fault of the set-up sets off other warnings, often before it can be told itself. So those are held until the set-up is
+found sound, or for some seconds, and are left out if a cause is found.
+"""
+
+import math
 
 import numpy as np
 
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import Notices
-from vio_nav.core.samples import Frame, Sample
+from vio_nav.core.samples import Attitude, Frame, RawImu, Sample
+from vio_nav.estimation.setup import timing
+from vio_nav.estimation.setup.axes import FAIR, UNEXPLAINED, Comparison
 from vio_nav.estimation.setup.camera_faults import CameraFaults
-from vio_nav.estimation.setup.camera_imu import CameraImuCalibration
-from vio_nav.estimation.setup.timing import Timing
+from vio_nav.estimation.setup.finding import OF_TIME, SYMPTOMS, Finding
+from vio_nav.estimation.setup.gravity import Gravity
+from vio_nav.estimation.setup.time_offset import OffsetSearch
+from vio_nav.estimation.setup.turns import ImageSteps, Turns
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.vision.geometry import Link
 from vio_nav.vision.tracker import Tracks
+
+LOOK_INTERVAL_S, LONGEST_HOLD_S = 1.0, 10.0
 
 
 class SetupChecks:
     """It outlasts a restart of the filter, but not a jump of the clock."""
 
     def __init__(self, R_bc: np.ndarray, time_offset_s: float, notices: Notices) -> None:
-        self._calibration = CameraImuCalibration(R_bc, time_offset_s, notices)
-        self._camera, self._timing = CameraFaults(notices), Timing(notices)
+        self._R_bc, self._offset_s, self._notices = R_bc, time_offset_s, notices
+        self._learnt_offset_s = time_offset_s
+        self._search, self._camera = OffsetSearch(R_bc, time_offset_s), CameraFaults(notices)
+        self._steps, self._turns, self._gravity, self._timing = ImageSteps(), Turns(R_bc), Gravity(), timing.Timing()
+        self._looked_t, self._looked_s, self._held_s = -math.inf, 0.0, 0.0
+        self._suspected: Finding | None = None  # at the last look
+        self._cause: Finding | None = None
+        self._is_sound = False
+        notices.hold(SYMPTOMS)
 
     def add_sample(self, sample: Sample) -> None:
         """Each one as it arrives, whether or not the filter will use it."""
         self._timing.add(sample)
+        if isinstance(sample, RawImu | Attitude):
+            self._turns.add_sample(sample)
+            self._gravity.add(sample)
+            if abs(sample.t - self._looked_t) >= LOOK_INTERVAL_S:
+                self._looked_t = sample.t
+                self._look()
 
     def add_motion(self, motion: Motion) -> None:
-        self._calibration.add_motion(motion)
+        self._search.add_motion(motion)
 
     def add_tracks(self, frame: Frame, tracks: Tracks, time_offset_s: float) -> float | None:
         """Once for each frame. Returns a time offset that fits far better than the present one, if there is one."""
-        self._calibration.add_tracks(frame.t, tracks)
-        return self._calibration.better_offset(time_offset_s)
+        if step := self._steps.step(frame.t, tracks):
+            self._turns.add_step(step)
+        self._search.add_step(step)
+        better_s = self._search.better_offset(time_offset_s)
+        self._learnt_offset_s = time_offset_s
+        if better_s is not None:
+            self._offset_s, self._suspected = better_s, None
+            self._notices.withdraw(SYMPTOMS - OF_TIME)
+        return better_s
 
     def add_matches(self, matches: Link, camera: Camera) -> None:
         """A video keyframe's, before their geometry was checked."""
@@ -41,8 +73,42 @@ class SetupChecks:
         self._camera.add_lens(lens, camera)
 
     def confirms_offset(self, time_offset_s: float) -> bool:
-        return self._calibration.confirms_offset(time_offset_s)
+        return self._search.confirms_offset(time_offset_s)
 
     def fitted_mount(self) -> np.ndarray | None:
         """R_bc as the gyro and the images show it, however far that is from the setting."""
-        return self._calibration.fitted_mount()
+        seen = self._comparison().seen
+        return seen.rotation.T.dot(self._R_bc) if seen and seen.correlations[:2].min() > FAIR else None
+
+    def _comparison(self) -> Comparison:
+        """The filter's time offset is the finer, but under a bad set-up it wanders."""
+        offsets = {round(self._offset_s, 2), round(self._learnt_offset_s, 2)}
+        tried = [Comparison(self._turns.changes(each), self._gravity, self._R_bc) for each in sorted(offsets)]
+        return max(tried, key=lambda each: each.seen.correlations.sum() if each.seen else 0.0)
+
+    def _look(self) -> None:
+        self._turns.fold()
+        self._looked_s += LOOK_INTERVAL_S
+        if self._is_sound:  # timing alone can still go bad, and then explains nothing that came before
+            if self._looked_s % timing.JUDGED_S == 0 and (found := self._timing.finding()):
+                self._notices.add(*found)
+            return
+        self._cause = self._cause or self._timing.finding() or self._judged()
+        if self._cause:
+            self._notices.add_cause(*self._cause, SYMPTOMS)  # again and again, since it still holds
+        self._held_s += LOOK_INTERVAL_S * bool(self._notices.held)
+        if self._is_sound or self._held_s > LONGEST_HOLD_S:
+            self._notices.release()
+
+    def _judged(self) -> Finding | None:
+        """What two looks in a row have found."""
+        comparison, last = self._comparison(), self._suspected
+        self._suspected = found = comparison.finding()
+        if found is None and self._has_symptoms() and comparison.is_unrelated:
+            self._suspected = found = UNEXPLAINED
+        self._is_sound = found is None and comparison.is_sound and self._looked_s > timing.JUDGED_S
+        return found if found and last and found.kind == last.kind else None
+
+    def _has_symptoms(self) -> bool:
+        kinds = {kind.partition(":")[0] for kind in list(self._notices.by_kind)}
+        return "ripple" not in kinds and not kinds.isdisjoint(SYMPTOMS - OF_TIME)

@@ -49,7 +49,7 @@ class Diagnosis:
             self._accept(self.present)
             return
         rivals = rivals[:MOST_TRIALS] + self._guesses(fitted, bool(readings))
-        for changes in rivals if "gimbal" not in self.present.warnings else ():
+        for changes in rivals:
             attempt = self._refined(changes)
             is_better = is_blatant or not self.present.is_clean or attempt.symptoms < self.present.symptoms
             if attempt.is_clean and is_better:
@@ -68,7 +68,9 @@ class Diagnosis:
         if not has_legs and self.present.disputed >= trial.MOST_DISPUTED:
             mounts += motion.quarter_turns(Mount.of(settings).R_bc)[1:]
         guesses: list[dict[str, object]] = [{"camera.mount_rpy_deg": motion.mount_rpy_deg(each)} for each in mounts]
-        return guesses if has_legs else [{"ins.attitude_frame": motion.other_attitude_frame(settings)}, *guesses]
+        if has_legs and "attitude_frame" not in self.present.warnings:
+            return guesses
+        return [{"ins.attitude_frame": motion.other_attitude_frame(settings)}, *guesses]
 
     def _velocity_frame(self) -> str:
         if self.flight.settings.velocity_frame != "auto":

@@ -21,13 +21,17 @@ LEAST_MATCHED = 0.2  # of the frames
 
 def examine(flight: Flight, notices: Notices) -> Findings:
     findings, present = Findings(), trial.tried(flight, {})
-    _streams(flight, findings, Notices() if "clock_step" in present.warnings else notices)  # a step looks like a gap
+    explains_gaps = "clock_step" in present.warnings or present.beyond_settings
+    _streams(flight, findings, Notices() if explains_gaps else notices)
     assert flight.camera is not None
     c = flight.camera
     findings.lines.append(
         f"Calibration: {c.width}x{c.height}, focal {c.focal:.1f} px, centre ({c.cx:.1f}, {c.cy:.1f}), {c.model}, "
         f"{math.degrees(2 * math.atan(c.width / 2 / c.fx)):.0f} degrees across"
     )
+    if cause := present.beyond_settings:
+        findings.problems.append(str(cause))
+        return findings
     stretch = _stretch(flight, present.estimator.calibration())
     frames = len(stretch.features)
     if frames:

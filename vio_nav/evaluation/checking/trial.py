@@ -13,7 +13,11 @@ from vio_nav.estimation.estimator import Estimator
 from vio_nav.recording.flight import Flight
 
 MOVING_S, MOST_FRAMES, MOVING_MPS = 90.0, 3000, 1.0
-CAUSES = ("gimbal", "ripple", "lens", "mount", "imu", "velocity_frame")  # the warnings that name a fault of the set-up
+MENDABLE = ("mount", "attitude_frame", "mirrored", "velocity_frame")  # by a setting, perhaps
+CAUSES = (  # the warnings that name a fault of the set-up
+    *("stamps", "imu_rate", "imu_timing", "attitude_axes", "gimbal", "unexplained", "mirrored", "attitude_frame"),
+    *("ripple", "lens", "mount", "imu", "velocity_frame"),
+)
 SYMPTOMS = ("contradiction", "surprise", "velocity_variance", "diverged")  # which a fault of the set-up may cause
 MOST_DISPUTED = 0.05  # of the frames
 SQUARE_DEG, ASKEW_DEG = 2.0, 10.0
@@ -29,6 +33,11 @@ class Trial(NamedTuple):
     @property
     def is_clean(self) -> bool:
         return self.disputed < MOST_DISPUTED and self.warnings.keys().isdisjoint(CAUSES)
+
+    @property
+    def beyond_settings(self) -> Notice | None:
+        """A cause that explains all else, and that no setting can mend."""
+        return next((self.warnings[kind] for kind in self.estimator.notices.causes if kind not in MENDABLE), None)
 
     @property
     def symptoms(self) -> set[str]:
@@ -60,7 +69,7 @@ def _flown(original: Flight, changes: dict[str, object]) -> Trial:
         moving_s += max(min(estimate.t - last_t, 0.5), 0.0) * (np.linalg.norm(estimate.velocity) > MOVING_MPS)
         last_t = estimate.t
         is_hopeless = bool(changes) and any(notices.count(kind) for kind in CAUSES if kind != "mount")
-        if is_hopeless or moving_s > MOVING_S or len(disputed) >= MOST_FRAMES:
+        if is_hopeless or set(notices.causes) - set(MENDABLE) or moving_s > MOVING_S or len(disputed) >= MOST_FRAMES:
             break
     warnings = {kind: notice for kind, notice in notices.by_kind.items() if notice.remedy}
     share, learnt = float(np.mean(disputed[1:] or [True])), estimator.calibration().get("mount_rpy_deg")

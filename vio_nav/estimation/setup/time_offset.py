@@ -1,0 +1,84 @@
+"""The time offset between the camera and the IMU, from the rotation that both the gyro and the images show.
+
+Travel moves the image too, but smoothly. So what is compared is the change of the turn from one frame to the next.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from vio_nav.core import rotations
+from vio_nav.estimation.setup.turns import Step
+from vio_nav.estimation.synchronisation.alignment import Motion
+
+REACH_S, STEP_S = 1.1, 0.02  # of the offsets tried, about the configured one
+NOISE = 0.002  # rad, of such a change as ORB's matches give it
+MEMORY_S = 4.0
+CONVINCING, RIVAL_S = 12.0, 0.15  # a log-likelihood ratio; offsets closer than this are one minimum
+CAPTURED_S = 0.13  # the smoother finds less by itself
+
+
+class OffsetSearch:
+    def __init__(self, R_bc: np.ndarray, given_s: float) -> None:
+        self._R_bc = R_bc
+        self._offsets = given_s + np.arange(-REACH_S, REACH_S + STEP_S / 2, STEP_S)
+        self._costs, self._cost_at_rest = np.zeros(len(self._offsets)), 0.0
+        self._times, self._angles = np.zeros(0), np.zeros((0, 3))  # the integral of the body's rate
+        self._R_wb = np.eye(3)
+        self._step: Step | None = None
+        self._waiting: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=200)
+
+    def add_motion(self, motion: Motion) -> None:
+        last = self._angles[-1] if len(self._angles) else np.zeros(3)
+        if motion.imu is not None and motion.dt:
+            dt = motion.imu.dt
+            times, angles = motion.t - motion.dt + dt.cumsum(), last + (motion.imu.rates * dt[:, None]).cumsum(axis=0)
+        else:
+            times, angles = np.array([motion.t]), last + rotations.log(self._R_wb.T.dot(motion.R_wb))[None]
+        first = int(self._times.searchsorted(motion.t - 4 * REACH_S - 2))
+        self._times, self._angles = (
+            np.concatenate([self._times[first:], times]),
+            np.concatenate([self._angles[first:], angles]),
+        )
+        self._R_wb = motion.R_wb
+
+    def add_step(self, step: Step | None) -> None:
+        first, self._step = self._step, step
+        if first and step:
+            change = step.turn - first.turn * ((step.t - step.start_t) / (first.t - first.start_t))
+            self._waiting.append((np.array([first.start_t, first.t, step.t]), self._R_bc.dot(change)))
+
+    def better_offset(self, offset_s: float) -> float | None:
+        """One that fits far better than the present `offset_s`, if there is one."""
+        if not (self._waiting and self._waiting[0][0][2] + self._offsets[-1] <= self._times[-1]):
+            return None
+        present = int(np.abs(self._offsets - offset_s).argmin())
+        while self._waiting and self._waiting[0][0][2] + self._offsets[-1] <= self._times[-1]:
+            self._compare(*self._waiting.popleft())
+        best, costs = int(self._costs.argmin()), self._costs
+        if (
+            abs(self._offsets[best] - offset_s) > CAPTURED_S
+            and min(costs[present], self._cost_at_rest) > costs[best] + CONVINCING
+        ):
+            rivals = costs[np.abs(self._offsets - self._offsets[best]) > RIVAL_S]
+            if rivals.min() > costs[best] + CONVINCING / 2:
+                return float(self._offsets[best])
+        return None
+
+    def confirms_offset(self, offset_s: float) -> bool:
+        best = int(self._costs.argmin())
+        return bool(
+            abs(self._offsets[best] - offset_s) <= CAPTURED_S and self._cost_at_rest > self._costs[best] + CONVINCING
+        )
+
+    def _compare(self, stamps: np.ndarray, seen: np.ndarray) -> None:
+        at = stamps[:, None] + self._offsets
+        before, middle, after = np.array([np.interp(at, self._times, axis) for axis in self._angles.T]).transpose(
+            1, 0, 2
+        )
+        earlier_s, later_s = (stamps[1:] - stamps[:-1]).tolist()
+        felt = after - middle - (middle - before) * (later_s / earlier_s)
+        keep = math.exp(-later_s / MEMORY_S)
+        self._costs = keep * self._costs + 2 * np.log1p(((felt - seen[:, None]) ** 2).sum(axis=0) / NOISE**2)
+        self._cost_at_rest = keep * self._cost_at_rest + 2 * math.log1p(seen.dot(seen) / NOISE**2)
