@@ -7,6 +7,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from vio_nav.core import rotations
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import InputError, Notices
@@ -27,6 +29,8 @@ from vio_nav.core.samples import (
 from vio_nav.core.settings import Settings
 from vio_nav.messages import images, roles
 from vio_nav.messages.calibration import camera_from_info
+from vio_nav.messages.imu_stream import Bursts, Halves
+from vio_nav.messages.static_frames import StaticFrames
 from vio_nav.messages.video_packets import VideoDecoder, codec_of
 
 SEA_LEVEL_PA, LAPSE_PER_M, EXPONENT = 101325.0, 2.25577e-5, 5.25588  # the standard atmosphere
@@ -35,6 +39,7 @@ OTHER_PRESSURE_UNITS = {100.0: "is in hPa", 0.01: "has been scaled by 100 twice"
 FASTEST_MPS, FASTEST_RATE, STRONGEST_FORCE = 1000.0, 1e4, 1e5
 HIGHEST_M = 50_000.0
 LARGEST_GYRO_BIAS, STUCK_TURN = 0.03, 0.3  # rad/s and rad
+STATUS_UNKNOWN = -2  # the default of a NavSatStatus since Jazzy
 IDENTITY = (0.0, 0.0, 0.0, 1.0)
 NO_ORIENTATION = (
     "The IMU gives no orientation: it is absent, or stuck at identity. Set topics.imu to the INS's attitude topic. "
@@ -141,7 +146,8 @@ class Converter:
     ) -> None:
         self.camera = camera  # None until a CameraInfo has come
         self._settings, self._notices, self._unpacker = settings, notices, unpacker
-        self._fixes = FixReader()
+        self.frames = StaticFrames(settings)  # to be replaced once /tf_static has been read
+        self._fixes, self._halves, self._bursts = FixReader(), Halves(), Bursts(notices)
         self._video: VideoDecoder | None = None
         self._quaternion: tuple[float, ...] = ()
         self._imu_t = self._unseen_turn = 0.0  # since the quaternion last changed
@@ -178,20 +184,33 @@ class Converter:
         return []
 
     def _imu(self, message: Any) -> list[Sample]:
+        return self._in_body(self._imu_as_sent(message), message)
+
+    def _in_body(self, samples: list[Sample], message: Any) -> list[Sample]:
+        R_bs = self.frames.imu_turn(message.header.frame_id)
+        return samples if R_bs is None else [_turned(sample, R_bs) for sample in samples]
+
+    def _imu_as_sent(self, message: Any) -> list[Sample]:
         t, is_ned = stamp_ns(message) / 1e9, self._settings.attitude_frame == "ned"
         q, w, f = message.orientation, message.angular_velocity, message.linear_acceleration
         quaternion, rate = (q.x, q.y, q.z, q.w), (w.x, w.y, w.z)
         samples: list[Sample] = []
-        if self._settings.method == "fused" and -1 not in (
-            message.angular_velocity_covariance[0],
-            message.linear_acceleration_covariance[0],
-        ):
-            samples += imu_samples(t, rate, (f.x, f.y, f.z), is_ned)
+        if self._settings.method == "fused":
+            whole = self._halves.joined(
+                t,
+                None if message.angular_velocity_covariance[0] == -1 else rate,
+                None if message.linear_acceleration_covariance[0] == -1 else (f.x, f.y, f.z),
+            )
+            if whole:
+                t = self._bursts.spread(t, whole)
+                samples += imu_samples(t, *whole, is_ned)
+        is_raw = bool(samples) or self._halves.is_recent(t)
         roll, pitch, yaw = message.orientation_covariance[::4].tolist()
-        never_filled_in = quaternion == IDENTITY and (samples or roll == 0) and math.hypot(*rate) > 1e-4
+        never_filled_in = quaternion == IDENTITY and (is_raw or roll == 0) and math.hypot(*rate) > 1e-4
+        never_filled_in |= quaternion == IDENTITY and is_raw and not samples
         if samples and roll != -1 and any(quaternion) and self._is_stuck(t, quaternion, rate):
             return samples
-        if samples and (roll == -1 or never_filled_in or not any(quaternion)):
+        if is_raw and (roll == -1 or never_filled_in or not any(quaternion)):
             return samples
         if roll == -1 or never_filled_in:
             raise InputError(NO_ORIENTATION)
@@ -233,12 +252,32 @@ class Converter:
 
     def _range(self, message: Any) -> list[Sample]:
         is_valid = max(message.min_range, 0) < message.range < (message.max_range or math.inf)
-        return [Range(stamp_ns(message) / 1e9, float(message.range))] if is_valid else []
+        if not (downward := self.frames.downward(message.header.frame_id)):
+            cause = f"By /tf_static, the rangefinder {message.header.frame_id} does not look down, so it is not used."
+            self._notices.add(
+                "tf_static:range", cause, "A Range is along its frame's x. Correct that, or set topics.range."
+            )
+        return [Range(stamp_ns(message) / 1e9, downward * float(message.range))] if is_valid and downward else []
 
     def _field(self, message: Any) -> list[Sample]:
         field, is_ned = message.magnetic_field, self._settings.attitude_frame == "ned"
         sample = field_sample(stamp_ns(message) / 1e9, (field.x, field.y, field.z), is_ned)
-        return [sample] if sample else []
+        return self._in_body([sample], message) if sample else []
 
     def _gnss(self, message: Any) -> list[Sample]:
-        return [*self._fixes.samples(stamp_ns(message) / 1e9, fix_of(message) if message.status.status >= 0 else None)]
+        fix = fix_of(message) if message.status.status >= 0 or message.status.status == STATUS_UNKNOWN else None
+        if fix and message.status.status == STATUS_UNKNOWN and not self._notices.count("gnss_status"):
+            self._notices.add("gnss_status", "The fixes' status is not filled in, so each with a new position is used.")
+        return [*self._fixes.samples(stamp_ns(message) / 1e9, fix)]
+
+
+def _turned(sample: Sample, R_bs: np.ndarray) -> Sample:
+    """From a sensor's axes to the body's."""
+    if isinstance(sample, Attitude):
+        R_wb = rotations.matrix_from_xyzw(sample.quat_xyzw).dot(R_bs.T)
+        return sample._replace(quat_xyzw=rotations.xyzw_from_matrix(R_wb))
+    if isinstance(sample, RawImu):
+        return RawImu(sample.t, tuple(R_bs.dot(sample.rate).tolist()), tuple(R_bs.dot(sample.force).tolist()))
+    return (
+        MagneticField(sample.t, tuple(R_bs.dot(sample.tesla).tolist())) if isinstance(sample, MagneticField) else sample
+    )

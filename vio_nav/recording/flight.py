@@ -12,11 +12,13 @@ from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.samples import Attitude, Sample
 from vio_nav.core.settings import Settings, settings_from, values_of
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.estimation.setup.timing import misscaled
 from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
 from vio_nav.messages import roles
 from vio_nav.messages.calibration import camera_from_info, with_calibration_file
 from vio_nav.messages.conversion import NO_ORIENTATION, Converter, stamp_ns
 from vio_nav.messages.roles import Role
+from vio_nav.messages.static_frames import StaticFrames
 from vio_nav.messages.typestore import deserialised
 from vio_nav.recording import static_mount
 from vio_nav.recording.bag import Bag
@@ -79,6 +81,7 @@ class Flight:
     def samples(self, estimator: Estimator | None = None) -> Iterator[Sample]:
         """Unusable messages are skipped and counted. `estimator` gets the commands that a recording of the node has."""
         converter = Converter(self.settings, self._notices, self.camera)
+        converter.frames = self._frames
         reader, lens = self._replay.reader(self.settings, converter, estimator), b""
         wanted = self._replay.topics(self.topics[roles.IMAGE]) | self._roles
         for record in self.bag.records(wanted):
@@ -132,12 +135,14 @@ class Flight:
         return found
 
     def _read_static_mount(self) -> None:
+        self._frames = StaticFrames(self.settings)
         if self.bag.types.get(static_mount.TOPIC) != static_mount.TYPE:
             return
         transforms = []
         for record in islice(self.bag.records([static_mount.TOPIC]), min(self.bag.counts[static_mount.TOPIC], 100)):
             with suppress(InputError):
                 transforms += self.message(record).transforms
+        self._frames = StaticFrames(self.settings, transforms)
         camera, body = (self._first_look(role)[0][1].header.frame_id for role in (roles.IMAGE, roles.IMU))
         self.settings = static_mount.with_static_mount(self.settings, transforms, camera, body, self._notices)
 
@@ -149,6 +154,8 @@ class Flight:
             times, topic = [(at, stamp_ns(message)) for at, message in self._first_look(role)], self.topics[role]
             if len(times) == FIRST_LOOK and len({stamp for _, stamp in times}) == 1:
                 raise InputError(f"The stamps on {topic} do not advance. Make its driver fill in header.stamp.")
+            if role is roles.IMAGE and (found := misscaled([stamp / 1e9 for _, stamp in times], f"images on {topic}")):
+                raise InputError(f"{found.cause} {found.remedy}")
             delays[topic] = statistics.median((at - stamp) / 1e9 for at, stamp in times)
         behind, ahead = max(delays, key=delays.__getitem__), min(delays, key=delays.__getitem__)
         apart = delays[behind] - delays[ahead]

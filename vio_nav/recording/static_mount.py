@@ -9,6 +9,7 @@ from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
 from vio_nav.core.settings import Settings
 from vio_nav.messages.calibration import with_mount
+from vio_nav.messages.static_frames import StaticFrames
 
 TOPIC, TYPE = "/tf_static", "tf2_msgs/msg/TFMessage"
 LINK_FROM_OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])  # a link frame looks along its x
@@ -21,12 +22,13 @@ def with_static_mount(
     """`camera` and `body` are the frames of the images and the IMU. A mount in the settings wins."""
     if any(settings.mount_rpy_deg):
         return settings
-    parents = {each.child_frame_id.lstrip("/"): each for each in transforms}
-    (root, T_rc), (other_root, T_rb) = (_from_root(parents, frame.lstrip("/")) for frame in (camera, body))
-    if root != other_root or camera == body or not np.isfinite(T_rc + T_rb).all():
+    frames = StaticFrames(settings, transforms)
+    if (T_bc := frames.between(body, camera)) is None:
         return settings
-    T_bc = np.linalg.inv(T_rb) @ T_rc
     down = 1 if settings.attitude_frame == "ned" else -1
+    if (turn := frames.imu_turn(body)) is not None:  # the IMU's samples will be in the body frame's axes
+        T_bc[:3] = (rotations.FLU_FROM_FRD @ turn @ rotations.FLU_FROM_FRD if down > 0 else turn) @ T_bc[:3]
+        body = settings.body_frame
     if "optical" not in camera and down * T_bc[2, 0] > down * T_bc[2, 2]:
         T_bc[:3, :3] = T_bc[:3, :3] @ LINK_FROM_OPTICAL
     if down * T_bc[2, 2] < LEAST_DOWNWARD or np.abs(T_bc[:3, 3]).max() > 20:
@@ -38,15 +40,3 @@ def with_static_mount(
         return settings
     notices.add("tf_static", f"Using the mount of {camera} in {body} from {TOPIC}.")
     return with_mount(settings, T_bc, 0.0)
-
-
-def _from_root(parents: dict[str, Any], frame: str) -> tuple[str, np.ndarray]:
-    T, visited = np.eye(4), set()
-    while frame in parents and frame not in visited:
-        visited.add(frame)
-        q, p = parents[frame].transform.rotation, parents[frame].transform.translation
-        step = np.eye(4)
-        step[:3, :3] = rotations.matrix_from_xyzw((q.x, q.y, q.z, q.w)) if any((q.x, q.y, q.z, q.w)) else np.nan
-        step[:3, 3] = p.x, p.y, p.z
-        T, frame = step @ T, parents[frame].header.frame_id.lstrip("/")
-    return frame, T
