@@ -12,7 +12,7 @@ from vio_nav.core.output_folder import staged
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.method import Mount
 from vio_nav.evaluation.gnss_loss import GnssLoss, LossScores
-from vio_nav.evaluation.metrics import score
+from vio_nav.evaluation.metrics import Scores, score
 from vio_nav.evaluation.results import geo_files
 from vio_nav.evaluation.results.mosaic import Mosaic
 from vio_nav.evaluation.results.report import report
@@ -20,6 +20,7 @@ from vio_nav.evaluation.results.run_log import RunLog
 from vio_nav.evaluation.results.summary import summarise
 from vio_nav.messages import roles
 from vio_nav.recording.flight import Flight
+from vio_nav.recording.node_recording import feed_changes
 from vio_nav.recording.trajectory import Trajectory, read_trajectory
 
 FILES = ("trajectory.tum", "estimates.csv", "report.html", "summary.json")
@@ -38,14 +39,15 @@ def run_flight(
 ) -> dict[str, Any]:
     """Returns the summary, whose verdict begins with `preface`."""
     loss = None if lose_gnss_at_s is None else _loss(flight, lose_gnss_at_s)
-    samples = loss.withheld_from(flight.samples()) if loss else flight.samples()
+    samples = loss.withheld_from(flight.samples(estimator)) if loss else flight.samples(estimator)
     with staged(out, FILES, GEO_FILES) as stage:
         with (stage / "trajectory.tum").open("w") as trajectory, (stage / "estimates.csv").open("w") as table:
             log, mosaic = RunLog(trajectory, table), Mosaic(Mount.of(estimator.settings).R_bc)
-            for estimate in estimator.process(samples):
+            for estimate in estimator.process(log.presence.watching(samples)):
                 log.add(estimate)
-                mosaic.add(estimate, estimator.last_frame)
+                mosaic.add(estimate, estimator.last_frame, estimator.tracks.left_out)
                 on_frame()
+        estimator.notices.release()
         if not log.frames:
             raise InputError(
                 "No image has inertial data around its stamp. Record all inputs together and on one "
@@ -55,19 +57,22 @@ def run_flight(
         if truth and log.frames > 1:
             try:
                 estimated = read_trajectory(stage / "trajectory.tum", estimator.notices)
-                scores, ins_scores = score(estimated, truth), score(_ins_trajectory(log), truth)
+                scores, ins_scores = score(estimated, truth), _ins_scores(log, truth)
             except InputError as error:  # the run itself is good, so it is kept
                 estimator.notices.add("truth", "The run could not be scored.", str(error))
                 estimated = None
         loss_scores = _scored(loss, log, estimator.notices) if loss else None
-        summary = summarise(flight.bag.path, estimator, log, scores, ins_scores, loss_scores)
+        summary = summarise(
+            flight.bag.path, estimator, log, scores, ins_scores, loss_scores, truth if estimated else None
+        )
+        summary["feed"] = _feed(flight, log)
         summary["verdict"] = f"{preface} {summary['verdict']}".strip()
         if len(track := log.track):
             lines = geo_files.lines_of(track)
             for name, write in zip(GEO_FILES, (geo_files.geojson, geo_files.kml), strict=True):
                 (stage / name).write_text(write(lines, summary["bag"]), encoding="utf-8")
         (stage / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
-        page = report(summary, log, estimated, truth if estimated else None, loss, mosaic.backdrop())
+        page = report(summary, log, estimated, truth if estimated else None, loss, mosaic)
         (stage / "report.html").write_text(page, encoding="utf-8", errors="replace")
     return summary
 
@@ -97,8 +102,22 @@ def _scored(loss: GnssLoss, log: RunLog, notices: Notices) -> LossScores | None:
     return scores
 
 
-def _ins_trajectory(log: RunLog) -> Trajectory:
-    """Up to the first jump back in time."""
-    c = log.columns()
-    onward = np.logical_and.accumulate(np.diff(c["t"], prepend=-np.inf) >= 0)
-    return Trajectory(c["t"][onward], np.column_stack([c["ins_x"], c["ins_y"], c["ins_z"]])[onward], None)
+def _feed(flight: Flight, log: RunLog) -> list[dict[str, Any]]:
+    """When the feed began and stopped, if the node made the recording."""
+    first_t = float(log.columns()["t"][0])
+    return [
+        {"t_s": change.t - first_t, "running": not change.reason, "reason": change.reason}
+        for change in feed_changes(flight.bag)
+    ]
+
+
+def _ins_scores(log: RunLog, truth: Trajectory) -> Scores | None:
+    """For as long as it had a velocity, and up to the first jump back in time."""
+    rows = log.ins_track()
+    rows = rows[np.logical_and.accumulate(np.diff(rows[:, 0], prepend=-np.inf) >= 0)]
+    if len(rows) < 2:
+        return None
+    during = truth.t <= (rows[-1, 0] if log.has_ins_ended else np.inf)
+    if np.sum(during & (truth.t >= rows[0, 0])) < 2:
+        return None
+    return score(Trajectory(rows[:, 0], rows[:, 1:], None), Trajectory(truth.t[during], truth.position[during], None))

@@ -11,6 +11,7 @@ from vio_nav.evaluation.results.plot import Backdrop
 from vio_nav.vision.geometry import level
 
 MOST_TILES, TILE_PX, CANVAS_PX = 300, 200, 1000
+MOST_MARKS, FRAME_MARKS, MARK_INTERVAL_S = 1500, 12, 1.0
 FIRST_SPACING, WIDEST = 0.25, 2.5  # in heights above the ground
 
 
@@ -19,13 +20,19 @@ class Mosaic:
         self._R_bc, self._spacing = R_bc, FIRST_SPACING
         self._tiles: list[tuple[np.ndarray, np.ndarray]] = []  # an image, and east and north of its corners
         self._last = np.full(3, np.inf)
+        self.left_out = np.zeros((0, 2))  # east and north of some of the points that moved over the ground
+        self._depth: float | None = None  # the last that was known
+        self._marked_t, self._mark_interval_s = -math.inf, MARK_INTERVAL_S
 
-    def add(self, estimate: Estimate, frame: Frame | None) -> None:
-        depth = estimate.depth
-        if (
-            not (frame and depth and estimate.state is State.TRACKING)
-            or math.dist(estimate.position, self._last) < self._spacing * depth
-        ):
+    def add(self, estimate: Estimate, frame: Frame | None, left_out: np.ndarray) -> None:
+        """`left_out` is in the frame's image plane."""
+        self._depth = depth = estimate.depth or self._depth
+        if not (depth and frame) or frame.image is None:
+            return
+        if len(left_out) and abs(estimate.t - self._marked_t) >= self._mark_interval_s:
+            self._mark(estimate, depth, left_out)
+        is_shown = len(left_out) or (estimate.depth and estimate.state is State.TRACKING)
+        if not is_shown or math.dist(estimate.position, self._last) < self._spacing * depth:
             return
         height, width = frame.image.shape
         bearings = level(frame.camera.to_plane(_corners(width, height)), estimate.R_wb @ self._R_bc)
@@ -37,6 +44,13 @@ class Mosaic:
         self._last = estimate.position
         if len(self._tiles) > MOST_TILES:
             self._tiles, self._spacing = self._tiles[::2], 2 * self._spacing
+
+    def _mark(self, estimate: Estimate, depth: float, points: np.ndarray) -> None:
+        bearings = level(points[:: len(points) // FRAME_MARKS + 1], estimate.R_wb @ self._R_bc)
+        ground = estimate.position[:2] + depth * bearings[np.abs(bearings).max(axis=1) < WIDEST]
+        self.left_out, self._marked_t = np.concatenate([self.left_out, ground]), estimate.t
+        if len(self.left_out) > MOST_MARKS:
+            self.left_out, self._mark_interval_s = self.left_out[::2], 2 * self._mark_interval_s
 
     def backdrop(self) -> Backdrop | None:
         if not self._tiles:

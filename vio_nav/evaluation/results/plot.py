@@ -9,7 +9,7 @@ import numpy as np
 
 WIDTH, LEFT, RIGHT, TOP, BOTTOM = 760, 64, 20, 56, 44
 BLUE, ORANGE, GREY, PALE = "#0072b2", "#d55e00", "#444444", "#9ecae1"
-GREEN = "#009e73"
+GREEN, PURPLE = "#009e73", "#cc79a7"
 MOST_POINTS = 1500
 
 
@@ -51,7 +51,7 @@ def plot(
     is_map: bool = False,
     shaded: Sequence[tuple[float, float]] = (),
     backdrop: Backdrop | None = None,
-    marks: Line | None = None,
+    marks: Sequence[Line] = (),
 ) -> str:
     """`is_map` gives both axes one scale. `shaded` are ranges of x."""
     height = 460 if is_map else 280
@@ -99,13 +99,14 @@ def plot(
             parts.append(f'<path d="M{legend_px} 38h22" {stroke}/>')
             parts.append(f'<text x="{legend_px + 27}" y="42">{escape(line.label)}</text>')
             legend_px += 48 + 7 * len(line.label)
-    if marks and len(marks.x):
-        dots = [*zip(x.px(marks.x).tolist(), y.px(marks.y).tolist(), strict=True), (legend_px + 11, 38)]
+    for mark in (each for each in marks if len(each.x)):
+        dots = [*zip(x.px(mark.x).tolist(), y.px(mark.y).tolist(), strict=True), (legend_px + 11, 38)]
         parts += [
-            f'<circle cx="{a}" cy="{b}" r="3" fill="{marks.colour}"/>'
+            f'<circle cx="{a}" cy="{b}" r="3" fill="{mark.colour}"/>'
             for a, b in sorted({(round(a), round(b)) for a, b in dots})
         ]
-        parts.append(f'<text x="{legend_px + 27}" y="42">{escape(marks.label)}</text>')
+        parts.append(f'<text x="{legend_px + 27}" y="42">{escape(mark.label)}</text>')
+        legend_px += 48 + 7 * len(mark.label)
     return "\n".join([*parts, "</svg>\n"])
 
 

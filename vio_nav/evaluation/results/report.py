@@ -8,7 +8,8 @@ import numpy as np
 
 from vio_nav.evaluation.gnss_loss import GnssLoss
 from vio_nav.evaluation.metrics import horizontal_errors, interpolated
-from vio_nav.evaluation.results.plot import BLUE, GREEN, GREY, ORANGE, PALE, Backdrop, Line, plot
+from vio_nav.evaluation.results.mosaic import Mosaic
+from vio_nav.evaluation.results.plot import BLUE, GREEN, GREY, ORANGE, PALE, PURPLE, Line, plot
 from vio_nav.evaluation.results.run_log import RunLog
 from vio_nav.recording.trajectory import Trajectory
 
@@ -35,7 +36,7 @@ def report(
     estimate: Trajectory | None,
     truth: Trajectory | None,
     loss: GnssLoss | None = None,
-    mosaic: Backdrop | None = None,
+    mosaic: Mosaic | None = None,
 ) -> str:
     """`estimate` is the whole trajectory, needed only beside `truth`."""
     warnings = [(warning["cause"], warning["remedy"], warning["count"]) for warning in summary["warnings"]]
@@ -54,6 +55,7 @@ def report(
             f'<p class="verdict">{escape(summary["verdict"])}</p>',
             *_plots(summary["method"], log, estimate, truth, loss),
             *_over_the_ground(log, mosaic),
+            *_feed(summary["feed"], log.elapsed_s),
             _table("Warnings", ("Cause", "Remedy", "Times"), warnings),
             _table("Longest spells without vision", ("From (s)", "For (s)", "State"), spells),
             _recognitions(log),
@@ -70,8 +72,12 @@ def _plots(
 ) -> list[str]:
     c = log.columns()
     time, blind = c["elapsed_s"], [(spell.start_s, spell.end_s) for spell in log.spells]
-    track = [Line("INS alone", c["ins_x"], c["ins_y"], ORANGE), Line(method, c["x"], c["y"])]
-    height = [Line("barometer", time, c["ins_z"], ORANGE), Line(method, time, c["z"])]
+    track, height = [Line(method, c["x"], c["y"])], [Line(method, time, c["z"])]
+    if len(ins := log.ins_track()) > 1:
+        until = f", to {log.ins_until_s:.0f} s" if log.has_ins_ended else ""
+        track.insert(0, Line(f"INS alone{until}", ins[:, 1], ins[:, 2], ORANGE))
+    if np.isfinite(c["ins_z"]).any():
+        height.insert(0, Line("barometer", time, c["ins_z"], ORANGE))
     error = [Line("sigma", time, c["sigma_m"], PALE)]
     if estimate and truth:
         t, errors = horizontal_errors(estimate, truth)
@@ -99,9 +105,9 @@ def _plots(
     ]
 
 
-def _recognised(log: RunLog) -> Line | None:
+def _recognised(log: RunLog) -> list[Line]:
     places = np.array([(each.x, each.y) for each in log.recognised])
-    return Line("ground recognised", places[:, 0], places[:, 1], GREEN) if len(places) else None
+    return [Line("ground recognised", places[:, 0], places[:, 1], GREEN)] if len(places) else []
 
 
 def _recognitions(log: RunLog) -> str:
@@ -109,13 +115,36 @@ def _recognitions(log: RunLog) -> str:
     return _table("Ground recognised", ("At (s)", "First seen at (s)", "Correction (m)"), rows, is_folded=True)
 
 
-def _over_the_ground(log: RunLog, mosaic: Backdrop | None) -> list[str]:
-    if mosaic is None:
+def _over_the_ground(log: RunLog, mosaic: Mosaic | None) -> list[str]:
+    if mosaic is None or (backdrop := mosaic.backdrop()) is None:
         return []
     c = log.columns()
     track, weak = [Line("track", c["x"], c["y"])], c["is_weak"] > 0
-    marks = Line("vision was weak", c["x"][weak], c["y"][weak], ORANGE)
-    return [plot("What the camera saw", "east (m)", "north (m)", track, is_map=True, backdrop=mosaic, marks=marks)]
+    marks = [
+        Line("left out as moving", mosaic.left_out[:, 0], mosaic.left_out[:, 1], PURPLE),
+        Line("vision was weak", c["x"][weak], c["y"][weak], ORANGE),
+    ]
+    return [plot("What the camera saw", "east (m)", "north (m)", track, is_map=True, backdrop=backdrop, marks=marks)]
+
+
+def _feed(changes: list[dict[str, Any]], end_s: float) -> list[str]:
+    if not changes:
+        return []
+    starts = np.clip([change["t_s"] for change in changes], 0.0, end_s)
+    edges = np.column_stack([starts, [*starts[1:], end_s]])
+    running = np.array([change["running"] for change in changes])
+    line = Line("", edges.ravel(), running.repeat(2).astype(float), GREEN)
+    stops = [
+        (f"{start:.1f}", f"{max(end - start, 0):.1f}", change["reason"])
+        for change, (start, end) in zip(changes, edges.tolist(), strict=True)
+        if not change["running"]
+    ]
+    return [
+        plot(
+            "The feed to the autopilot", "seconds (shaded: stopped)", "running", [line], shaded=edges[~running].tolist()
+        ),
+        _table("Stops of the feed", ("From (s)", "For (s)", "Why"), stops, is_folded=len(stops) > LISTED_SPELLS),
+    ]
 
 
 def _figures(summary: dict[str, Any]) -> list[tuple[str, object]]:

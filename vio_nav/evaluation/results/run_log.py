@@ -1,5 +1,6 @@
 """The estimates of one run: written out row by row, and kept in a bounded form for the summary and the report."""
 
+import math
 from array import array
 from collections import Counter
 from typing import NamedTuple, TextIO
@@ -8,6 +9,7 @@ import numpy as np
 
 from vio_nav.core import rotations
 from vio_nav.core.samples import Estimate, State
+from vio_nav.evaluation.results.presence import Presence
 from vio_nav.recording.trajectory import seconds_text, tum_line
 
 CSV_HEADER = (
@@ -26,8 +28,10 @@ class Point(NamedTuple):
     z: float
     ins_x: float
     ins_y: float
-    ins_z: float
+    ins_z: float  # NaN with no barometer
     sigma_m: float
+    height_sigma_m: float
+    resets: int
     features: int
     inliers: int
     processing_ms: float
@@ -53,6 +57,9 @@ class RunLog:
         self._trajectory, self._table = trajectory, table
         table.write(CSV_HEADER)
         self.states: Counter[str] = Counter()
+        self.excluded: Counter[str] = Counter()  # frames, by source
+        self.presence = Presence()
+        self.ins_until_s: float | None = None  # from the first frame; None with no velocity
         self.spells: list[Spell] = []  # without usable vision; the longest, if there are very many
         self.distance_m = self.processing_s = self.slowest_s = self.elapsed_s = 0.0
         self.last: Estimate | None = None
@@ -67,8 +74,14 @@ class RunLog:
     def frames(self) -> int:
         return self.states.total()
 
+    @property
+    def has_ins_ended(self) -> bool:
+        return self.ins_until_s is None or self.ins_until_s < self.elapsed_s - 1
+
     def add(self, estimate: Estimate) -> None:
         self._write(estimate)
+        self.presence.add(estimate)
+        self.excluded.update(estimate.excluded)
         if estimate.place and estimate.located:
             self._places.extend((estimate.t, round(estimate.place.latitude, 8), round(estimate.place.longitude, 8)))
             self.place_variances.append(max(estimate.located.covariance.diagonal()[:2].tolist()))
@@ -77,6 +90,8 @@ class RunLog:
         if last and last.resets == estimate.resets:
             self.elapsed_s += estimate.t - last.t
             self.distance_m += float(np.hypot(*(estimate.position - last.position)[:2]))
+        if self.presence.ins_until_t == estimate.t:
+            self.ins_until_s = self.elapsed_s
         is_standing = estimate.is_standing and estimate.state is State.DEAD_RECKONING
         self.standing += is_standing
         if estimate.state not in (State.TRACKING, State.STARTING) and not is_standing:
@@ -110,6 +125,12 @@ class RunLog:
         points = [*self._points, self._point(self.last)] if self.last else []
         return dict(zip(Point._fields, np.array(points).T, strict=True))
 
+    def ins_track(self) -> np.ndarray:
+        """Rows of time, east, north and up by the INS alone, for as long as it had a velocity."""
+        c = self.columns()
+        known = c["elapsed_s"] <= (-1.0 if self.ins_until_s is None else self.ins_until_s)
+        return np.column_stack([c["t"], c["ins_x"], c["ins_y"], np.nan_to_num(c["ins_z"])])[known]
+
     def _point(self, e: Estimate) -> Point:
         (x, y, z), (ins_x, ins_y, ins_z) = e.position.tolist(), e.ins_position.tolist()
         vision = (
@@ -118,7 +139,9 @@ class RunLog:
             1e3 * e.processing_s,
             e.state is not State.STARTING and (e.state is not State.TRACKING or e.inliers < WEAK_INLIERS),
         )
-        return Point(e.t, self.elapsed_s, x, y, z, ins_x, ins_y, ins_z, e.horizontal_sigma, *vision)
+        ins = ins_x, ins_y, ins_z if self.presence.has_barometer else math.nan
+        sigmas = e.horizontal_sigma, math.sqrt(e.position_covariance[2, 2])
+        return Point._make((e.t, self.elapsed_s, x, y, z, *ins, *sigmas, e.resets, *vision))
 
     def _write(self, e: Estimate) -> None:
         position, quaternion, P = e.position.tolist(), rotations.xyzw_from_matrix(e.R_wb), e.position_covariance

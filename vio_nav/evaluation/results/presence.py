@@ -1,0 +1,36 @@
+"""For how long the INS velocity and the barometer were there to be compared with."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from vio_nav.core.samples import Estimate, Height, Sample, Velocity
+
+LONGEST_GAP_S, MOVING_MPS = 2.0, 1.0
+
+
+class Presence:
+    def __init__(self) -> None:
+        self.ins_until_t = -math.inf  # the last frame up to which the velocity was unbroken
+        self.has_barometer = False  # at the last frame
+        self._has_ins_ended = False
+        self._velocity_t = self._moving_t = self._height_t = -math.inf
+        self._first_t: float | None = None
+
+    def watching(self, samples: Iterable[Sample]) -> Iterator[Sample]:
+        for sample in samples:
+            if isinstance(sample, Velocity):
+                self._velocity_t = sample.t
+                self._moving_t = sample.t if any(sample.vector[:2]) else self._moving_t
+            elif isinstance(sample, Height):
+                self._height_t = sample.t
+            yield sample
+
+    def add(self, estimate: Estimate) -> None:
+        """An autopilot with no position source reports exactly zero, which counts as no velocity once it moves."""
+        t = estimate.t + estimate.clock_shift_s
+        self._first_t = t if self._first_t is None else self._first_t
+        heard_t = self._moving_t if math.hypot(*estimate.velocity[:2].tolist()) > MOVING_MPS else self._velocity_t
+        self._has_ins_ended |= t - max(heard_t, self._first_t) > LONGEST_GAP_S
+        if not self._has_ins_ended and t - heard_t < LONGEST_GAP_S / 4:
+            self.ins_until_t = estimate.t
+        self.has_barometer = t - self._height_t < LONGEST_GAP_S

@@ -1,0 +1,100 @@
+"""A run in plain words. It opens with the gravest doubt, and praises only a run that leaves none."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import State
+from vio_nav.estimation.estimator import Estimator
+from vio_nav.evaluation.gnss_loss import SLACK_M
+from vio_nav.evaluation.metrics import Scores, interpolated
+from vio_nav.evaluation.results.run_log import RunLog
+from vio_nav.recording.trajectory import Trajectory
+
+FEW_FRAMES = 0.03  # a share that a warning and a wider sigma do justice to
+LEAST_COVERED = 0.95
+BAROMETER_DRIFT_M, BAROMETER_SHARE = 10.0, 0.1  # weather and the air's temperature explain less
+UNRELIABLE = {
+    "clocks": "its inputs may be stamped by different clocks",
+    "imu_rate": "the IMU comes too slowly",
+    "imu_timing": "the IMU's timing is bad",
+    "no_scale": "nothing gave the scale for a part of it",
+    "velocity_frame": "the velocity is not what the settings say",
+    "beyond_sigma": "its sigma does not cover its distance from the withheld fixes",
+}
+
+
+def verdict(
+    estimator: Estimator, log: RunLog, truth: Trajectory | None, scores: Scores | None, ins: Scores | None
+) -> str:
+    assert log.last is not None
+    words = (
+        f"{_opening(estimator, log, truth)} After {log.distance_m:.0f} m the estimate is uncertain by "
+        f"{log.last.horizontal_sigma:.1f} m (one sigma)."
+    )
+    if estimator.recognitions:
+        words += f" Ground seen before corrected it {estimator.recognitions} times."
+    if scores:
+        words += f" Against the truth it drifted {scores.drift_text}"
+        if ins and estimator.settings.method != "ins":
+            words += f"; the INS alone drifted {ins.drift_text}"
+            words += f" until its velocity ended, after {log.ins_until_s:.0f} s" * log.has_ins_ended
+        words += "."
+    return words
+
+
+def _opening(estimator: Estimator, log: RunLog, truth: Trajectory | None) -> str:
+    notices = estimator.notices
+    if estimator.settings.method == "ins":
+        return "This is the INS and the barometer alone, for comparison."
+    if notices.causes:
+        return f"Do not rely on this run: its set-up is wrong. {notices.by_kind[notices.causes[0]].cause}"
+    if reason := next(_faults(notices, log, truth), None):
+        return f"Do not rely on this run: {reason}."
+    tracked = log.states[State.TRACKING.value] / max(log.frames - log.states[State.STARTING.value] - log.standing, 1)
+    doubts = list(_doubts(notices, log))
+    care = f"Treat this run with care: {'; '.join(doubts)}. " * bool(doubts)
+    if tracked < 0.5:
+        return f"{care}Vision was usable in only {tracked:.0%} of the frames, so this run is mostly dead reckoning."
+    return f"{care}Vision {'was usable' if doubts else 'held the position'} in {tracked:.0%} of the frames."
+
+
+def _faults(notices: Notices, log: RunLog, truth: Trajectory | None) -> Iterator[str]:
+    yield from (reason for kind, reason in UNRELIABLE.items() if notices.count(kind))
+    if (contradicted := log.states[State.CONTRADICTED.value]) > max(FEW_FRAMES * log.frames, 1):
+        yield f"the camera contradicted the INS in {contradicted} of {log.frames} frames"
+    if (stale := log.states[State.STALE_INPUT.value] / log.frames) > 0.2:
+        yield f"an input that it needs was missing at {stale:.0%} of the frames"
+    if truth:
+        yield from _misses(log.columns(), truth)
+
+
+def _misses(c: dict[str, np.ndarray], truth: Trajectory) -> Iterator[str]:
+    inside = (c["t"] >= truth.t[0]) & (c["t"] <= truth.t[-1]) & (c["resets"] == c["resets"][0])
+    if inside.sum() < 2:
+        return
+    errors = np.column_stack([c[axis][inside] for axis in "xyz"]) - interpolated(
+        c["t"][inside], truth.t, truth.position
+    )
+    errors = np.abs(errors - errors[0])
+    for name, error, sigma in (
+        ("position", errors[:, :2].max(axis=1), c["sigma_m"]),
+        ("height", errors[:, 2], c["height_sigma_m"]),
+    ):
+        if np.mean(error <= 3 * sigma[inside] + SLACK_M) < LEAST_COVERED:
+            yield f"by the truth its {name} is up to {error.max():.0f} m off, and its sigma does not cover that"
+
+
+def _doubts(notices: Notices, log: RunLog) -> Iterator[str]:
+    if notices.count("moving_scene"):
+        yield "what the camera saw was at times not fixed to the ground"
+    for source, frames in log.excluded.most_common():
+        if frames > FEW_FRAMES * log.frames:
+            yield f"the {source} was taken for faulty in {frames / log.frames:.0%} of the frames"
+    c = log.columns()
+    apart = np.nan_to_num(np.abs(c["z"] - c["ins_z"]))
+    if np.mean(apart > BAROMETER_DRIFT_M + BAROMETER_SHARE * np.nan_to_num(np.abs(c["ins_z"]))) > FEW_FRAMES:
+        yield f"its height is up to {apart.max():.0f} m from the barometer's"
+    if notices.count("lens"):
+        yield "the lens does not fit its calibration"
