@@ -1,5 +1,7 @@
 """The launch file under launch_testing. It needs a sourced colcon install, and makes its own bag."""
 
+import subprocess
+import sys
 import tempfile
 import unittest
 from pathlib import Path
@@ -17,6 +19,15 @@ from small_flight import FLIGHT, seconds_of  # noqa: E402
 
 from launch import LaunchDescription  # noqa: E402
 
+FILE = Path(get_package_share_directory("vio_nav"), "launch/vio.launch.py")
+ROS2_LAUNCH = """
+import sys, launch
+service = launch.LaunchService()
+included = launch.actions.IncludeLaunchDescription(sys.argv[1], launch_arguments=[sys.argv[2].split(":=")])
+service.include_launch_description(launch.LaunchDescription([included]))
+sys.exit(service.run())
+"""
+
 
 @pytest.mark.launch_test
 @launch_testing.parametrize("with_bag", [False, True])
@@ -26,8 +37,7 @@ def generate_test_description(with_bag):
     settings = Path(folder.name, "settings.yaml")
     settings.write_text("frames.odom: world\ncamera.mount_rpy_deg: [0.5, 0, 0]\n", encoding="utf-8-sig")
     arguments = {"config": str(settings), "bag": f"{folder.name}/bag"} if with_bag else {}
-    file = Path(get_package_share_directory("vio_nav"), "launch/vio.launch.py")
-    included = IncludeLaunchDescription(str(file), launch_arguments=arguments.items())
+    included = IncludeLaunchDescription(str(FILE), launch_arguments=arguments.items())
     return LaunchDescription([included, ReadyToTest()]), {"folder": folder}
 
 
@@ -45,6 +55,14 @@ class TestWhileRunning(unittest.TestCase):
             assert "silent" not in peer.complaints()
         else:
             assert live.wait_until(lambda: "/camera/image_raw" in peer.complaints())
+
+
+class TestExitStatus(unittest.TestCase):
+    def test_a_bad_setting_or_a_missing_bag_fails_the_launch(self, with_bag):
+        argument, words = ("bag:=/no/bag", "Cannot read the bag") if with_bag else ("autopilot:=x", "one of none")
+        command = [sys.executable, "-c", ROS2_LAUNCH, str(FILE), argument]
+        done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+        assert done.returncode == 1 and words in done.stdout + done.stderr
 
 
 @launch_testing.post_shutdown_test()
