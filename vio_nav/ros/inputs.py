@@ -2,13 +2,12 @@
 
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from rclpy.subscription import Subscription
 
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.samples import Frame, Inertial
@@ -16,7 +15,6 @@ from vio_nav.core.settings import Settings
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.roles import Role
-from vio_nav.recording.commands import Command
 from vio_nav.ros.health import Health, Watched
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.runtime import message_class
@@ -29,6 +27,7 @@ if TYPE_CHECKING:  # it needs the bag libraries, which the node can do without
 INERTIAL_QOS = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 CAMERA_QOS = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCHED_QOS = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+LONGEST_WAIT_IN_DDS_S = 5.0  # a longer one is a step of the computer's clock
 
 
 class Inputs:
@@ -50,7 +49,10 @@ class Inputs:
         self._watched: dict[Role, Watched] = {}
         self._by_type: dict[str, Any] = {}
         self._latched: Any = None
-        self._mount = StaticMount(node, settings, notices, self._set_mount, recorder.add if recorder else None)
+        self._mount = StaticMount(
+            node, settings, converter, notices, worker.command, recorder.add if recorder else None
+        )
+        self._arrival = 0.0  # of the latest image, by time.monotonic()
         self._numbers: dict[type, int] = {}
         from_elsewhere = settings.mavlink_inertial or settings.autopilot == "px4"
         for role in roles.roles_for(settings):
@@ -85,7 +87,12 @@ class Inputs:
             offers = [publisher.qos_profile for publisher in self._node.get_publishers_info_by_topic(topic)]
             if any(offer.durability == DurabilityPolicy.TRANSIENT_LOCAL for offer in offers):  # sent once, before us
                 kind, callback = message_class(roles.CAMERA_INFO.types[0]), partial(self._receive, roles.CAMERA_INFO)
-                self._latched = self._node.create_subscription(kind, topic, callback, LATCHED_QOS)
+                self._latched = self._node.create_subscription(
+                    kind, topic, callback, LATCHED_QOS, callback_group=self._polled
+                )
+        elif self._converter.camera and self._latched:  # the plain subscription gets all that follow
+            self._node.destroy_subscription(self._latched)
+            self._latched = None
         image = self._watched[roles.IMAGE]
         if self._raw_is_arriving(image):  # a compressed subscription would make the driver encode for nothing
             self._unsubscribe(roles.COMPRESSED_IMAGE)
@@ -99,19 +106,16 @@ class Inputs:
             if kind not in self._by_type and image.silent_s > 1 and self._node.count_publishers(topic):
                 self._subscribe(roles.IMAGE, kind, topic)
 
-    def _receive_numbered(self, message: Any, info: Any) -> None:
+    def _receive_image(self, topic: str, message: Any, info: Mapping[str, int] | None = None) -> None:
         """DDS numbers each publisher's messages, so a gap tells how many images it lost."""
-        number, kind = info.get("publication_sequence_number"), type(message)
-        missed = number - self._numbers.get(kind, number) - 1 if number else 0
-        self._numbers[kind] = number or 0
-        if (
-            missed > 0
-            and self._node.count_publishers(
-                self._by_type[f"{kind.__module__.split('.')[0]}/msg/{kind.__name__}"].topic_name
-            )
-            == 1
-        ):
+        info, kind = info or {}, type(message)
+        number = info.get("publication_sequence_number") or 0
+        missed, self._numbers[kind] = number - self._numbers.get(kind, number) - 1, number
+        if missed > 0 and self._node.count_publishers(topic) == 1:
             self._worker.count_lost(missed)
+        now_ns = time.time_ns()
+        waited_s = (now_ns - (info.get("received_timestamp") or now_ns)) / 1e9
+        self._arrival = time.monotonic() - (waited_s if 0 < waited_s < LONGEST_WAIT_IN_DDS_S else 0.0)
         self._receive(roles.IMAGE, message)
 
     def _raw_is_arriving(self, image: Watched) -> bool:
@@ -119,8 +123,7 @@ class Inputs:
 
     def _subscribe(self, role: Role, type_name: str, topic: str) -> None:
         qos = CAMERA_QOS if role in (roles.IMAGE, roles.CAMERA_INFO) else INERTIAL_QOS
-        group = None if role is roles.IMAGE else self._polled
-        kind, is_numbered = message_class(type_name), role is roles.IMAGE and hasattr(Subscription, "CallbackType")
+        kind = message_class(type_name)
         if kind is None:
             package = type_name.partition("/")[0]
             self._notices.add(
@@ -129,8 +132,11 @@ class Inputs:
             return
         self._numbers.pop(kind, None)
         try:
-            callback: Any = self._receive_numbered if is_numbered else partial(self._receive, role)
-            self._by_type[type_name] = self._node.create_subscription(kind, topic, callback, qos, callback_group=group)
+            callback: Any = partial(self._receive, role)
+            if role is roles.IMAGE:
+                callback = partial(self._receive_image, self._node.resolve_topic_name(topic))
+            subscription = self._node.create_subscription(kind, topic, callback, qos, callback_group=self._polled)
+            self._by_type[type_name] = subscription
         except RuntimeError:
             raise InputError(
                 f"{topic} cannot serve as {role.setting}: the node uses it with another type. Check the topic settings."
@@ -148,8 +154,7 @@ class Inputs:
         watched.arrived(stamp_ns(message) / 1e9, kind)
         self._mount.hear(role, message)
         if role is roles.IMAGE:
-            self._polled.drain(self._node)
-            self._early.append((time.monotonic(), message))
+            self._early.append((self._arrival, message))
             self._hand_over_images()
             return
         if self._recorder:
@@ -169,9 +174,6 @@ class Inputs:
         while self._early and self._converter.camera:
             arrival, message = self._early.popleft()
             if not self._early or time.monotonic() - arrival < LONGEST_QUEUE_S:
-                is_decoded = self._worker.add_image(message)
+                is_decoded = self._worker.add_image(message, arrival)
                 if self._recorder:
                     self._recorder.add_image(message, is_decoded)
-
-    def _set_mount(self, settings: Settings) -> None:
-        self._worker.command(Command("set_mount", (settings.mount_rpy_deg, settings.camera_position_m)))

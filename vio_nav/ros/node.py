@@ -48,9 +48,8 @@ def spin(config: Path | None, stop: threading.Event, logs_progress: bool = False
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         while not stop.is_set():
-            executor.spin_once(wiring.poll_s)
-            polled.drain(node)
-            wiring.follow_feed()
+            polled.spin_once(node, executor, wiring.poll_s)
+            wiring.follow()
 
 
 class Wiring:
@@ -72,7 +71,8 @@ class Wiring:
         cleanup.callback(self._worker.close)
         if recorder:
             self._worker.on_command = recorder.add_command
-        inputs = Inputs(
+        self._followed_at = 0.0
+        self._inputs = Inputs(
             node, polled, settings, converter, self._worker, self._add_sample, self._health, notices, recorder
         )
         if settings.autopilot != "none" or settings.mavlink_url:
@@ -80,11 +80,12 @@ class Wiring:
             self._feed = autopilots.feed
             cleanup.callback(autopilots.close)
             autopilots.start()
+        if not self._feed:
+            polled.adopt_clock(node)
         node.create_service(Trigger, "vio/reset", self._reset)
         node.create_service(SetBool, "vio/use_gnss", self._use_gnss)
         node.create_subscription(NavSatFix, "vio/set_position", self._set_position, 10)
-        steady = Clock(clock_type=ClockType.STEADY_TIME)  # these must run while a replay's clock stands still
-        node.create_timer(GRAPH_INTERVAL_S, inputs.follow_graph, clock=steady)
+        steady = Clock(clock_type=ClockType.STEADY_TIME)  # it must run while a replay's clock stands still
         node.create_timer(REPORT_INTERVAL_S, self._report, clock=steady)
         sources = ", ".join(dict.fromkeys(watched.source for watched in self._health.inputs.values()))
         node.get_logger().info(f"Ready, with method {settings.method}. Reading {sources}.")
@@ -103,7 +104,11 @@ class Wiring:
             where = f"{east:.1f} m east, {north:.1f} north, {up:.1f} up, sigma {latest.horizontal_sigma:.1f}"
             self._logger.info(f"{latest.state.value}, {source}: {where}")
 
-    def follow_feed(self) -> None:
+    def follow(self) -> None:
+        """Call after each poll. A timer would wake the executor."""
+        if time.monotonic() - self._followed_at > GRAPH_INTERVAL_S:
+            self._followed_at = time.monotonic()
+            self._inputs.follow_graph()
         if self._recorder and self._feed and (latest := self._latest):
             self._recorder.follow_feed(latest.t + time.monotonic() - self._arrival, self._feed.reason)
 

@@ -1,25 +1,39 @@
-"""Subscriptions that are read in batches. Waking rclpy's executor for each inertial message costs half a core.
+"""Subscriptions that are read in batches, past rclpy's executor, which costs a millisecond each time that it wakes.
 
-rclpy has no public way to take a message. `Polled.drain` is the one place that uses its private handle, and where that
-does not answer as expected, the executor serves these subscriptions like any others.
+rclpy has no public way to wait for a message or to take one. This is the one place that uses its private handles, and
+where those do not answer as expected, the executor serves these subscriptions like any others.
 """
 
+import time
 from collections.abc import Callable
 from functools import cache
+from operator import itemgetter
 from typing import Any
 
 from rclpy.callback_groups import CallbackGroup
+from rclpy.executors import Executor
+from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 
-MOST_IN_A_BATCH = 500
+from vio_nav.messages import roles
+
+MOST_IN_A_BATCH = 2000
+SPIN_EVERY_S = 0.5  # for what only the executor can wait on
+CLOCK = "rosgraph_msgs/msg/Clock"
 
 
 class Polled(CallbackGroup):
-    """The executor does not wait on this group's subscriptions. Their messages stay in DDS's queue until `drain`."""
+    """The executor does not wait on this group's subscriptions. Their messages stay in DDS's queue until `drain`.
+
+    An image ends the wait, and its callback also gets DDS's information about it.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.is_polling = True
+        self._wait_set: Any = None
+        self._sizes: tuple[int, ...] = ()
+        self._spun_at = 0.0
 
     def can_execute(self, entity: Any) -> bool:
         return not self.is_polling
@@ -30,37 +44,87 @@ class Polled(CallbackGroup):
     def ending_execution(self, entity: Any) -> None:
         pass
 
-    def drain(self, node: Node) -> None:
-        for subscription in node.subscriptions if self.is_polling else ():
+    def adopt_clock(self, node: Node) -> None:
+        """Where nothing needs a replay's clock to the millisecond."""
+        for subscription in node.subscriptions:
+            if type_name(subscription.msg_type) == CLOCK:
+                self.add_entity(subscription)
+                subscription.callback_group = self
+
+    def spin_once(self, node: Node, executor: Executor, timeout_s: float) -> None:
+        if not self.is_polling:
+            executor.spin_once(timeout_s)
+            return
+        try:
+            needs_executor, batch = self._wait(node, timeout_s), self._taken(node)
+        except (AttributeError, KeyError, TypeError):
+            self.is_polling = False
+            node.get_logger().info("This rclpy cannot be polled, so each message costs more time.")
+            return
+        for _, callback, arguments in batch:
+            callback(*arguments)
+        if needs_executor or time.monotonic() - self._spun_at > SPIN_EVERY_S:
+            self._spun_at = time.monotonic()
+            executor.spin_once(0)
+
+    def _wait(self, node: Node, timeout_s: float) -> bool:
+        """Returns whether the executor has something to do."""
+        others = [each.handle for each in node.subscriptions if each.callback_group is not self]
+        images = [each.handle for each in node.subscriptions if each.callback_group is self and _is_image(each)]
+        kinds = {"timer": node.timers, "client": node.clients, "service": node.services}
+        handles = {"subscription": others + images} | {kind: [e.handle for e in each] for kind, each in kinds.items()}
+        if (sizes := tuple(map(len, handles.values()))) != self._sizes:
+            self._wait_set = rclpy_implementation.WaitSet(sizes[0], 0, *sizes[1:], 0, node.context.handle)
+            self._sizes = sizes
+        wait_set = self._wait_set
+        wait_set.clear_entities()
+        for kind, some in handles.items():
+            add = getattr(wait_set, f"add_{kind}")
+            for handle in some:
+                add(handle)
+        wait_set.wait(round(1e9 * timeout_s))
+        ready = set(wait_set.get_ready_entities("subscription")) - {handle.pointer for handle in images}
+        return bool(ready) or any(wait_set.get_ready_entities(kind) for kind in kinds)
+
+    def _taken(self, node: Node) -> list[tuple[int, Callable[..., None], tuple[Any, ...]]]:
+        """In the order of arrival, so that after a stall no input seems to lag the others."""
+        batch: list[tuple[int, Callable[..., None], tuple[Any, ...]]] = []
+        for subscription in node.subscriptions:
             if subscription.callback_group is self:
-                quick = _quick_deserialiser(subscription.msg_type)
-                for _ in range(MOST_IN_A_BATCH):
-                    try:
-                        taken = _take(subscription, quick is not None)
-                    except (AttributeError, TypeError):
-                        self.is_polling = False
-                        node.get_logger().info("This rclpy cannot be polled, so inertial messages cost more time.")
-                        return
-                    if taken is None:
-                        break
-                    if message := quick(taken) if quick else taken:
-                        subscription.callback(message)
+                quick, is_image = _quick_deserialiser(subscription.msg_type), _is_image(subscription)
+                for message, info in _take(subscription, quick is not None):
+                    if (message := quick(message) if quick else message) is not None:
+                        arrival_ns = info["received_timestamp"] or info["source_timestamp"]
+                        batch.append((arrival_ns, subscription.callback, (message, info) if is_image else (message,)))
+        batch.sort(key=itemgetter(0))
+        return batch
 
 
-def _take(subscription: Any, is_raw: bool) -> Any:
-    with subscription.handle:
-        taken = subscription.handle.take_message(subscription.msg_type, is_raw)
-    return taken and taken[0]
+@cache
+def type_name(message_type: Any) -> str:
+    return f"{message_type.__module__.partition('.')[0]}/msg/{message_type.__name__}"
+
+
+def _is_image(subscription: Any) -> bool:
+    return type_name(subscription.msg_type) in roles.IMAGE.types
+
+
+def _take(subscription: Any, is_raw: bool) -> list[Any]:
+    taken: list[Any] = []
+    with (handle := subscription.handle):
+        while len(taken) < MOST_IN_A_BATCH and (one := handle.take_message(subscription.msg_type, is_raw)):
+            taken.append(one)
+    return taken
 
 
 @cache
 def _quick_deserialiser(message_type: Any) -> Callable[[bytes], Any] | None:
-    """rosbags gives the same fields at a tenth of rclpy's cost. rosdep does not supply it, so it is optional."""
+    """rosbags gives the same fields at a tenth of rclpy's cost. It is optional."""
     try:
         from vio_nav.messages.typestore import STORE, deserialised
     except ImportError:
         return None
-    name = f"{message_type.__module__.split('.')[0]}/msg/{message_type.__name__}"
+    name = type_name(message_type)
 
     def deserialise(data: bytes) -> Any:
         try:
@@ -68,4 +132,4 @@ def _quick_deserialiser(message_type: Any) -> Callable[[bytes], Any] | None:
         except Exception:  # garbled bytes fail in many ways, and rclpy would drop them too
             return None
 
-    return deserialise if name in STORE.types else None
+    return deserialise if name in STORE.types and name not in (CLOCK, *roles.IMAGE.types) else None

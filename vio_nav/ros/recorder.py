@@ -25,6 +25,7 @@ from vio_nav.recording import node_recording
 from vio_nav.recording.commands import Command
 from vio_nav.recording.growing_bag import GrowingBag, write_durably
 from vio_nav.recording.sample_messages import TOPICS, message_of
+from vio_nav.ros.polling import type_name
 
 WRITE_EVERY_S, SYNC_EVERY_S, CLOSE_WITHIN_S = 0.1, 0.5, 4.0
 LONGEST_BACKLOG_S, MOST_IMAGE_BYTES = 1.0, 128 << 20  # an undecoded image is dropped at half of these
@@ -189,8 +190,7 @@ class Recorder:
 
 
 def _type_name(message: Any) -> str:
-    kind = type(message)
-    return getattr(message, "__msgtype__", None) or f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}"
+    return getattr(message, "__msgtype__", None) or type_name(type(message))
 
 
 def _new_folder(parent: Path) -> Path:

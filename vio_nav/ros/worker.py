@@ -66,17 +66,18 @@ class Worker:
         if not self._wake.is_set() and (self.is_short_of_samples or len(self._queue) > WAKE_AT_SAMPLES):
             self._wake.set()
 
-    def add_image(self, message: Any) -> bool:
-        """Returns whether it will be decoded. Call from one thread only."""
+    def add_image(self, message: Any, arrival: float | None = None) -> bool:
+        """Returns whether it will be decoded. `arrival` is by time.monotonic(). Call from one thread only."""
         now, stamp = time.monotonic(), stamp_ns(message)
+        arrival = arrival or now
         self._follow_load()
         is_wanted = not self._is_behind(now) and self._limit.takes(stamp / 1e9, self.rate_hz)
         self.undecoded += not is_wanted
         if is_wanted:
-            self._wanted.append(now)
+            self._wanted.append(arrival)
         if len(self._queue) < MOST_SAMPLES or is_wanted:
             self._images_in += 1
-            self._queue.append(_Image(now, stamp, message if is_wanted or is_video(message) else None, is_wanted))
+            self._queue.append(_Image(arrival, stamp, message if is_wanted or is_video(message) else None, is_wanted))
         else:
             self.dropped += 1
         self._wake.set()
@@ -131,7 +132,7 @@ class Worker:
                 except Exception:  # a node that recovers and says so is more use than a dead thread
                     self._recover()
                 if isinstance(item, _Image):
-                    self._images_out, decoded = self._images_out + 1, item.is_wanted
+                    decoded = item.is_wanted
                     break
             self.load.add(started, time.monotonic(), decoded)
             if not self._queue:
@@ -141,11 +142,17 @@ class Worker:
         if isinstance(item, Command):
             item.apply(self._estimator)
             return
-        for sample in self._frames(item) if isinstance(item, _Image) else (item,):
-            self._estimator.add(sample)
-            for estimate in self._estimator.estimates():
-                with surviving(self._notices, "pose"):
-                    self._publish(estimate, self._arrivals.pop(estimate.stamp_ns, time.monotonic()))
+        if isinstance(item, _Image):
+            try:
+                for frame in self._frames(item):
+                    self._estimator.add(frame)
+            finally:
+                self._images_out += 1
+        else:
+            self._estimator.add(item)
+        for estimate in self._estimator.estimates():
+            with surviving(self._notices, "pose"):
+                self._publish(estimate, self._arrivals.pop(estimate.stamp_ns, time.monotonic()))
 
     def _recover(self) -> None:
         cause = f"The estimator raised an exception, and goes on from its last sound state.\n{traceback.format_exc()}"
