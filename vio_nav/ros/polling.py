@@ -71,7 +71,7 @@ class Polled(CallbackGroup):
         """Returns whether the executor has something to do."""
         others = [each.handle for each in node.subscriptions if each.callback_group is not self]
         images = [each.handle for each in node.subscriptions if each.callback_group is self and _is_image(each)]
-        kinds = {"timer": node.timers, "client": node.clients, "service": node.services}
+        kinds: dict[str, Any] = {"timer": node.timers, "client": node.clients, "service": node.services}
         handles = {"subscription": others + images} | {kind: [e.handle for e in each] for kind, each in kinds.items()}
         if (sizes := tuple(map(len, handles.values()))) != self._sizes:
             self._wait_set = rclpy_implementation.WaitSet(sizes[0], 0, *sizes[1:], 0, node.context.handle)

@@ -190,7 +190,7 @@ class Recorder:
 
 
 def _type_name(message: Any) -> str:
-    return getattr(message, "__msgtype__", None) or type_name(type(message))
+    return getattr(message, "__msgtype__", None) or type_name(message.__class__)
 
 
 def _new_folder(parent: Path) -> Path:
