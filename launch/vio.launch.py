@@ -5,7 +5,7 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
-from launch.actions import DeclareLaunchArgument, OpaqueFunction, RegisterEventHandler, Shutdown
+from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, RegisterEventHandler, Shutdown
 from launch.event_handlers import OnShutdown
 from launch.substitutions import LaunchConfiguration, PathJoinSubstitution
 from launch_ros.actions import Node
@@ -71,6 +71,7 @@ def nodes(context: LaunchContext) -> list[Action]:
         raise RuntimeError("demo:=true takes no bag, config or autopilot: a simulated flight must feed no aircraft.")
     folder = tempfile.TemporaryDirectory(prefix="vio_nav_demo_", ignore_cleanup_errors=True)
     return [
+        LogInfo(msg="Simulating a flight across a river. That takes about 20 s."),
         RegisterEventHandler(OnShutdown(on_shutdown=lambda *_: folder.cleanup())),
         vio_nav("simulate", ["simulate", "demo", "--out", folder.name], lambda: flight(given, f"{folder.name}/bag")),
     ]
