@@ -2,6 +2,7 @@
 
 import struct
 from fractions import Fraction
+from typing import NamedTuple
 
 import av
 import numpy as np
@@ -42,6 +43,15 @@ def write_video(path, images, rate_hz, codec="libx264"):
     return path
 
 
+class Record(NamedTuple):
+    """Any other message of a .bin log, to stand among the samples."""
+
+    name: str
+    form: str
+    columns: str
+    row: tuple
+
+
 def write_dataflash(path, samples):
     formats = {
         RawImu: ("IMU", "QBffffff", "TimeUS,I,GyrX,GyrY,GyrZ,AccX,AccY,AccZ"),
@@ -57,15 +67,20 @@ def write_dataflash(path, samples):
         Height: lambda s: [(0, pressure_at(s.metres))],
         Fix: lambda s: [(0, 3, round(s.place[0] * 1e7), round(s.place[1] * 1e7), s.place[2])],
     }
-    layouts = {kind: struct.Struct("<" + form.replace("L", "i")) for kind, (_, form, _) in formats.items()}
+    formats |= {each.name: each[:3] for each in samples if isinstance(each, Record)}
+    layouts = {
+        kind: struct.Struct("<" + form.replace("L", "i").replace("N", "16s")) for kind, (_, form, _) in formats.items()
+    }
     numbers = {kind: number for number, kind in enumerate(formats, 1)}
     described = [(128, 89, "FMT", "BBnNZ", "Type,Length,Name,Format,Columns")]
     described += [(numbers[kind], layouts[kind].size + 3, *formats[kind]) for kind in formats]
     with path.open("wb") as file:
         for number, size, *words in described:
             file.write(b"\xa3\x95\x80" + struct.pack("<BB4s16s64s", number, size, *map(str.encode, words)))
-        for sample in (sample for sample in samples if type(sample) in formats):
-            for row in values[type(sample)](sample):
+        for sample in samples:
+            if isinstance(sample, Record):
+                file.write(bytes([0xA3, 0x95, numbers[sample.name]]) + layouts[sample.name].pack(0, *sample.row))
+            for row in values[type(sample)](sample) if type(sample) in values else ():
                 file.write(bytes([0xA3, 0x95, numbers[type(sample)]]))
                 file.write(layouts[type(sample)].pack(_boot_us(sample), *row))
     return path

@@ -92,6 +92,7 @@ def gimbal(roll, pitch, yaw, prefix="drone-dji:Gimbal"):
     return {f"{prefix}RollDegree": roll, f"{prefix}PitchDegree": pitch, f"{prefix}YawDegree": yaw}
 
 
+BENT = {"Camera:PerspectiveDistortion": "-0.1,0,0,0,0"}
 TO_THE_EAST = {
     "DJI": (gimbal("+0.00", "-90.00", "+90.00"), False),
     "DJI, split over yaw and roll": (gimbal("+180.00", "-90.00", "-90.00"), False),
@@ -99,6 +100,17 @@ TO_THE_EAST = {
     "Parrot": (gimbal("0.0", "-90.0", "90.0", "drone-parrot:Camera"), True),
     "senseFly": ({"sensefly:RollAngle": "0/1", "sensefly:PitchAngle": "0/1", "sensefly:Heading": "900/10"}, True),
     "Pix4D": ({"Camera:Roll": "0", "Camera:Pitch": "0", "Camera:Yaw": "90"}, False),
+    "MicaSense, in radians": ({"DLS:Roll": "0", "DLS:Pitch": "0", "DLS:Yaw": np.pi / 2}, True),
+    "Skydio, nested": (
+        {
+            f"drone-skydio:{name}": "".join(
+                f"<drone-skydio:{axis}>{angle}</drone-skydio:{axis}>"
+                for axis, angle in zip(("Roll", "Pitch", "Yaw"), angles, strict=True)
+            )
+            for name, angles in (("CameraOrientationNED", (0, -90, 90)), ("VehicleOrientationFLU", (3, 5, 20)))
+        },
+        True,
+    ),
 }
 
 
@@ -109,6 +121,12 @@ def test_each_maker_s_spelling_of_the_attitude(maker, tmp_path):
         write_photo(tmp_path / f"{number}.jpg", GREY, number, PLACE, xmp, as_elements=as_elements, **LENS)
     attitudes = imported(tmp_path, out=tmp_path / "bag")[1](Attitude)
     assert len(attitudes) == 2 and Rotation.from_quat(attitudes[0].quat_xyzw).magnitude() < 1e-6
+
+
+def test_the_pressure_altitude_of_a_micasense(tmp_path):
+    assert (
+        read_photo(write_photo(tmp_path / "a.jpg", GREY, 0, PLACE, {"MicaSense:PressureAlt": 71.25})).height_m == 71.25
+    )
 
 
 def test_a_position_that_is_only_in_the_xmp_and_misspelt(tmp_path):
@@ -123,8 +141,13 @@ def test_a_position_that_is_only_in_the_xmp_and_misspelt(tmp_path):
         ({}, {"FocalLength": 5.0, "FocalPlaneXResolution": 100.0, "FocalPlaneResolutionUnit": 3}, (50, 31.5, 0)),
         ({"dji:DewarpData": "2022-03-02;940,940,20,0,-0.2,0.1,0,0,0"}, {"ExifImageWidth": 1280}, (47, 32.5, -0.2)),
         ({"dji:DewarpData": "2022-03-02;47,47,1,0,-0.2,0.1,0,0,0", "dji:DewarpFlag": "1"}, LENS, (44.4, 31.5, 0)),
+        (
+            {"Camera:PerspectiveFocalLength": 48, "Camera:PerspectiveFocalLengthUnits": "px"} | BENT,
+            {},
+            (48, 31.5, -0.1),
+        ),
     ],
-    ids=["equivalent", "by the sensor", "calibrated and then reduced", "already dewarped"],
+    ids=["equivalent", "by the sensor", "calibrated and then reduced", "already dewarped", "in pixels"],
 )
 def test_the_lens_from_the_tags(xmp, tags, lens, tmp_path):
     camera = read_photo(write_photo(tmp_path / "a.jpg", GREY, 0, PLACE, xmp, **tags)).camera

@@ -8,7 +8,16 @@ import numpy as np
 import pytest
 from commands import assert_refused, run, vio_nav
 from damage import capped, mutated
-from field_files import BOOT_S, gimbal_angles, write_dataflash, write_subtitles, write_tlog, write_ulog, write_video
+from field_files import (
+    BOOT_S,
+    Record,
+    gimbal_angles,
+    write_dataflash,
+    write_subtitles,
+    write_tlog,
+    write_ulog,
+    write_video,
+)
 from flying import FIELD, START_S, flight_of, samples_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -16,6 +25,7 @@ from scipy.spatial.transform import Rotation
 
 from vio_nav.cli.main import main
 from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.geodesy import Place
 from vio_nav.core.samples import Attitude, Fix, Frame, Height, RawImu, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.recording.flight import Flight
@@ -69,6 +79,22 @@ def test_a_log_is_read_back_and_places_the_video(name, tmp_path):
         np.testing.assert_allclose([*map(values, found)], [*map(values, given)], atol=within, rtol=0)
     match = synchronisation.match(*seen(), synchronisation.angles_of(read))
     assert abs(match.offset_s - VIDEO_START_S) < min(0.03, 4 * match.sigma_s)
+
+
+@pytest.mark.parametrize(("column", "value"), [("Und", -47.0), ("AEl", 547.0)])
+def test_ardupilot_s_altitude_is_put_over_the_ellipsoid(column, value, tmp_path):
+    fixes = [Fix(START_S + t, Place(48.0, 11.0 + t / 1e4, 500.0)) for t in range(3)]
+    log = write_dataflash(
+        tmp_path / "a.BIN", [fixes[0], Record("GPA", "QBf", f"TimeUS,I,{column}", (0, value)), *fixes[1:]]
+    )
+    assert [fix.place[2] for fix in read_log(log)] == [547.0] * 3
+
+
+def test_ardupilot_s_velocity_is_left_out_while_its_filter_has_none(tmp_path):
+    rows = []
+    for t, status in enumerate([0b1, 0b111, 0b111, 0b1000_0111]):
+        rows += [Record("XKF4", "QBI", "TimeUS,C,SS", (0, status)), Velocity(START_S + t, (t, 0.0, 0.0))]
+    assert [each.vector[0] for each in read_log(write_dataflash(tmp_path / "a.BIN", rows))] == [1, 2]
 
 
 def test_a_camera_whose_clock_runs_fast_is_kept_in_step():
@@ -137,7 +163,10 @@ def test_subtitles_with_dates_for_time_codes(tmp_path):
     assert [(fix.t, fix.place[0]) for fix in read_subtitles(tmp_path / "a.srt", 0).fixes] == [(0, 47.11), (2, 47.13)]
 
 
-@pytest.mark.parametrize(("words", "focal_mm"), [("240]", 24), ("24.00]", 24), ("280] [dzoom_ratio: 20000, d", 56)])
+@pytest.mark.parametrize(
+    ("words", "focal_mm"),
+    [("240]", 24), ("24.00]", 24), ("280] [dzoom_ratio: 20000, d", 56), ("24.00] [dzoom_ratio: 1.50]", 36)],
+)
 def test_the_focal_length_in_subtitles(words, focal_mm, tmp_path):
     path = write_subtitles(tmp_path / "a.SRT", [(0, f"[focal_len : {words} {CAPTIONS['Mavic 3']}")])
     assert read_subtitles(path, 0).focal_mm == focal_mm

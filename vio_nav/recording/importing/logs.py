@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stderr, redirect_stdout, suppress
+from functools import partial
 from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from vio_nav.recording.importing.source import attitude_of
 
 SUFFIXES = (".ulg", ".bin", ".tlog")
 STRAY_S = 5.0
+HAS_VELOCITY, HOLDS_POSITION = 1 << 1, 1 << 7  # in ArduPilot's solution status; the latter while it is unaided
 ULOG_TOPICS = [
     "sensor_combined",
     "vehicle_attitude",
@@ -31,14 +33,21 @@ ULOG_TOPICS = [
 ]
 
 
-def read_log(path: Path) -> Iterator[Inertial]:
-    read = {".ulg": _ulog, ".bin": _dataflash, ".tlog": _telemetry}[path.suffix.lower()]
+def read_log(path: Path, notices: Notices | None = None) -> Iterator[Inertial]:
+    quiet = Notices()
+    dataflash = partial(_dataflash, notices=quiet)
+    read: Callable[[Path], Iterator[Inertial]] = {".ulg": _ulog, ".bin": dataflash, ".tlog": _telemetry}[
+        path.suffix.lower()
+    ]
     try:
         yield from _without_strays(_quietly(read(path)))
     except (InputError, ImportError):
         raise
     except Exception as error:  # neither library has one error for a damaged file
         raise InputError(f"{path} cannot be read as a log: {error!r}. Download it from the autopilot again.") from None
+    if notices:
+        for kind, notice in quiet.by_kind.items():
+            notices.add(kind, notice.cause)
 
 
 def _quietly(samples: Iterator[Inertial]) -> Iterator[Inertial]:
@@ -109,32 +118,66 @@ def _ulog(path: Path) -> Iterator[Inertial]:
     yield from heapq.merge(*streams, key=lambda sample: sample.t)
 
 
-def _dataflash(path: Path) -> Iterator[Inertial]:
+def _dataflash(path: Path, notices: Notices) -> Iterator[Inertial]:
     from pymavlink.DFReader import DFReader_binary
 
-    converters: dict[str, Callable[[float, Any], list[Inertial]]] = {
-        "IMU": lambda t, m: [*imu_samples(t, (m.GyrX, m.GyrY, m.GyrZ), (m.AccX, m.AccY, m.AccZ), is_frd=True)],
-        "ATT": lambda t, m: (
-            [attitude_of(t, (m.Roll, m.Pitch, m.Yaw), False)] if math.isfinite(m.Roll + m.Pitch + m.Yaw) else []
-        ),
-        "XKF1": lambda t, m: [velocity_sample(t, (m.VN, m.VE, m.VD), "ned")],
-        "BARO": lambda t, m: [height_sample(t, m.Press, Notices())],
-        "GPS": lambda t, m: _gnss(t, m.Status >= FIX_3D, Place(m.Lat, m.Lng, m.Alt), None),
-    }
     with path.open("rb") as file:
         if b"\xa3\x95\x80" not in file.read(4096):
             raise InputError(f"{path} is not an ArduPilot log. Give the .bin from its SD card.")
     os.environ.setdefault("PYMAVLINK_FAST_INDEX", "0")  # the compiled indexer writes to the terminal past Python
     reader = DFReader_binary(str(path))
-    converters |= (
-        {} if "XKF1" in reader.name_to_id and reader.counts[reader.name_to_id["XKF1"]] else {"NKF1": converters["XKF1"]}
-    )
     try:
-        while record := reader.recv_match(type=list(converters)):
-            if not getattr(record, "I", getattr(record, "C", 0)):
-                yield from _usable(converters[record.get_type()], record.TimeUS / 1e6, record)
+        yield from _Dataflash(reader, notices).samples()
     finally:
         reader.close()
+
+
+class _Dataflash:
+    def __init__(self, reader: Any, notices: Notices) -> None:
+        self._reader, self._notices = reader, notices
+        self._filter = "XKF" if self._has("XKF1") else "NKF"
+
+    def samples(self) -> Iterator[Inertial]:
+        lift_m, status = self._geoid_height_m(), f"{self._filter}4"
+        converters: dict[str, Callable[[float, Any], list[Inertial]]] = {
+            "IMU": lambda t, m: [*imu_samples(t, (m.GyrX, m.GyrY, m.GyrZ), (m.AccX, m.AccY, m.AccZ), is_frd=True)],
+            "ATT": lambda t, m: (
+                [attitude_of(t, (m.Roll, m.Pitch, m.Yaw), False)] if math.isfinite(m.Roll + m.Pitch + m.Yaw) else []
+            ),
+            f"{self._filter}1": lambda t, m: [velocity_sample(t, (m.VN, m.VE, m.VD), "ned")] if is_valid else [],
+            "BARO": lambda t, m: [height_sample(t, m.Press, Notices())],
+            "GPS": lambda t, m: _gnss(t, m.Status >= FIX_3D, Place(m.Lat, m.Lng, m.Alt + lift_m), None),
+        }
+        is_valid = not self._has(status)
+        for record in self._records(*converters, status):
+            if record.get_type() == status:
+                is_valid = getattr(record, "SS", HAS_VELOCITY) & (HAS_VELOCITY | HOLDS_POSITION) == HAS_VELOCITY
+            else:
+                yield from _usable(converters[record.get_type()], record.TimeUS / 1e6, record)
+
+    def _has(self, name: str) -> bool:
+        return name in self._reader.name_to_id and bool(self._reader.counts[self._reader.name_to_id[name]])
+
+    def _records(self, *names: str) -> Iterator[Any]:
+        """Of the first instance, from the start."""
+        self._reader.rewind()
+        while record := self._reader.recv_match(type=list(names)):
+            if not getattr(record, "I", getattr(record, "C", 0)):
+                yield record
+
+    def _geoid_height_m(self) -> float:
+        """GPS.Alt is over sea level. GPA has the undulation, with its sign reversed, or the ellipsoid's altitude."""
+        altitude_m = None
+        for record in self._records("GPS", "GPA") if self._has("GPA") else ():
+            if record.get_type() == "GPS":
+                altitude_m = record.Alt if record.Status >= FIX_3D else None
+            elif altitude_m is not None and getattr(record, "Und", 0):
+                return -float(record.Und)
+            elif altitude_m is not None and getattr(record, "AEl", 0):
+                return float(record.AEl - altitude_m)
+        if self._has("GPS"):
+            self._notices.add("sea_level", "The log has no geoid height, so its altitudes stay over sea level.")
+        return 0.0
 
 
 def _telemetry(path: Path) -> Iterator[Inertial]:

@@ -19,7 +19,11 @@ from vio_nav.core.errors import InputError
 from vio_nav.core.geodesy import Place
 from vio_nav.core.samples import Vector
 
-XMP_PROPERTY = re.compile(r"""[\s<][\w-]+:(\w+)\s*(?:=\s*["']([^"']*)["']|>\s*([^<]+)<)""")
+XMP_PROPERTY = re.compile(r"""[\s<]([\w-]+):(\w+)\s*(?:=\s*["']([^"']*)["']|>\s*([^<]+)<)""")
+XMP_NAMESPACE = re.compile(r"""xmlns:([\w-]+)\s*=\s*["'][^"']*micasense\.com/DLS""", re.IGNORECASE)
+XMP_ORIENTATION = re.compile(r"<[\w-]+:(\w+Orientation(?:NED|FLU))\b([^<>]{0,500}/>|.{0,1500}?</[\w-]+:\1>)", re.DOTALL)
+HEIGHTS = ("relativealtitude", "height", "abovegroundaltitude", "pressurealt")
+LONGEST_FOCAL_MM = 150.0  # a calibrated one that has no unit and is longer is in pixels
 MILLIMETRES = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}  # by FocalPlaneResolutionUnit
 FULL_FRAME_DIAGONAL_MM, FULL_FRAME_WIDTH_MM = 43.27, 34.62  # the latter of a 4:3 sensor, of which 16:9 is a crop
 
@@ -52,14 +56,11 @@ def read_photo(path: Path) -> Photo:
         raise InputError(f"{path} cannot be read as a photo: {error}.") from None
     make, model = [str(exif.get(tag, "")).strip("\0 ") for tag in (Base.Make, Base.Model)]
     band = xmp.get("imagesource") or xmp.get("bandname") or xmp.get("rigcameraindex", "")
-    gimbal = _numbers(xmp, "gimbalrolldegree", "gimbalpitchdegree", "gimbalyawdegree") or _numbers(
-        xmp, "camerarolldegree", "camerapitchdegree", "camerayawdegree"
-    )
-    angles = gimbal or _numbers(xmp, "rollangle", "pitchangle", "heading") or _numbers(xmp, "roll", "pitch", "yaw")
+    angles, is_gimbal = _angles_deg(xmp)
     sigma = _numbers(xmp, "rtkstdlon", "rtkstdlat", "rtkstdhgt") or _numbers(
         xmp, "gpsxyaccuracy", "gpsxyaccuracy", "gpszaccuracy"
     )
-    height = _numbers(xmp, "relativealtitude") or _numbers(xmp, "height") or _numbers(xmp, "abovegroundaltitude")
+    height = next(filter(None, (_numbers(xmp, name) for name in HEIGHTS)), [])
     return Photo(
         path=path,
         source=" ".join(filter(None, [make * (not model.startswith(make)), model, band])),
@@ -69,7 +70,7 @@ def read_photo(path: Path) -> Photo:
         variance=(sigma[0] ** 2, sigma[1] ** 2, sigma[2] ** 2) if sigma else None,
         height_m=height[0] if height else None,
         angles_deg=(angles[0], angles[1], angles[2]) if angles else None,
-        is_gimbal=bool(gimbal),
+        is_gimbal=is_gimbal,
         camera=_camera(*size, exif, xmp),
     )
 
@@ -83,13 +84,40 @@ def _opened(path: Path) -> Iterator[Image.Image]:
 
 
 def _xmp(packets: list[Any]) -> dict[str, str]:
-    """By the property's name in lower case, without its namespace: makers and editors spell those in several ways."""
+    """By the property's name in lower case, without its namespace: makers and editors spell those in several ways.
+
+    The exceptions, whose angles have the usual names and other meanings, are MicaSense's light sensor, as `dls:yaw`,
+    and Skydio's nested sets, as `cameraorientationned:yaw`.
+    """
     text = " ".join(each if isinstance(each, str) else bytes(each).decode(errors="replace") for each in packets)
     text = re.sub(r"\s*</rdf:li>\s*<rdf:li>\s*", ",", text)
     text = re.sub(r"\s*</?rdf:(Seq|li)>\s*", "", text)
+    light_sensor = {"dls", *map(str.lower, XMP_NAMESPACE.findall(text))}
+    parts = [("", XMP_ORIENTATION.sub(" ", text))] + [
+        (f"{name}:", part) for name, part in XMP_ORIENTATION.findall(text)
+    ]
     return {
-        name.lower(): html.unescape(a or b).strip() for name, a, b in XMP_PROPERTY.findall(text) if len(a + b) < 500
+        f"{within}{'dls:' * (prefix.lower() in light_sensor)}{name}".lower(): html.unescape(a or b).strip()
+        for within, part in parts
+        for prefix, name, a, b in XMP_PROPERTY.findall(part)
+        if len(a + b) < 500
     }
+
+
+def _angles_deg(xmp: Mapping[str, str]) -> tuple[list[float], bool]:
+    """Roll, pitch and yaw, and whether they are a gimbal's."""
+    for form, is_gimbal, unit in (
+        ("gimbal{}degree", True, 1.0),
+        ("camera{}degree", True, 1.0),
+        ("cameraorientationned:{}", True, 1.0),
+        ("{}", False, 1.0),
+        ("dls:{}", False, math.degrees(1)),
+    ):
+        found = [] if is_gimbal else _numbers(xmp, "rollangle", "pitchangle", "heading")
+        found = found or [unit * each for each in _numbers(xmp, *map(form.format, ("roll", "pitch", "yaw")))]
+        if found:
+            return found, is_gimbal
+    return [], False
 
 
 def _numbers(xmp: Mapping[str, str], *names: str) -> list[float]:
@@ -153,11 +181,11 @@ def _camera(width: int, height: int, exif: Mapping[int, Any], xmp: Mapping[str, 
         if xmp.get("dewarpflag") != "1" and len(dewarp := _numbers(xmp, "dewarpdata")) == 9:
             fx, fy, cx, cy = (shrunk * each for each in dewarp[:4])
             return Camera(width, height, fx, fy, middle[0] + cx, middle[1] + cy, "plumb_bob", tuple(dewarp[4:]))
-        if per_mm and (perspective := _numbers(xmp, "perspectivefocallength", "perspectivedistortion")):
-            focal_mm, k1, k2, k3, p1, p2 = perspective
-            return Camera(
-                width, height, focal_mm * per_mm, focal_mm * per_mm, *centre, "plumb_bob", (k1, k2, p1, p2, k3)
-            )
+        if perspective := _numbers(xmp, "perspectivefocallength", "perspectivedistortion"):
+            focal, k1, k2, k3, p1, p2 = perspective
+            unit = xmp.get("perspectivefocallengthunits", "mm" if focal < LONGEST_FOCAL_MM else "px")
+            if focal := focal * (per_mm if unit.lower() == "mm" else shrunk):
+                return Camera(width, height, focal, focal, *centre, "plumb_bob", (k1, k2, p1, p2, k3))
         if (affine := _numbers(xmp, "fisheyeaffinematrix")) and (terms := _numbers(xmp, "fisheyepolynomial")):
             return _fisheye(width, height, centre, shrunk * affine[0], terms)
     focal = equivalent_focal_px(_number(exif, Base.FocalLengthIn35mmFilm), width, height)

@@ -58,7 +58,7 @@ def photo_source(paths: Sequence[Path], camera: Camera | None, counted: Counted,
         )
     R_bc = None
     if len(attitudes) < len(photos) / 2:
-        attitudes = heading.assumed_attitudes(counted(frames(), len(photos)), fixes, notices)
+        attitudes = heading.assumed_attitudes(counted(frames(), len(photos)), fixes, heights, notices)
     elif not photos[0].is_gimbal and (
         quarters := heading.quarter_turns(islice(frames(), FIRST_PHOTOS), attitudes, fixes)
     ):

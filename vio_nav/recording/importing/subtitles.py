@@ -75,11 +75,12 @@ def _dates(text: str) -> list[tuple[float, int]]:
 
 
 def _focal_mm(text: str) -> float:
-    """Older models count in tenths of a millimetre. A digital zoom is in ten-thousandths."""
+    """Older models count in tenths of a millimetre, and the digital zoom in ten-thousandths."""
     focal, zoom = (re.search(rf"{name}\s*:{NUMBER}", text) for name in ("focal_len", "dzoom_ratio"))
     if not focal:
         return 0.0
-    return float(focal[1]) / (1 if "." in focal[1] else 10) * max(float(zoom[1]) / 1e4 if zoom else 1.0, 1.0)
+    ratio = float(zoom[1]) if zoom else 1.0
+    return float(focal[1]) / (1 if "." in focal[1] else 10) * max(ratio / 1e4 if ratio > 1000 else ratio, 1.0)
 
 
 def _fix(t: float, block: str) -> Fix | None:

@@ -73,7 +73,7 @@ class Video:
 
 
 def logged_source(path: Path, log: Path, camera: Camera | None, counted: Counted, notices: Notices) -> Source:
-    video, angles = Video(path, notices), synchronisation.angles_of(read_log(log))
+    video, angles = Video(path, notices), synchronisation.angles_of(read_log(log, notices))
     lens, count = video.lens(camera, USUAL_FOCAL_MM), min(video.count, MATCHED_FRAMES)
     stamps, seen = image_changes(counted(islice(video.frames(lens, 0.0), MATCHED_FRAMES), count))
     match = synchronisation.match(stamps, seen, angles)
@@ -124,7 +124,7 @@ def captioned_source(path: Path, subtitles: Path, camera: Camera | None, counted
         notices.add("lens", cause, "Give a calibration with --calibration.")
     lens = video.lens(camera, read.focal_mm or USUAL_FOCAL_MM)
     attitudes = read.attitudes or heading.assumed_attitudes(
-        counted(video.frames(lens, START_S), video.count), read.fixes, notices
+        counted(video.frames(lens, START_S), video.count), read.fixes, read.heights, notices
     )
     samples: list[Inertial] = [*attitudes, *read.heights, *read.fixes]
     return Source(counted(video.frames(lens, START_S), video.count), sorted(samples, key=lambda sample: sample.t))
