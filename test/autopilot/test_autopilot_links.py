@@ -1,5 +1,6 @@
 """The real node, fed in real time, with a peer in the autopilot's place."""
 
+import os
 import socket
 import subprocess
 import time
@@ -15,6 +16,7 @@ from scipy.spatial.transform import Rotation
 from small_flight import IMAGE, IMU, INFO, PRESSURE, SCENARIO, VELOCITY, restamped, seconds, xyz
 
 from vio_nav.autopilot.feed import Report
+from vio_nav.autopilot.mavlink_connection import SendError
 from vio_nav.autopilot.mavlink_link import MavlinkLink
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Estimate, State
@@ -70,10 +72,13 @@ def rate_hz(times):
 
 def test_odometry_over_mavlink_stops_resumes_and_survives_a_restart(peer):
     """Blind from 6 to 7.5 s with no IMU, and the peer, which never answers TIMESYNC, restarts."""
+    station = MavlinkPeer(f"udpin:127.0.0.1:{(port := free_port())}", autopilot=mavlink.MAV_AUTOPILOT_INVALID)
     address = f"127.0.0.1:{free_port()}"
+    urls = {"mavlink.url": f"udpout:{address}", "mavlink.status_url": f"udpout:127.0.0.1:{port}"}
     autopilot, restarted, reasons = MavlinkPeer(f"udpin:{address}"), None, set()
-    with closing(autopilot), live.node({"mavlink.url": f"udpout:{address}"}):
+    with closing(station), closing(autopilot), live.node(urls):
         connect(peer, IMAGE, INFO, IMU, VELOCITY, PRESSURE)
+        live.wait_until(lambda: "nothing listens" not in peer.status().get("feed_reason", "nothing listens"))
         started = time.time()
         for t, entry in from_now(13.5):
             peer.publish(entry)
@@ -93,7 +98,10 @@ def test_odometry_over_mavlink_stops_resumes_and_survives_a_restart(peer):
     assert "blind" in reasons
     assert len(restarted.all("ODOMETRY")) > 28
     assert len(peer.received["/vio/odometry"]) > 0.95 * 130
-    assert {m.get_type() for _, m in autopilot.received} == {"ODOMETRY", "HEARTBEAT", "TIMESYNC"}
+    assert {m.get_type() for _, m in autopilot.received} == {"ODOMETRY", "HEARTBEAT", "TIMESYNC", "STATUSTEXT"}
+    texts = [(m.get_srcSystem(), m.text) for _, m in station.all("STATUSTEXT") if "feed" in m.text]
+    assert texts[:2] == [(7, "VIO feed running"), (7, "VIO feed stopped: blind: no usable vision")]
+    assert {m.get_type() for _, m in station.received} == {"HEARTBEAT", "STATUSTEXT"}
 
     sent = [message for _, message in first]
     t = np.array([m.time_usec / 1e6 for m in sent])
@@ -128,7 +136,7 @@ def test_inertial_data_over_mavlink_needs_only_a_camera_beside_it(peer):
                 peer.publish(entry)
     commands = [message for _, message in autopilot.all("COMMAND_LONG")]
     assert {m.command for m in commands} == {511} and {m.param1 for m in commands} >= {105, 31, 32, 33, 29, 24}
-    only_reading = {"ODOMETRY", "HEARTBEAT", "TIMESYNC", "COMMAND_LONG", "PARAM_REQUEST_READ"}
+    only_reading = {"ODOMETRY", "HEARTBEAT", "TIMESYNC", "STATUSTEXT", "COMMAND_LONG", "PARAM_REQUEST_READ"}
     assert {m.get_type() for _, m in autopilot.received} == only_reading
     assert "VISO_TYPE is 3" in peer.complaints() and "VISO_SCALE" not in peer.complaints()
     sent = [message for _, message in autopilot.all("ODOMETRY")]
@@ -159,6 +167,20 @@ def test_px4_is_told_that_the_frame_is_ned():
         live.wait_until(lambda: autopilot.all("COMMAND_LONG"))
         _, message = live.wait_until(lambda: link.send(Report(estimate, 0, 1)) or autopilot.all("ODOMETRY"))[0]
     assert (message.frame_id, message.child_frame_id) == (mavlink.MAV_FRAME_LOCAL_NED, mavlink.MAV_FRAME_BODY_FRD)
+
+
+def test_a_link_objects_without_an_autopilot_and_fails_aloud_when_it_is_full():
+    estimate = Estimate(0, State.TRACKING, np.zeros(3), np.eye(3), np.zeros(3), np.zeros(3), *[np.eye(3)] * 3)
+    heartbeat = mavlink.MAVLink_heartbeat_message(2, mavlink.MAV_AUTOPILOT_PX4, 0, 0, 0, 3)
+    ours, theirs = os.openpty()
+    with closing(MavlinkLink(f"{os.ttyname(theirs)},921600", time.time_ns, print, False, Notices())) as link:
+        assert "no autopilot's HEARTBEAT" in link.objection
+        live.wait_until(lambda: os.write(ours, heartbeat.pack(mavlink.MAVLink(None, 1, 1))) and not link.objection)
+        with pytest.raises(SendError, match=r"full|blocked"):
+            for _ in range(10_000):  # and nobody reads
+                link.send(Report(estimate, 0, 1))
+    os.close(ours)
+    os.close(theirs)
 
 
 def test_a_tcp_link_is_made_late_and_again_after_a_loss(peer):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from flying import START_S, flight_of, samples_of, scored
@@ -10,9 +12,9 @@ from vio_nav.estimation.estimator import Estimator
 SPEED = np.array([10.0, 0, 0])
 
 
-def reports(fault=lambda t: {}, frame_every=3):
+def reports(fault=lambda t: {}, frame_every=3, max_sigma_m=5):
     """Ten seconds of ticks. `fault` gives what is wrong at a time: a `state`, a `sigma`, or what is `missing`."""
-    feed, sent, reasons = Feed(max_sigma_m=5, max_blind_s=4), {}, {}
+    feed, sent, reasons = Feed(max_sigma_m, max_blind_s=4), {}, {}
     for tick in range(300):
         t = tick / 30
         wrong = fault(t)
@@ -25,7 +27,7 @@ def reports(fault=lambda t: {}, frame_every=3):
             estimate.ins_velocity, estimate.resets = np.array([11.0, 0, 0]), wrong.get("resets", 0)
             estimate.position += wrong.get("moved", 0)
             estimate.is_inertial = wrong.get("inertial", False)
-            feed.update(estimate, t)
+            feed.update(replace(estimate, **wrong.get("fields", {})), t)
         if report := feed.tick(t):
             sent[t] = report
         reasons[t] = feed.reason
@@ -47,6 +49,8 @@ def test_it_runs_at_its_own_rate_and_carries_the_corrected_velocity(frame_every)
         ({"state": State.CONTRADICTED}, "contradicted"),
         ({"state": State.STALE_INPUT}, "stale input"),
         ({"sigma": 6}, "sigma is 6.0 m"),
+        ({"fields": {"velocity": np.array([np.nan, 0, 0])}}, "not finite"),
+        ({"fields": {"position_covariance": -np.eye(3)}}, "not finite"),
         ({"missing": Frame}, "no fresh estimate"),
         ({"missing": Attitude}, "no attitude"),
         ({"missing": Velocity}, "no velocity"),
@@ -91,11 +95,56 @@ def test_a_contradiction_stops_it_at_once_and_the_imu_alone_does_not_resume_it()
 
 def test_a_correction_is_spread_out_and_sigma_owns_to_the_lag():
     step = np.array([0, 6.0, 0])
-    sent, _ = reports(lambda t: {"moved": step} if t >= 2 else {})
+    sent, _ = reports(lambda t: {"moved": step} if t >= 2 else {}, max_sigma_m=100)
     across = np.array([report.estimate.position[1] for report in sent.values()])
     sigmas = np.array([report.estimate.horizontal_sigma for t, report in sent.items() if t >= 2])
     assert np.diff(across).max() * 30 < 1 and across[-1] > 4.5
     assert (sigmas >= 6 - across[-len(sigmas) :]).all() and sigmas[-1] < 2
+
+
+def test_position_and_velocity_agree_while_a_large_correction_is_spread():
+    sent, _ = reports(lambda t: {"moved": np.array([0, 30.0, 0])} if t >= 2 else {}, max_sigma_m=100)
+    position, velocity = np.array([(each.estimate.position, each.estimate.velocity) for each in sent.values()]).T[1]
+    assert velocity.max() > 2 and np.abs(np.diff(position) * 30 - velocity[1:]).max() < 0.02
+    assert np.abs(np.diff(velocity) * 30).max() < 0.51
+
+
+@pytest.mark.parametrize(("pause_s", "counter"), [(0.5, 0), (3.0, 1)])
+def test_a_pause_during_a_correction_makes_no_step_or_else_an_announced_one(pause_s, counter):
+    def fault(t):
+        state = State.CONTRADICTED if 3 <= t < 3 + pause_s else State.TRACKING
+        return {"moved": np.array([0, 30.0, 0]), "state": state} if t >= 2 else {}
+
+    sent, _ = reports(fault, max_sigma_m=100)
+    after = sent[min(t for t in sent if t > 3.1)]
+    assert after.reset_counter == counter
+    assert after.estimate.position[1] == pytest.approx(30 if counter else 1, abs=0.5)
+
+
+def test_a_correction_that_would_put_sigma_beyond_the_limit_is_an_announced_step():
+    sent, _ = reports(lambda t: {"moved": np.array([0, 140.0, 0])} if t >= 2 else {}, max_sigma_m=100)
+    assert max(report.estimate.horizontal_sigma for report in sent.values()) < 2
+    assert sent[2.0].reset_counter == 1 and sent[2.0].estimate.position[1] == pytest.approx(140)
+
+
+def test_late_estimates_cost_no_more_than_the_time_for_which_they_are_missing():
+    sent, _ = reports(lambda t: {"missing": Frame} if 3 <= t < 3.5 or 5 <= t < 6 else {})
+    silent = [tick / 30 for tick in range(60, 300) if tick / 30 not in sent]
+    assert min(silent) > 5.5 and max(silent) < 6 and sent[6.0].estimate.position == pytest.approx(6 * SPEED)
+
+
+@pytest.mark.parametrize("step_s", [86_400, -86_400])
+def test_it_carries_on_when_all_stamps_step(step_s):
+    sent, _ = reports(
+        lambda t: {"stamp": step_s, "fields": {"clock_shift_s": step_s, "loop_closed": True}} if t > 4 else {}
+    )
+    assert len([t for t in sent if t >= 2]) > 235 and sent[9.0].estimate.t == pytest.approx(9 + step_s)
+    assert sent[9.0].reset_counter == 0 and sent[9.0].estimate.position == pytest.approx(9 * SPEED, abs=0.1)
+
+
+def test_sigma_survives_a_reset_of_the_estimator():
+    sent, _ = reports(lambda t: {"resets": 1, "moved": -5 * SPEED, "sigma": 0.1} if t >= 5 else {"sigma": 4})
+    assert sent[9.0].estimate.horizontal_sigma == pytest.approx(4, abs=0.05)
 
 
 class AutopilotFilter:

@@ -24,7 +24,8 @@ def followed(believed=lambda t: 0, origin=lambda t: 0, has_place=True):
         if has_place:
             estimate.located, estimate.place = Located(t * SPEED, np.eye(3), t < 5), moved(HOME, true)
         frame.update(estimate)
-        errors[t] = frame.position(estimate)[0] - true
+        frame.note_sent()
+        errors[t] = estimate.position + frame.offset - true
     return errors, frame.changes
 
 

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from pymavlink.dialects.v20 import common as mavlink
+from scipy.spatial.transform import Rotation
 
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import REQUESTED_HZ, MavlinkInputs
-from vio_nav.core.samples import Aiding, Fix, Height, RawImu, Velocity
+from vio_nav.core.rotations import matrix_from_xyzw
+from vio_nav.core.samples import Aiding, Attitude, Fix, Height, MagneticField, RawImu, Velocity
 
 GLOBAL = mavlink.MAVLink_global_position_int_message(0, 470_000_000, 80_000_000, 400_000, 0, 300, 400, -50, 0)
 
@@ -24,6 +26,52 @@ def heard(message, inputs=None):
 def test_rates_and_accelerations(message):
     imu = heard(message)[RawImu]
     assert imu.rate == pytest.approx((0.1, -0.2, -0.3)) and imu.force == pytest.approx((0, -0.980665, 9.80665))
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        mavlink.MAVLink_highres_imu_message(0, *[0] * 6, 0.2, 0.1, 0.4, *[0] * 4, 0b111 << 6),
+        mavlink.MAVLink_highres_imu_message(0, *[0] * 6, 2e5, 1e5, 4e5, *[0] * 4, 0xFFFF),  # as ArduPilot 4.6 fills it
+        mavlink.MAVLink_scaled_imu_message(0, *[0] * 6, 200, 100, 400),
+        mavlink.MAVLink_raw_imu_message(0, *[0] * 6, 200, 100, 400),
+    ],
+)
+def test_the_magnetometer_in_tesla_and_once_a_reading(message):
+    inputs = MavlinkInputs()
+    inputs.clock.local(0.0, 5.0)
+    if message.get_type() == "HIGHRES_IMU":
+        message.abs_pressure = 1000.0
+    assert heard(message, inputs)[MagneticField].tesla == pytest.approx((2e-5, -1e-5, -4e-5))
+    assert MagneticField not in heard(message, inputs)
+
+
+def test_the_imu_of_a_trimmed_ardupilot_agrees_with_its_attitude():
+    """The board is rolled and pitched against the airframe, and the attitude is the airframe's."""
+    inputs, airframe = MavlinkInputs(), Rotation.from_euler("xyz", [0.3, -0.2, 1.0])
+    board = airframe * Rotation.from_euler("xyz", [0.05, -0.12, 0])
+    for name, value in ((b"AHRS_TRIM_X", 0.05), (b"AHRS_TRIM_Y", -0.12)):
+        heard(mavlink.MAVLink_param_value_message(name, value, 9, 2, 0), inputs)
+    force, field = board.inv().apply([[0, 0, -9.8], [0.2, 0, 0.4]])
+    found = heard(mavlink.MAVLink_highres_imu_message(0, *force, 0, 0, 0, *field, *[0] * 4, 0x1FF), inputs)
+    found |= heard(mavlink.MAVLink_attitude_quaternion_message(0, *np.roll(airframe.as_quat(), 1), 0, 0, 0), inputs)
+    R_wb = matrix_from_xyzw(found[Attitude].quat_xyzw)
+    assert R_wb @ found[RawImu].force == pytest.approx([0, 0, 9.8], abs=1e-6)
+    assert R_wb @ found[MagneticField].tesla == pytest.approx([0, 2e-5, -4e-5], abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("kind", "is_read"),
+    [
+        (mavlink.MAV_TYPE_QUADROTOR, True),
+        (mavlink.MAV_TYPE_FIXED_WING, False),
+        (mavlink.MAV_TYPE_VTOL_TILTROTOR, False),
+    ],
+)
+def test_arduplane_s_trimmed_attitude_never_stands_in_for_the_quaternion(kind, is_read):
+    inputs = MavlinkInputs()
+    heard(mavlink.MAVLink_heartbeat_message(kind, mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA, 0, 0, 0, 3), inputs)
+    assert (Attitude in heard(mavlink.MAVLink_attitude_message(0, 0, 0.1, 0, 0, 0, 0), inputs)) == is_read
 
 
 @pytest.mark.parametrize("pressure", [898.75, 89875.0])  # the standard atmosphere at 1000 m

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from vio_nav.autopilot.local_frame import GlobalPosition
-from vio_nav.autopilot.px4 import Px4Inputs
+from vio_nav.autopilot.px4 import Px4Inputs, other_version
 from vio_nav.core.rotations import matrix_from_xyzw
 
 
@@ -36,13 +36,26 @@ def test_evh_is_of_both_axes_together():
 def test_gnss_counts_as_lost_though_ekf2_s_flag_stays_up():
     inputs, place = Px4Inputs(), {"latitude_deg": 47.0, "longitude_deg": 8.0, "altitude_ellipsoid_m": 400.0}
     (fix,) = inputs.gnss(record(10, fix_type=3, eph=1.0, epv=2.0, **place))
-    assert fix.place == (47, 8, 400)
+    assert fix.place == (47, 8, 400) and fix.variance == (1, 1, 4)  # eph is of each axis
     assert [inputs.status_flags(record(t, cs_gnss_pos=True))[0].aided for t in (10.5, 11.5)] == [True, False]
 
 
 def test_rates_and_accelerations():
     (imu,) = Px4Inputs().imu(record(1, gyro_rad=[0.1, 0.2, 0.3], accelerometer_m_s2=[1, 2, -9.8]))
     assert imu.rate == pytest.approx((0.1, -0.2, -0.3)) and imu.force == pytest.approx((1, -2, 9.8))
+
+
+def test_the_magnetometer():
+    (field,) = Px4Inputs().field(record(1, magnetometer_ga=[0.2, 0.1, 0.4]))
+    assert field.tesla == pytest.approx((2e-5, -1e-5, -4e-5))
+
+
+def test_a_topic_of_another_version_is_found():
+    plain, versioned = "/a/fmu/out/vehicle_local_position", "/a/fmu/out/vehicle_local_position_v1"
+    others = ["/b/fmu/out/vehicle_local_position", "/a/fmu/out/vehicle_local_position_groundtruth"]
+    assert other_version(versioned, [*others, versioned, plain]) == plain
+    assert other_version(plain, [*others, plain, versioned]) == versioned
+    assert not other_version(versioned, [*others, versioned])
 
 
 def test_the_real_messages_have_those_fields():

@@ -5,17 +5,17 @@
 
 import math
 import threading
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalFrame, LocalPosition
+from vio_nav.autopilot.spreader import LONGEST_BRIDGED_PAUSE_S, SMALLEST_STEP_M, Course
 from vio_nav.core import rotations
 from vio_nav.core.samples import Attitude, Estimate, Inertial, State, Velocity
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.sensors.drift import HELD_WALK
-from vio_nav.estimation.synchronisation.alignment import CLOCK_JUMP_S
 from vio_nav.estimation.synchronisation.history import History
 
 RATE_HZ = 30.0
@@ -23,15 +23,21 @@ LONGEST_BLIND_S = 0.35  # a few bad frames are ridden out with no IMU
 LONGEST_CARRY_S = 0.7  # without a new estimate
 LATE_FRAME_S, SLOWEST_CAMERA_S = 0.35, 2.0  # a slow camera's estimate is carried until its next frame is this late
 LONGEST_LATENCY_S = 0.7  # of an estimate behind the inertial data, on arrival
-LONGEST_SILENCE_S = 0.5  # of attitude or velocity
+LONGEST_SILENCE_S = 0.5  # of attitude or velocity, and of the feed's own thread
+CLOCK_STEP_S = 1.0  # between a stream's stamps, or between them and `now`
 RESUME_AFTER_S, RESUME_SIGMA_SHARE = 1.0, 0.9
 CARRY_SIGMA_MPS, STEADY_S = 0.1, 0.3  # the latter is for how long an acceleration is taken to last
+MANOEUVRE_WALK = 1.5**2  # m^2/s^3, of a velocity that is held
+LARGEST_NUMBER = 1e12  # well within the messages' float32
 REASONS = {
     State.STARTING: "vision has not started",
     State.DEAD_RECKONING: "blind: no usable vision",
     State.CONTRADICTED: "contradicted: vision and the INS disagree",
     State.STALE_INPUT: "stale input: the attitude is missing, or another input that the method needs",
 }
+DIVERGED = "diverged: the estimate is not finite"
+LATE = "stale input: no fresh estimate, for want of images, pressure or processor time"
+STALLED = "stalled: the feed's thread is not getting its turn"
 
 
 class Report(NamedTuple):
@@ -40,114 +46,207 @@ class Report(NamedTuple):
     quality: int  # 1 to 100
 
 
-class Feed:
-    """Safe to call from several threads."""
+class Sent(NamedTuple):
+    course: Course | None = None
+    t: float = -math.inf
+    at: float = -math.inf  # by `now`
+    steps: int = 0
+    frame_changes: int = 0
 
-    def __init__(self, max_sigma_m: float, max_blind_s: float = Settings.feed_max_blind_s) -> None:
+
+class Link(Protocol):
+    """A way to an autopilot."""
+
+    @property
+    def sources(self) -> Mapping[type, str]:
+        """Where its LocalPosition and GlobalPosition should come from."""
+
+    @property
+    def objection(self) -> str:
+        """Why nothing should be sent, such as that nobody listens. Empty if all is well."""
+
+    def send(self, report: Report) -> None:
+        """Raises an exception if it fails."""
+
+
+class Feed:
+    """Safe to call from several threads. With no links, the caller of `tick` is the link."""
+
+    def __init__(
+        self, max_sigma_m: float, max_blind_s: float = Settings.feed_max_blind_s, links: Sequence[Link] = ()
+    ) -> None:
         self.reason = REASONS[State.STARTING]  # why the feed is silent; empty while it runs
+        self.links = list(links)
         self._max_sigma_m, self._max_blind_s = max_sigma_m, max_blind_s
-        self._frame, self._held_t = LocalFrame(), -math.inf  # when more than the IMU last held the position
+        self._frame, self._held_at = LocalFrame(), -math.inf  # when more than the IMU last held the position
         self._lock = threading.Lock()
         self._history = History()
         self._arrivals: dict[type, float] = {}
         self._stamps: dict[type, float] = {}
         self._latest: Estimate | None = None
         self._visual: Estimate | None = None
-        self._visual_at = self._sent_t = -math.inf
+        self._visual_at, self._sent = -math.inf, Sent()
         self._interval_s = 0.0  # between frames
         self._good_since: float | None = None
+        self._is_proven = False  # estimates have been good for RESUME_AFTER_S, and none has been bad since
+        self._is_finite = True
+
+    def expect_frame(self) -> None:
+        """Call when the autopilot's own receiver has a fix."""
+        self._frame.has_fix = True
 
     def add(self, sample: Inertial | LocalPosition | GlobalPosition, now: float) -> None:
         if isinstance(sample, LocalPosition | GlobalPosition):
+            if _is_sound(sample.t, sample.enu if isinstance(sample, LocalPosition) else sample.place[:2]):
+                with self._lock:
+                    self._frame.add(sample)
+        elif isinstance(sample, Attitude | Velocity) and _is_sound(sample.t, sample[1]):
             with self._lock:
-                self._frame.add(sample)
-        elif isinstance(sample, Attitude | Velocity):
-            with self._lock:
+                if not self.reason and now - self._sent.at > LONGEST_SILENCE_S:
+                    self.reason = STALLED
                 series = self._history.attitudes if isinstance(sample, Attitude) else self._history.velocities
                 step, self._stamps[type(sample)] = sample.t - self._stamps.get(type(sample), -math.inf), sample.t
-                if series.times and abs(sample.t - series.newest) > CLOCK_JUMP_S:
-                    if not 0 < step < CLOCK_JUMP_S:
+                if series.times and abs(sample.t - series.newest) > CLOCK_STEP_S:
+                    if not 0 < step < CLOCK_STEP_S:
                         return  # a stray, unless the next one follows it
                     self._history.forget_stream(type(sample))
                 self._history.add(sample)
                 self._arrivals[type(sample)] = now
 
     def update(self, estimate: Estimate, now: float) -> None:
-        estimate = replace(estimate, stamp_ns=estimate.stamp_ns + round(1e9 * estimate.clock_shift_s))
         with self._lock:
+            self._is_finite = _is_usable(estimate)
+            if not self._is_finite:
+                self._visual, self._held_at = None, -math.inf
+                return
+            estimate = replace(estimate, stamp_ns=estimate.stamp_ns + round(1e9 * estimate.clock_shift_s))
             if self._latest and estimate.resets != self._latest.resets:
-                self._visual, self._good_since, self._sent_t = None, None, -math.inf
-                self._history, self._arrivals, self.reason = History(), {}, REASONS[State.STARTING]
+                self._visual, self._held_at = None, -math.inf
+                self._stop(REASONS[State.STARTING])
             elif self._latest:  # one long gap does not make a slow camera
-                self._interval_s = min(estimate.t - self._latest.t, 1.5 * self._interval_s + 0.3, SLOWEST_CAMERA_S)
+                self._interval_s = min(abs(estimate.t - self._latest.t), 1.5 * self._interval_s + 0.3, SLOWEST_CAMERA_S)
             self._latest = estimate
             self._frame.update(estimate)
             if estimate.state is State.CONTRADICTED:  # the IMU would only carry the doubted estimate on
-                self._held_t = -math.inf
+                self._held_at = -math.inf
             elif (
                 estimate.state is State.TRACKING
                 or estimate.is_standing
                 or (estimate.located and estimate.located.is_aided)
             ):
-                self._held_t = estimate.t
-            if self._is_good(estimate):
+                self._held_at = now
+            is_bridged = estimate.is_inertial and now - self._held_at <= self._max_blind_s
+            if estimate.state is State.TRACKING or (estimate.state is State.DEAD_RECKONING and is_bridged):
                 self._visual, self._visual_at = estimate, now
 
     def tick(self, now: float) -> Report | None:
-        """Call at RATE_HZ."""
+        """Call at RATE_HZ. Returns what was sent. An exception passes through, and leaves the feed with a reason."""
+        try:
+            objections = [link.objection for link in self.links]
+            with self._lock:
+                prepared = self._prepare(now, objections[0] if objections and all(objections) else "")
+            if prepared is None:
+                return None
+            report, sent = prepared
+            failures = [_failure(link, report) for link, why in zip(self.links, objections, strict=True) if not why]
+        except Exception as error:
+            with self._lock:
+                self._stop(f"failed: {error!r}")
+            raise
         with self._lock:
-            self._history.forget_before(self._history.attitudes.newest - 2 * SLOWEST_CAMERA_S)
-            objection = self._objection(now)
-            if objection or self._visual is None:
-                self.reason, self._good_since = objection, None
-                self._frame.pause()
+            if failures and all(failures):
+                self.reason = failures[0]
                 return None
-            self._good_since = now if self._good_since is None else self._good_since
-            if self._visual.learning_scale:
-                self.reason = "learning the scale before the loop closes: the aircraft must move or climb"
-                return None
-            if self.reason:
-                if min(now, self._visual_at) - self._good_since < RESUME_AFTER_S:
-                    self.reason = "waiting for vision to hold for a second"
-                    return None
-                self.reason = ""
-            t = max(self._history.attitudes.newest + now - self._arrivals[Attitude], self._sent_t + 1e-3)
-            self._sent_t = t
-            carried = self._carried(self._visual, t)
-            carried.position, lag = self._frame.position(carried)
-            carried.position_covariance += np.diag(lag**2)
-            quality = round(100 * (1 - carried.horizontal_sigma / self._max_sigma_m))
-            return Report(carried, self._frame.changes % 256, max(quality, 1))
+            self.reason, self._sent = "", sent
+            self._frame.note_sent()
+        return report
 
-    def _is_good(self, estimate: Estimate) -> bool:
-        is_bridged = estimate.is_inertial and 0 <= estimate.t - self._held_t <= self._max_blind_s
-        return estimate.state is State.TRACKING or (estimate.state is State.DEAD_RECKONING and is_bridged)
+    def _stop(self, reason: str) -> None:
+        """Late estimates are not bad ones, so after a short spell of them the feed resumes at once."""
+        self.reason = reason
+        if reason != LATE:
+            self._good_since, self._is_proven = None, False
 
-    def _covariance(self, estimate: Estimate) -> np.ndarray:
-        return (
-            estimate.located.covariance
-            if estimate.located and self._frame.is_anchored
-            else estimate.position_covariance
-        )
+    def _prepare(self, now: float, link_objection: str) -> tuple[Report, Sent] | None:
+        self._history.forget_before(self._history.attitudes.newest - 2 * SLOWEST_CAMERA_S)
+        if now - self._visual_at > LONGEST_BRIDGED_PAUSE_S:
+            self._good_since, self._is_proven = None, False
+        objection = self._objection(now)
+        if objection or self._visual is None:
+            self._stop(objection)
+            self.reason = link_objection or objection
+            return None
+        self._good_since = now if self._good_since is None else self._good_since
+        self._is_proven |= min(now, self._visual_at) - self._good_since >= RESUME_AFTER_S
+        if obstacle := link_objection or self._obstacle(self._visual):
+            self.reason = obstacle
+            return None
+        return self._report(self._visual, now)
+
+    def _report(self, visual: Estimate, now: float) -> tuple[Report, Sent] | None:
+        last, t = self._sent, self._history.attitudes.newest + now - self._arrivals[Attitude]
+        dt = now - last.at
+        if last.course and abs(t - last.t - dt) < CLOCK_STEP_S:
+            t = max(t, last.t + 1e-3)
+            dt = t - last.t
+        carried = self._carried(visual, t)
+        if objection := self._sigma_objection(carried.horizontal_sigma) if _is_usable(carried) else DIVERGED:
+            self._stop(objection)
+            return None
+        course, is_step = self._next_course(carried, dt)
+        carried.position, carried.velocity = course.position, course.velocity
+        carried.position_covariance = carried.position_covariance + np.diag(course.lag**2)
+        carried.velocity_covariance = carried.velocity_covariance + np.diag(course.rate**2)
+        if objection := self._sigma_objection(carried.horizontal_sigma):
+            self._stop(objection)
+            return None
+        sent = Sent(course, t, now, last.steps + is_step, self._frame.changes)
+        quality = round(100 * (1 - carried.horizontal_sigma / self._max_sigma_m))
+        return Report(carried, sent.steps % 256, max(quality, 1)), sent
+
+    def _next_course(self, carried: Estimate, dt: float) -> tuple[Course, bool]:
+        """And whether it begins with a step: in a new frame, after a long pause, or where the lag is too large."""
+        last, position = self._sent, carried.position + self._frame.offset
+        if last.course and last.frame_changes == self._frame.changes:
+            course = last.course.towards(position, carried.velocity, dt)
+            variance = (carried.position_covariance.diagonal() + course.lag**2)[:2].max()
+            is_spreadable = dt <= LONGEST_BRIDGED_PAUSE_S and variance <= self._max_sigma_m**2
+            if is_spreadable or math.hypot(*course.lag.tolist()) < SMALLEST_STEP_M:
+                return course, False
+        return Course.at(position, carried.velocity), last.course is not None
 
     def _objection(self, now: float) -> str:
+        """To the estimate."""
         latest, visual = self._latest, self._visual
+        if not self._is_finite:
+            return DIVERGED
         if latest is None or visual is None:
             return REASONS[latest.state if latest else State.STARTING]
         for stream in (Attitude,) if visual.loop_closed or visual.is_inertial else (Attitude, Velocity):
             if now - self._arrivals.get(stream, -math.inf) > LONGEST_SILENCE_S:
                 return f"stale input: no {stream.__name__.lower()} is arriving"
-        rides_out = latest.state is State.DEAD_RECKONING and not self.reason and latest.t - visual.t < LONGEST_BLIND_S
-        if not self._is_good(latest) and not rides_out:
+        rides_out = latest.state is State.DEAD_RECKONING and self._is_proven and latest.t - visual.t < LONGEST_BLIND_S
+        if latest is not visual and not rides_out:
             return REASONS[latest.state]
         carry_s = max(LONGEST_CARRY_S, self._interval_s + LATE_FRAME_S)
         age_s = abs(self._history.attitudes.newest - visual.t)
         if now - self._visual_at > carry_s or age_s > carry_s + LONGEST_LATENCY_S:
-            return "stale input: no fresh estimate, for want of images, pressure or processor time"
-        sigma_m = math.sqrt(self._covariance(latest).diagonal()[:2].max())
-        if not sigma_m <= self._max_sigma_m * (RESUME_SIGMA_SHARE if self.reason else 1):
-            return f"sigma is {sigma_m:.1f} m, and feed.max_sigma_m is {self._max_sigma_m:g}"
-        return ""
+            return LATE
+        sigma_m = math.sqrt(self._frame.covariance(latest).diagonal()[:2].max())
+        return self._sigma_objection(sigma_m, 1.0 if self._is_proven else RESUME_SIGMA_SHARE)
+
+    def _sigma_objection(self, sigma_m: float, share: float = 1.0) -> str:
+        is_small = sigma_m <= share * self._max_sigma_m
+        return "" if is_small else f"sigma is {sigma_m:.1f} m, and feed.max_sigma_m is {self._max_sigma_m:g}"
+
+    def _obstacle(self, visual: Estimate) -> str:
+        """To sending an estimate that is good."""
+        if missing := self._frame.missing:
+            source = self.links[0].sources[missing] if self.links else missing.__name__
+            return f"not tied to the autopilot's frame: {source} is missing"
+        if visual.learning_scale:
+            return "learning the scale before the loop closes: the aircraft must move or climb"
+        return "" if self._is_proven else "waiting for vision to hold for a second"
 
     def _carried(self, visual: Estimate, t: float) -> Estimate:
         """The attitude is the autopilot's own: it would take a better heading for a turn of our whole frame."""
@@ -155,20 +254,15 @@ class Feed:
         measured_t = min(t, history.attitudes.newest)
         R_ins = history.attitude(measured_t)
         rate = history.angular_velocity(measured_t, R_ins)
-        if visual.is_inertial:
-            speeding = visual.acceleration * min(age, STEADY_S)
-            travel, velocity, walk = (
-                age * (visual.velocity + speeding / 2),
-                visual.velocity + speeding,
-                CARRY_SIGMA_MPS**2,
-            )
-        elif visual.loop_closed:
-            travel, velocity, walk = age * visual.velocity, visual.velocity, HELD_WALK * abs(age)
+        if visual.is_inertial or visual.loop_closed:
+            steady_s = min(age, STEADY_S) if visual.is_inertial else 0.0
+            speeding, held_s = visual.acceleration * steady_s, abs(age - steady_s)
+            travel, velocity = age * visual.velocity + speeding * (age - steady_s / 2), visual.velocity + speeding
         else:
-            correction = visual.velocity - visual.ins_velocity
+            correction, held_s = visual.velocity - visual.ins_velocity, 0.0
             travel, velocity = history.travel(visual.t, t) + age * correction, history.velocity(t) + correction
-            walk = CARRY_SIGMA_MPS**2
-        velocity_covariance = visual.velocity_covariance + walk * np.eye(3)
+        velocity_covariance = visual.velocity_covariance + CARRY_SIGMA_MPS**2 * np.eye(3)
+        walk = MANOEUVRE_WALK * held_s * np.eye(3)
         return replace(
             visual,
             stamp_ns=visual.stamp_ns + round(age * 1e9),
@@ -176,6 +270,28 @@ class Feed:
             R_wb=rotations.exp(rate * (t - measured_t)) @ R_ins,
             velocity=velocity,
             angular_velocity=rate,
-            position_covariance=self._covariance(visual) + age**2 * velocity_covariance,
-            velocity_covariance=velocity_covariance,
+            position_covariance=self._frame.covariance(visual) + age**2 * velocity_covariance + held_s**2 / 3 * walk,
+            velocity_covariance=velocity_covariance + walk,
         )
+
+
+def _failure(link: Link, report: Report) -> str:
+    try:
+        link.send(report)
+    except Exception as error:  # sockets, pyserial and rclpy each have their own
+        return f"sending failed: {str(error) or repr(error)}"
+    return ""
+
+
+def _is_sound(t: float, values: Sequence[float]) -> bool:
+    return math.hypot(t, *values) < LARGEST_NUMBER
+
+
+def _is_usable(estimate: Estimate) -> bool:
+    """Whether every number that the feed uses is finite, and no variance is negative."""
+    e = estimate
+    covariances = [e.position_covariance, e.velocity_covariance, e.attitude_covariance]
+    covariances += [e.located.covariance] if e.located else []
+    vectors = [e.position, e.velocity, e.acceleration, e.ins_velocity, e.angular_velocity]
+    table = np.vstack([*covariances, e.R_wb, *vectors, (*(e.place or (0.0, 0.0))[:2], e.clock_shift_s)])
+    return bool(np.abs(table).max() < LARGEST_NUMBER and min(each.diagonal().min() for each in covariances) >= 0)

@@ -8,6 +8,8 @@ import numpy as np
 
 from vio_nav.autopilot.boot_clock import BootClock
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
+from vio_nav.autopilot.parameter_check import ARDUPILOT
+from vio_nav.autopilot.trim import Trim
 from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import Place
@@ -15,6 +17,7 @@ from vio_nav.core.samples import Inertial
 from vio_nav.messages.conversion import (
     FixReader,
     attitude_sample,
+    field_sample,
     fix_sample,
     height_sample,
     imu_samples,
@@ -36,20 +39,19 @@ STAND_BY = {"ATTITUDE": "ATTITUDE_QUATERNION", "SCALED_IMU": "HIGHRES_IMU"}
 # Tried in turn: ArduPilot denies more than 80% of its loop rate, which in a plane is 50.
 CEILINGS_HZ = (math.inf, 40, 20)
 MISSING_AFTER_S = 1.5
-FIX_3D, IMU_UPDATED, ABSOLUTE_PRESSURE_UPDATED = 3, 0b111111, 1 << 9
+FIX_3D, IMU_UPDATED, FIELD_UPDATED, ABSOLUTE_PRESSURE_UPDATED = 3, 0b111111, 0b111 << 6, 1 << 9
 MILLI_G = 9.80665e-3
-
-
-def _milli_imu(m: Any, t: float) -> list[Heard]:
-    """SCALED_IMU, or RAW_IMU as ArduPilot fills it."""
-    rate, force = np.array([m.xgyro, m.ygyro, m.zgyro]) / 1e3, np.array([m.xacc, m.yacc, m.zacc]) * MILLI_G
-    return [*imu_samples(t, rate.tolist(), force.tolist(), is_frd=True)]
+PLANES = (1, *range(19, 26))  # MAV_TYPE: fixed wing, and the kinds of VTOL
+FIELD_INTERVAL_S = 0.09  # ArduPilot repeats the last reading in every IMU message
+EARTH_FIELD_T = 4.5e-5
 
 
 class MavlinkInputs:
     def __init__(self) -> None:
         self.clock = BootClock()
-        self._fixes = FixReader()
+        self.trim = Trim()
+        self.is_arduplane = False  # whose ATTITUDE has PTCH_TRIM_DEG taken off, and is a tailsitter's hovering view
+        self._fixes, self._field_t = FixReader(), -math.inf
         self._heard: dict[str, float] = {}
         self._counts: Counter[str] = Counter()  # since the last requests
         self._asked: dict[str, float] = {}
@@ -63,7 +65,7 @@ class MavlinkInputs:
         wanted = REQUESTED_HZ | {
             name: REQUESTED_HZ[usual]
             for name, usual in STAND_BY.items()
-            if self._asked and self._is_missing(usual, now_s)
+            if self._asked and self._stands_by(name, now_s)
         }
         found = {}
         for name, rate_hz in wanted.items():
@@ -75,10 +77,17 @@ class MavlinkInputs:
 
     def samples(self, message: Any, now_s: float) -> list[Heard]:
         """Raises InputError for a message whose values cannot be used."""
-        kind, m = message.get_type(), message
+        kind = message.get_type()
+        if kind == "HEARTBEAT" and message.autopilot == ARDUPILOT:
+            self.is_arduplane = message.type in PLANES
+        elif kind == "PARAM_VALUE":
+            self.trim.take(message.param_id, message.param_value)
+        return [self.trim.applied(sample) for sample in self._samples(kind, message, now_s)]
+
+    def _samples(self, kind: str, m: Any, now_s: float) -> list[Heard]:
         if kind == "RAW_IMU" and self._is_missing("HIGHRES_IMU", now_s) and self._is_missing("SCALED_IMU", now_s):
-            return _milli_imu(m, self.clock.local(m.time_usec / 1e6, now_s)) if m.time_usec < 1e15 else []
-        if kind not in REQUESTED_HZ and not (kind in STAND_BY and self._is_missing(STAND_BY[kind], now_s)):
+            return self._milli_imu(m, self.clock.local(m.time_usec / 1e6, now_s)) if m.time_usec < 1e15 else []
+        if kind not in REQUESTED_HZ and not (kind in STAND_BY and self._stands_by(kind, now_s)):
             return []
         self._heard[kind] = now_s
         self._counts[kind] += 1
@@ -95,7 +104,7 @@ class MavlinkInputs:
             R = rotations.matrix_from_rpy(np.array([m.roll, m.pitch, m.yaw]))
             return [attitude_sample(t, rotations.xyzw_from_matrix(R), is_ned=True)]
         if kind == "SCALED_IMU":
-            return _milli_imu(m, t)
+            return self._milli_imu(m, t)
         if kind == "SCALED_PRESSURE":  # releases differ in their unit, and that is no fault
             return [height_sample(t, 100 * m.press_abs, Notices())]
         if kind == "LOCAL_POSITION_NED":
@@ -111,11 +120,30 @@ class MavlinkInputs:
     def _is_missing(self, kind: str, now_s: float) -> bool:
         return abs(now_s - self._heard.get(kind, -math.inf)) > MISSING_AFTER_S
 
+    def _stands_by(self, kind: str, now_s: float) -> bool:
+        return self._is_missing(STAND_BY[kind], now_s) and not (kind == "ATTITUDE" and self.is_arduplane)
+
+    def _milli_imu(self, m: Any, t: float) -> list[Heard]:
+        """SCALED_IMU, or RAW_IMU as ArduPilot fills it."""
+        rate, force = np.array([m.xgyro, m.ygyro, m.zgyro]) / 1e3, np.array([m.xacc, m.yacc, m.zacc]) * MILLI_G
+        return [*imu_samples(t, rate.tolist(), force.tolist(), is_frd=True), *self._field(m, t, 1e-7)]
+
+    def _field(self, m: Any, t: float, tesla_a_unit: float) -> list[Heard]:
+        """ArduPilot 4.6 fills HIGHRES_IMU with a million times the gauss, so the unit goes by the size."""
+        size = math.hypot(m.xmag, m.ymag, m.zmag) * tesla_a_unit
+        if not 0 < size < math.inf or abs(t - self._field_t) < FIELD_INTERVAL_S:
+            return []
+        self._field_t, scale = t, tesla_a_unit / 1000 ** round(math.log(size / EARTH_FIELD_T, 1000))
+        sample = field_sample(t, (scale * m.xmag, scale * m.ymag, scale * m.zmag), is_frd=True)
+        return [sample] if sample else []
+
     def _imu(self, m: Any, now_s: float) -> list[Heard]:
         t = self.clock.local(m.time_usec / 1e6, now_s) if m.time_usec < 1e15 else now_s
         found: list[Heard] = []
         if m.fields_updated & IMU_UPDATED:
             found += imu_samples(t, (m.xgyro, m.ygyro, m.zgyro), (m.xacc, m.yacc, m.zacc), is_frd=True)
+        if m.fields_updated & FIELD_UPDATED:
+            found += self._field(m, t, 1e-4)
         if m.fields_updated & ABSOLUTE_PRESSURE_UPDATED and self._is_missing("SCALED_PRESSURE", now_s):
             found.append(height_sample(t, m.abs_pressure, Notices()))
         return found

@@ -1,7 +1,8 @@
 """PX4's uXRCE-DDS messages to and from the product's own types. The message classes are handed in."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,14 @@ from vio_nav.autopilot.mavlink_inputs import FIX_3D, Heard
 from vio_nav.core import rotations
 from vio_nav.core.geodesy import Place
 from vio_nav.core.samples import Aiding, Fix, Height
-from vio_nav.messages.conversion import FixReader, attitude_sample, fix_sample, imu_samples, velocity_sample
+from vio_nav.messages.conversion import (
+    FixReader,
+    attitude_sample,
+    field_sample,
+    fix_sample,
+    imu_samples,
+    velocity_sample,
+)
 
 VELOCITY_STEP_TIME_S = 5.0  # over which a velocity reset is let through
 FLYING_MPS = 1.0
@@ -23,6 +31,12 @@ FIX_LASTS_S = 1.0  # EKF2 says that it fuses GNSS for seven seconds after the la
 def topic_for(name: str, message_type: Any) -> str:
     version = getattr(message_type, "MESSAGE_VERSION", 0)
     return f"{name}_v{version}" if version else name
+
+
+def other_version(topic: str, present: Iterable[str]) -> str:
+    """One of `present` that is `topic` with another version, or nothing."""
+    name = re.sub(r"_v\d+$", "", topic)
+    return next((each for each in present if each != topic and re.sub(r"_v\d+$", "", each) == name), "")
 
 
 def fill_odometry(message: Any, report: Report, now_ns: int) -> Any:
@@ -60,8 +74,13 @@ class Px4Inputs:
         rate, force = [*map(float, message.gyro_rad)], [*map(float, message.accelerometer_m_s2)]
         return [*imu_samples(message.timestamp / 1e6, rate, force, is_frd=True)]
 
+    def field(self, message: Any) -> list[Heard]:
+        x, y, z = (1e-4 * float(gauss) for gauss in message.magnetometer_ga)
+        sample = field_sample(_seconds(message), (x, y, z), is_frd=True)
+        return [sample] if sample else []
+
     def gnss(self, message: Any) -> list[Heard]:
-        t, across = message.timestamp / 1e6, message.eph**2 / 2
+        t, across = message.timestamp / 1e6, message.eph**2  # of each axis, as EKF2 takes it
         if hasattr(message, "latitude_deg"):
             place = Place(message.latitude_deg, message.longitude_deg, message.altitude_ellipsoid_m)
         else:  # before release 1.15

@@ -1,35 +1,32 @@
 """The node's links to an autopilot, and the thread that feeds them."""
 
-import math
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from geometry_msgs.msg import PoseStamped
-from nav_msgs.msg import Odometry
+from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from sensor_msgs.msg import NavSatFix
 
-from vio_nav.autopilot import px4
+from vio_nav.autopilot.announcer import Announcer, Message
 from vio_nav.autopilot.feed import RATE_HZ, Feed, Report
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import Heard
-from vio_nav.core.errors import InputError, Notices
-from vio_nav.core.samples import Attitude, Height, Inertial, Velocity
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import Attitude, Fix, Height, Inertial, MagneticField, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.messages import roles
-from vio_nav.messages.conversion import fix_of, stamp_ns
-from vio_nav.ros import messages
+from vio_nav.ros.defects import surviving
 from vio_nav.ros.health import Health
-from vio_nav.ros.inputs import INERTIAL_QOS
+from vio_nav.ros.mavros import MavrosLink, in_namespace
 from vio_nav.ros.polling import Polled
-from vio_nav.ros.runtime import message_class
+from vio_nav.ros.px4 import Px4Link
 
-PX4_QOS = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 ROLES = {Attitude: roles.IMU, Velocity: roles.VELOCITY, Height: roles.PRESSURE}
+GRAPH_INTERVAL_S = 0.5
+TOLD_AFTER_S = 5.0  # for which a feed that has never run may be silent before the log says why
 
 
 class Autopilots:
@@ -43,19 +40,36 @@ class Autopilots:
         notices: Notices,
     ) -> None:
         self.feed = Feed(settings.feed_max_sigma_m, settings.feed_max_blind_s)
-        self._node, self._on_sample, self._health, self._notices = node, on_sample, health, notices
-        self._settings, self._polled = settings, polled
-        self._sinks: list[Callable[[Report], None]] = []
-        self._link: Any = None
+        self.listener: Callable[[Report | LocalPosition | GlobalPosition], None] = lambda _: None
+        self._takes_field = settings.magnetometer_topic == Settings.magnetometer_topic
+        if settings.autopilot == "mavros":
+            settings = in_namespace(settings, node.get_namespace())
+        if settings.mavlink_inertial and self._takes_field:
+            settings = replace(settings, magnetometer_topic="")
+        self.settings = settings  # with the topics that the node's other inputs should read
+        self._node, self._polled, self._on_sample = node, polled, on_sample
+        self._health, self._notices = health, notices
+        self._mavros: MavrosLink | None = None
+        self._connections: list[Any] = []  # MAVLink's, the feed's own first
+        self._sigma_m = 0.0  # the last that was sent
+        self._was_running, self._logged, self._logged_at = False, "", time.monotonic()
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._run, name="feed", daemon=True)
 
     def start(self) -> None:
-        if self._settings.autopilot == "mavros":
-            self._connect_mavros()
-        elif self._settings.autopilot == "px4":
-            self._connect_px4()
-        if self._settings.mavlink_url:
+        node, settings = self._node, self.settings
+        bridge: MavrosLink | Px4Link | None = None
+        if settings.autopilot == "mavros":
+            bridge = self._mavros = MavrosLink(
+                node, self._polled, settings, self._receive, self.feed.expect_frame, self._notices
+            )
+        elif settings.autopilot == "px4":
+            namespace = settings.autopilot_topics.rstrip("/") or "fmu"
+            bridge = Px4Link(node, self._polled, namespace, self._receive, self._health, self._notices)
+        if bridge:
+            self.feed.links.append(bridge)
+            node.create_timer(GRAPH_INTERVAL_S, bridge.follow_graph, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        if settings.mavlink_url or settings.mavlink_status_url:
             self._connect_mavlink()
         self._thread.start()
 
@@ -63,89 +77,75 @@ class Autopilots:
         self._closed.set()
         if self._thread.is_alive():
             self._thread.join(timeout=1.0)
-        if self._link:
-            self._link.close()
+        for connection in self._connections:
+            connection.close()
+
+    def mend(self, role: roles.Role, message: Any) -> None:
+        """Call with each message of the node's other inputs, before it is read. It may be changed in place."""
+        if self._mavros:
+            self._mavros.mend(role, message)
 
     def _run(self) -> None:
-        due, was_running = time.monotonic(), False
+        due = time.monotonic()
+        announcer = Announcer(self._notices, due)
         while not self._closed.wait(max(due - time.monotonic(), 0.0)):
             due = max(due + 1 / RATE_HZ, time.monotonic() - 1 / RATE_HZ)
-            report = self.feed.tick(time.monotonic())
-            if report:
-                for sink in self._sinks:
-                    sink(report)
-                if not was_running:
-                    self._node.get_logger().info("The autopilot feed is running.")
-            elif was_running:
-                self._node.get_logger().warning(f"The autopilot feed has stopped: {self.feed.reason}.")
-            was_running = report is not None
+            with surviving(self._notices, "feed"):
+                if report := self.feed.tick(time.monotonic()):
+                    self._sigma_m = report.estimate.horizontal_sigma
+                    self.listener(report)
+            with surviving(self._notices, "ground station"):
+                self._log(self.feed.reason)
+                if message := announcer.message(time.monotonic(), self.feed.reason, self._sigma_m):
+                    self._say(message)
+        self.feed.reason = "the node is shutting down"
+        with surviving(self._notices, "ground station"):
+            if message := announcer.farewell(self.feed.reason):
+                self._say(message)
 
-    def _connect_mavros(self) -> None:
-        publisher = self._node.create_publisher(Odometry, "/mavros/odometry/out", 10)
-        # MAVROS knows the turn to NED for these two names only, and sends garbage for others.
-        self._sinks.append(lambda report: publisher.publish(messages.odometry(report.estimate, "odom", "base_link")))
-        for kind, topic, callback in (
-            (PoseStamped, "/mavros/local_position/pose", self._receive_mavros_pose),
-            (NavSatFix, "/mavros/global_position/global", self._receive_mavros_place),
-        ):
-            self._node.create_subscription(kind, topic, callback, INERTIAL_QOS, callback_group=self._polled)
+    def _log(self, reason: str) -> None:
+        logger, now = self._node.get_logger(), time.monotonic()
+        kind = "".join(letter for letter in reason if not letter.isdigit())
+        if not reason and not self._was_running:
+            logger.info("The autopilot feed is running.")
+        elif reason and self._was_running:
+            logger.warning(f"The autopilot feed has stopped: {reason}.")
+        elif kind != self._logged and now - self._logged_at > TOLD_AFTER_S:
+            logger.warning(f"The autopilot feed is silent: {reason}.")
+        else:
+            return
+        self._was_running, self._logged, self._logged_at = not reason, kind, now
 
-    def _receive_mavros_pose(self, message: PoseStamped) -> None:
-        point = message.pose.position
-        if math.isfinite(point.x + point.y + point.z):
-            self._receive(LocalPosition(stamp_ns(message) / 1e9, (point.x, point.y, point.z)))
-
-    def _receive_mavros_place(self, message: NavSatFix) -> None:
-        if fix := fix_of(message):
-            self._receive(GlobalPosition(fix.t, fix.place))
+    def _say(self, message: Message) -> None:
+        """On every link, since none can tell whether it reaches a ground station. The autopilot logs what it gets."""
+        for link in (*self._connections, *([self._mavros] if self._mavros else [])):
+            link.say(message)
 
     def _connect_mavlink(self) -> None:
+        from vio_nav.autopilot.mavlink_connection import Connection
         from vio_nav.autopilot.mavlink_link import MavlinkLink
 
-        url, clock = self._settings.mavlink_url, self._node.get_clock()
-        for role in ROLES.values() if self._settings.mavlink_inertial else ():
-            self._health.watch(role, f"the MAVLink link {url}", ())
-        self._link = MavlinkLink(
-            url, lambda: clock.now().nanoseconds, self._receive, self._settings.mavlink_inertial, self._notices
-        )
-        self._sinks.append(self._link.send)
+        settings, clock, link = self.settings, self._node.get_clock(), None
+        if url := settings.mavlink_url:
+            for role in ROLES.values() if settings.mavlink_inertial else ():
+                self._health.watch(role, f"the MAVLink link {url}", ())
+            receive = partial(self._receive, is_read=settings.mavlink_inertial)
+            link = MavlinkLink(url, lambda: clock.now().nanoseconds, receive, settings.mavlink_inertial, self._notices)
+            self._connections.append(link)
+            self.feed.links.append(link)
+        if url := settings.mavlink_status_url:
+            self._connections.append(Connection(url, self._notices, "mavlink.status_url", "status_link", link))
+            self._connections[-1].start()
 
-    def _connect_px4(self) -> None:
-        node, inputs, odometry_type = self._node, px4.Px4Inputs(), message_class("px4_msgs/msg/VehicleOdometry")
-        if odometry_type is None:
-            raise InputError(
-                "autopilot:=px4 needs the package px4_msgs. Build the branch that matches your firmware in your "
-                "workspace and source it, or use autopilot:=mavlink."
-            )
-        readings: list[tuple[str, str, Callable[[Any], list[Heard]], list[roles.Role]]] = [
-            ("vehicle_attitude", "VehicleAttitude", inputs.attitude, [roles.IMU]),
-            ("vehicle_local_position", "VehicleLocalPosition", inputs.local_position, [roles.VELOCITY, roles.PRESSURE]),
-            ("estimator_status_flags", "EstimatorStatusFlags", inputs.status_flags, []),
-            ("sensor_combined", "SensorCombined", inputs.imu, []),
-            ("vehicle_gps_position", "SensorGps", inputs.gnss, []),
-            ("vehicle_global_position", "VehicleGlobalPosition", inputs.global_position, []),
-        ]
-        for name, type_name, convert, served in readings:
-            kind = message_class(f"px4_msgs/msg/{type_name}")
-            topic = px4.topic_for(f"/fmu/out/{name}", kind)
-            callback = partial(self._receive_px4, topic, convert)
-            node.create_subscription(kind, topic, callback, INERTIAL_QOS, callback_group=self._polled)
-            for role in served:
-                self._health.watch(role, node.resolve_topic_name(topic), [f"px4_msgs/msg/{type_name}"])
-        topic = px4.topic_for("/fmu/in/vehicle_visual_odometry", odometry_type)
-        publisher = node.create_publisher(odometry_type, topic, PX4_QOS)
-        self._sinks.append(lambda report: publisher.publish(px4.fill_odometry(odometry_type(), report, time.time_ns())))
-
-    def _receive_px4(self, topic: str, convert: Callable[[Any], list[Heard]], message: Any) -> None:
-        try:
-            for sample in convert(message):
-                self._receive(sample)
-        except InputError as error:
-            self._notices.add("skipped:px4", f"Skipped a message on {topic}.", str(error))
-
-    def _receive(self, sample: Heard) -> None:
+    def _receive(self, sample: Heard, is_read: bool = True) -> None:
+        """Of a link that is not read, only the autopilot's frame is taken."""
         if isinstance(sample, LocalPosition | GlobalPosition):
             self.feed.add(sample, time.monotonic())
+            self.listener(sample)
+            return
+        if isinstance(sample, Fix):
+            self.feed.expect_frame()
+        if not is_read or (isinstance(sample, MagneticField) and not self._takes_field):
             return
         if type(sample) in ROLES:
             self._health.inputs[ROLES[type(sample)]].arrived(sample.t)

@@ -46,6 +46,7 @@ class Inputs:
         self._node, self._converter, self._worker, self._recorder = node, converter, worker, recorder
         self._early: deque[tuple[float, Any]] = deque(maxlen=MOST_IMAGES)  # images that came before the calibration
         self._on_sample, self._notices, self._polled = on_sample, notices, polled
+        self.mend: Callable[[Role, Any], None] = lambda role, message: None  # may change a message before it is read
         self._watched: dict[Role, Watched] = {}
         self._by_type: dict[str, Any] = {}
         self._latched: Any = None
@@ -151,6 +152,7 @@ class Inputs:
         watched, kind = self._watched[role], type(message).__name__
         if kind == "CompressedImage" and self._raw_is_arriving(watched):
             return
+        self.mend(role, message)
         watched.arrived(stamp_ns(message) / 1e9, kind)
         self._mount.hear(role, message)
         if role is roles.IMAGE:

@@ -72,12 +72,20 @@ class Wiring:
         if recorder:
             self._worker.on_command = recorder.add_command
         self._followed_at = 0.0
+        autopilots = Autopilots(node, polled, settings, self._add_from_autopilot, self._health, notices)
         self._inputs = Inputs(
-            node, polled, settings, converter, self._worker, self._add_sample, self._health, notices, recorder
+            node,
+            polled,
+            autopilots.settings,
+            converter,
+            self._worker,
+            self._add_sample,
+            self._health,
+            notices,
+            recorder,
         )
         if settings.autopilot != "none" or settings.mavlink_url:
-            autopilots = Autopilots(node, polled, settings, self._add_from_autopilot, self._health, notices)
-            self._feed = autopilots.feed
+            self._feed, self._inputs.mend = autopilots.feed, autopilots.mend
             cleanup.callback(autopilots.close)
             autopilots.start()
         if not self._feed:

@@ -1,0 +1,128 @@
+"""The real node under a namespace, with a peer that has MAVROS's topics, parameters and habits."""
+
+import time
+
+import live
+import numpy as np
+import pytest
+import rclpy
+from rcl_interfaces.msg import ParameterType, ParameterValue
+from rcl_interfaces.srv import GetParameters
+from sensor_msgs.msg import Imu, NavSatFix, NavSatStatus
+from small_flight import IMAGE, IMU, INFO, PRESSURE, VELOCITY
+from test_autopilot_links import FLIGHT, from_now, recorded
+
+from vio_nav.core.errors import Notices
+from vio_nav.core.geodesy import Place, moved
+from vio_nav.core.samples import RawImu
+from vio_nav.core.settings import settings_from
+from vio_nav.messages import builders, roles
+from vio_nav.messages.conversion import Converter, stamp_ns
+from vio_nav.ros.mavros import MavrosLink, in_namespace
+
+BASE, HOME, AWAY = "/uav1/mavros", Place(47.0, 8.0, 400.0), np.array([150.0, -40, 0])
+NAMES = {IMU: "imu/data", VELOCITY: "local_position/velocity_local", PRESSURE: "imu/static_pressure"}
+
+
+@pytest.mark.parametrize(
+    ("values", "node", "base"),
+    [
+        ({}, "/", "/mavros"),
+        ({}, "/uav1", "/uav1/mavros"),
+        ({"topics.autopilot": "/mavros"}, "/uav1", "/mavros"),
+        ({"topics.imu": "/uav2/mavros/imu/data"}, "/", "/uav2/mavros"),
+    ],
+)
+def test_the_preset_s_topics_follow_the_namespace_and_a_user_s_own_stay(values, node, base):
+    found = in_namespace(settings_from({"autopilot": "mavros", "topics.gnss": "/own/fix"} | values), node)
+    assert (found.autopilot_topics, found.gnss_topic) == (base, "/own/fix")
+    assert (found.imu_topic, found.magnetometer_topic) == (f"{base}/imu/data", f"{base}/imu/mag")
+
+
+def serve(peer, node, values):
+    def answer(request, response):
+        kinds = {str: (ParameterType.PARAMETER_STRING, "string"), float: (ParameterType.PARAMETER_DOUBLE, "double")}
+        for name in request.names:
+            kind, field = kinds.get(type(values.get(name)), (ParameterType.PARAMETER_NOT_SET, None))
+            response.values.append(ParameterValue(type=kind, **{f"{field}_value": values[name]} if field else {}))
+        return response
+
+    peer.node.create_service(GetParameters, f"{node}/get_parameters", answer)
+
+
+def test_it_is_silent_until_mavros_listens_and_gives_the_frame_and_then_uses_mavros_s_labels(peer):
+    def as_mavros(t, entry):
+        """The receiver has a fix. The position streams are off at first."""
+        if entry.topic not in NAMES:
+            return [entry]
+        found, stamp = [entry._replace(topic=f"{BASE}/{NAMES[entry.topic]}")], stamp_ns(entry.message)
+        if entry.topic == PRESSURE:
+            true = FLIGHT.path.position(np.array([t]))[0]
+            fix = builders.fix(stamp, moved(HOME, true), (1.0, 1.0, 4.0))
+            point, level = builders.build("geometry_msgs/Point", *true + AWAY), (0.0, 0.0, 0.0, 1.0)
+            pose = builders.build("geometry_msgs/Pose", point, builders.build("geometry_msgs/Quaternion", *level))
+            more = {"global_position/raw/fix": fix}
+            if t > 4.5:
+                more["local_position/pose"] = builders.build("geometry_msgs/PoseStamped", fix.header, pose)
+                more["global_position/global"] = fix
+            found += [entry._replace(topic=f"{BASE}/{name}", message=message) for name, message in more.items()]
+        return found
+
+    serve(peer, f"{BASE}/mavros", {"odom_frame_id": "uav1/odom", "base_link_frame_id": "uav1/base_link"})
+    reasons, fed = [], None
+    with live.Process([*live.PROGRAM, "node", "--ros-args", "-p", "autopilot:=mavros", "-r", "__ns:=/uav1"]):
+        wanted = [next(each for each in recorded() if each.topic == topic) for topic in (IMAGE, INFO, *NAMES)]
+        peer.connect([each for entry in wanted for each in as_mavros(5, entry)])
+        for t, entry in from_now(6):
+            for each in as_mavros(t, entry):
+                peer.publish(each)
+            reasons.append(peer.status().get("feed_reason"))
+            if t > 2 and fed is None:
+                fed = peer.listen(f"{BASE}/odometry/out", "nav_msgs/msg/Odometry")
+    assert any(f"nothing listens on {BASE}/odometry/out" in reason for reason in reasons if reason)
+    assert any(f"{BASE}/local_position/pose is missing" in reason for reason in reasons if reason)
+    assert {(m.header.frame_id, m.child_frame_id) for m in fed} == {("uav1/odom", "uav1/base_link")}
+    first = np.array(next(iter(live.positions(fed).values())))
+    assert first[:2] == pytest.approx((FLIGHT.path.position(np.array([4.6]))[0] + AWAY)[:2], abs=3)
+
+
+@pytest.fixture
+def link(peer):
+    """On the peer's own node, with what it has heard and noticed."""
+    settings, heard, notices = in_namespace(settings_from({"autopilot": "mavros"}), "/uav1"), [], Notices()
+    found = MavrosLink(peer.node, None, settings, heard.append, lambda: None, notices)
+    found.heard, found.notices, found.converter = heard, notices, Converter(settings, notices, None)
+    return found
+
+
+def imu_at(seconds):
+    message = Imu()
+    message.header.stamp = rclpy.time.Time(seconds=seconds).to_msg()
+    message.orientation.x, message.orientation.w, message.linear_acceleration.z = 0.6, 0.8, 9.8
+    return message
+
+
+@pytest.mark.parametrize(
+    ("status", "stamp_s", "mended_s"),
+    [(NavSatStatus.STATUS_FIX, 99.8, 99.8), (NavSatStatus.STATUS_FIX, 2e9, 100), (NavSatStatus.STATUS_NO_FIX, 70, 100)],
+)
+def test_a_fix_stamped_on_another_clock_and_a_lost_one_take_the_attitude_s_stamp(link, status, stamp_s, mended_s):
+    fix = NavSatFix(header=imu_at(stamp_s).header, status=NavSatStatus(status=status), latitude=47.0, longitude=8.0)
+    link.mend(roles.IMU, imu_at(100))
+    link.mend(roles.GNSS, fix)
+    assert stamp_ns(fix) / 1e9 == pytest.approx(mended_s)
+
+
+def test_accelerations_come_from_data_raw_and_are_trimmed_and_the_parameters_are_checked(peer, link):
+    def held():
+        link.mend(roles.IMU, message := imu_at(100))
+        return [each for each in link.converter.convert(roles.IMU, message) if isinstance(each, RawImu)]
+
+    assert held()
+    serve(peer, f"{BASE}/param", {"AHRS_TRIM_X": 0.1, "AHRS_TRIM_Y": 0.0, "VISO_TYPE": 3.0, "VISO_SCALE": 1.0})
+    time.sleep(0.5)
+    raw = peer.publisher(f"{BASE}/imu/data_raw", "sensor_msgs/msg/Imu")
+    live.wait_until(lambda: link.follow_graph() or raw.publish(imu_at(100)) or link.notices.by_kind)
+    assert not held() and list(link.notices.by_kind) == ["parameter:VISO_TYPE"]
+    forces = np.array([sample.force for sample in link.heard])
+    assert np.abs(forces - [0, -9.8 * np.sin(0.1), 9.8 * np.cos(0.1)]).max() < 1e-6

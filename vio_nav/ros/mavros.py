@@ -1,0 +1,227 @@
+"""The link through MAVROS. Its sensor topics are ordinary inputs, whose faults `MavrosLink.mend` makes good."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseStamped
+from nav_msgs.msg import Odometry
+from rcl_interfaces.msg import ParameterType
+from rcl_interfaces.srv import GetParameters
+from rclpy.node import Node
+from sensor_msgs.msg import Imu, NavSatFix
+
+from vio_nav.autopilot import trim
+from vio_nav.autopilot.announcer import Message
+from vio_nav.autopilot.feed import Report
+from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
+from vio_nav.autopilot.mavlink_inputs import Heard
+from vio_nav.autopilot.parameter_check import ARDUPILOT, FLOAT, PX4, ParameterCheck
+from vio_nav.core.errors import Notices
+from vio_nav.core.samples import MagneticField
+from vio_nav.core.settings import Settings, settings_from
+from vio_nav.messages import roles
+from vio_nav.messages.conversion import fix_of, imu_samples, stamp_ns
+from vio_nav.ros import messages
+from vio_nav.ros.feed_topic import FeedTopic
+from vio_nav.ros.inputs import INERTIAL_QOS
+from vio_nav.ros.polling import Polled
+from vio_nav.ros.runtime import message_class
+
+TOPICS = ("imu_topic", "velocity_topic", "pressure_topic", "gnss_topic", "magnetometer_topic")  # of Settings
+FRAME_NAMES = ("odom_frame_id", "base_link_frame_id")  # MAVROS's parameters
+PX4_ALONE, PLANE_ALONE = "EKF2_EV_CTRL", ("PTCH_TRIM_DEG", "TRIM_PITCH_CD")  # the autopilot's, which tell its kind
+ASK_EVERY_S = 3.0
+LONGEST_TRIM_WAIT_S = 30.0  # MAVROS fetches the autopilot's parameters 10 s after it connects
+LARGEST_FIX_SKEW_S = 1.0
+ATTITUDE_QUATERNION, PLANE_RATE_HZ = 31, 40.0
+
+Values = dict[str, Any]
+
+
+def in_namespace(settings: Settings, node_namespace: str) -> Settings:
+    """With `topics.autopilot` filled in, and every topic that is the preset's moved there."""
+    preset, namespace = settings_from({"autopilot": "mavros"}), settings.autopilot_topics.rstrip("/")
+    if not namespace and settings.imu_topic != preset.imu_topic and settings.imu_topic.endswith("mavros/imu/data"):
+        namespace = settings.imu_topic.removesuffix("/imu/data")
+    namespace = namespace or f"{node_namespace.rstrip('/')}/mavros"
+    moved: Values = {
+        name: namespace + getattr(preset, name).removeprefix("/mavros")
+        for name in TOPICS
+        if getattr(settings, name) == getattr(preset, name)
+    }
+    return replace(settings, autopilot_topics=namespace, **moved)
+
+
+class Reader:
+    """Reads another node's parameters, and never waits for them."""
+
+    def __init__(self, node: Node, other: str, take: Callable[[Values], None]) -> None:
+        self._client, self._take = node.create_client(GetParameters, f"{other}/get_parameters"), take
+        self._asked_at = -math.inf
+        self._answer: Any = None
+
+    @property
+    def is_there(self) -> bool:
+        return bool(self._client.service_is_ready())
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() - self._asked_at > ASK_EVERY_S and self.is_there
+
+    def ask(self, names: Sequence[str]) -> None:
+        self._asked_at = time.monotonic()
+        if self._answer is not None and not self._answer.done():
+            self._client.remove_pending_request(self._answer)
+        if names:
+            self._answer = answer = self._client.call_async(GetParameters.Request(names=list(names)))
+            answer.add_done_callback(partial(self._read, names))
+
+    def _read(self, names: Sequence[str], answer: Any) -> None:
+        fields = {
+            ParameterType.PARAMETER_INTEGER: "integer_value",
+            ParameterType.PARAMETER_DOUBLE: "double_value",
+            ParameterType.PARAMETER_STRING: "string_value",
+        }
+        pairs = zip(names, answer.result().values, strict=False)
+        self._take({name: getattr(value, fields[value.type]) for name, value in pairs if value.type in fields})
+
+
+class MavrosLink:
+    def __init__(
+        self,
+        node: Node,
+        polled: Polled,
+        settings: Settings,
+        on_sample: Callable[[Heard], None],
+        on_fix: Callable[[], None],
+        notices: Notices,
+    ) -> None:
+        """`settings` are from `in_namespace`. `on_fix` is called when the autopilot's receiver has one."""
+        self._node, self._on_sample, self._on_fix, self._notices = node, on_sample, on_fix, notices
+        self._settings, base = settings, settings.autopilot_topics
+        self._feed = FeedTopic(
+            node, Odometry, f"{base}/odometry/out", 10, "install mavros_extras, or set topics.autopilot"
+        )
+        self.sources: dict[type, str] = {}
+        self._is_own = {
+            roles.IMU: settings.imu_topic == f"{base}/imu/data",
+            roles.GNSS: settings.gnss_topic == f"{base}/global_position/raw/fix",
+            roles.MAGNETOMETER: settings.magnetometer_topic == f"{base}/imu/mag",
+        }
+        subscribe = partial(node.create_subscription, qos_profile=INERTIAL_QOS, callback_group=polled)
+        self.sources[LocalPosition] = subscribe(PoseStamped, f"{base}/local_position/pose", self._pose).topic_name
+        self.sources[GlobalPosition] = subscribe(NavSatFix, f"{base}/global_position/global", self._place).topic_name
+        if self._is_own[roles.IMU] and settings.method == "fused":
+            subscribe(Imu, f"{base}/imu/data_raw", self._raw_imu)
+        if not self._is_own[roles.GNSS]:
+            subscribe(NavSatFix, f"{base}/global_position/raw/fix", self._fix)
+        self._text_type = text_type = message_class("mavros_msgs/msg/StatusText")
+        self._texts = node.create_publisher(text_type, f"{base}/statustext/send", 10) if text_type else None
+        self._intervals: Any = None
+        # MAVROS's own node is the first under its launch files, and the second under `ros2 run`.
+        self._frame_readers = [Reader(node, other, self._take_frames) for other in (f"{base}/mavros", base)]
+        self._parameter_reader = Reader(node, f"{base}/param", self._take_parameters)
+        self._frames: tuple[str, str] | None = None
+        self._check: ParameterCheck | None = None
+        self._trim = trim.Trim()
+        self._is_naming_frames = self._is_fetching = self._has_raw_imu = self._is_plane = False
+        self._imu_stamp: Any = None
+        self._first_imu_at = math.inf
+
+    @property
+    def objection(self) -> str:
+        is_waiting = self._is_naming_frames and self._frames is None
+        return self._feed.objection or ("waiting for MAVROS to name its frames" if is_waiting else "")
+
+    def send(self, report: Report) -> None:
+        """MAVROS knows the turn to NED for its own two frames only, and sends garbage for others."""
+        self._feed.publish(messages.odometry(report.estimate, *self._frames or ("odom", "base_link")))
+
+    def say(self, message: Message) -> None:
+        if self._texts:
+            self._texts.publish(self._text_type(severity=message.severity, text=message.text))
+
+    def follow_graph(self) -> None:
+        self._is_naming_frames = any(reader.is_there for reader in self._frame_readers)
+        self._feed.follow_graph()
+        for reader in self._frame_readers:
+            if reader.is_due:
+                reader.ask(FRAME_NAMES)
+        self._is_fetching = self._check is None and self._parameter_reader.is_there
+        if self._check:
+            self._check.warn()
+        if self._parameter_reader.is_due:
+            names = self._check.to_ask() if self._check else [*trim.NAMES, PX4_ALONE]
+            self._parameter_reader.ask(names + [*PLANE_ALONE] * ("VISO_SCALE" in names and not self._is_plane))
+            if self._is_plane:
+                self._ask_for_quaternion()
+
+    def mend(self, role: roles.Role, message: Any) -> None:
+        if not self._is_own.get(role):
+            return
+        if role is roles.IMU:
+            self._imu_stamp, self._first_imu_at = message.header.stamp, min(self._first_imu_at, time.monotonic())
+            if self._has_raw_imu:  # these accelerations only repeat the last of those, under a new stamp
+                message.linear_acceleration_covariance = np.array([-1.0, *[0.0] * 8])
+        elif role is roles.GNSS:
+            self._fix(message)
+        else:
+            field = message.magnetic_field
+            field.x, field.y, field.z = self._trim.applied(MagneticField(0.0, (field.x, field.y, field.z))).tesla
+
+    def _fix(self, message: Any) -> None:
+        """ArduPilot stamps a lost fix with the last good one's time, and PX4 1.18 every fix on another clock."""
+        has_fix, stamp = message.status.status >= 0, self._imu_stamp
+        if has_fix and fix_of(message):
+            self._on_fix()
+        if stamp and (not has_fix or abs(stamp.sec + (stamp.nanosec - stamp_ns(message)) / 1e9) > LARGEST_FIX_SKEW_S):
+            message.header.stamp = stamp
+
+    def _raw_imu(self, message: Any) -> None:
+        """Held back until the trim is known, since the estimator could not tell a turn of the IMU from a bias."""
+        w, f = message.angular_velocity, message.linear_acceleration
+        samples = imu_samples(stamp_ns(message) / 1e9, (w.x, w.y, w.z), (f.x, f.y, f.z), is_frd=False)
+        self._has_raw_imu |= bool(samples)
+        if not self._is_fetching or time.monotonic() - self._first_imu_at > LONGEST_TRIM_WAIT_S:
+            for sample in samples:
+                self._on_sample(self._trim.applied(sample))
+
+    def _pose(self, message: Any) -> None:
+        point = message.pose.position
+        self._on_sample(LocalPosition(stamp_ns(message) / 1e9, (point.x, point.y, point.z)))
+
+    def _place(self, message: Any) -> None:
+        if fix := fix_of(message):
+            self._on_sample(GlobalPosition(fix.t, fix.place))
+
+    def _take_frames(self, values: Values) -> None:
+        self._frames = str(values.get(FRAME_NAMES[0]) or "odom"), str(values.get(FRAME_NAMES[1]) or "base_link")
+
+    def _take_parameters(self, values: Values) -> None:
+        for name, value in values.items():
+            with suppress(ValueError):
+                self._trim.take(name, float(value))
+                if self._check:
+                    self._check.take(name, float(value), FLOAT)
+        self._is_plane |= any(name in values for name in PLANE_ALONE)
+        if self._check is None and (self._trim.is_known or PX4_ALONE in values):
+            self._check = ParameterCheck(ARDUPILOT if self._trim.is_known else PX4, self._notices)
+            self._is_fetching = False
+
+    def _ask_for_quaternion(self) -> None:
+        """MAVROS prefers it to ArduPlane's ATTITUDE, which is trimmed. The autopilot forgets when it restarts."""
+        if self._intervals is None:
+            with suppress(ImportError):
+                from mavros_msgs.srv import MessageInterval
+
+                service = f"{self._settings.autopilot_topics}/set_message_interval"
+                self._intervals = self._node.create_client(MessageInterval, service)
+        if self._intervals is not None and self._intervals.service_is_ready():
+            request = self._intervals.srv_type.Request(message_id=ATTITUDE_QUATERNION, message_rate=PLANE_RATE_HZ)
+            self._intervals.call_async(request)
