@@ -6,7 +6,6 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import redirect_stderr, redirect_stdout, suppress
-from functools import partial
 from itertools import chain, islice, pairwise
 from pathlib import Path
 from typing import Any
@@ -34,11 +33,8 @@ ULOG_TOPICS = [
 
 
 def read_log(path: Path, notices: Notices | None = None) -> Iterator[Inertial]:
-    quiet = Notices()
-    dataflash = partial(_dataflash, notices=quiet)
-    read: Callable[[Path], Iterator[Inertial]] = {".ulg": _ulog, ".bin": dataflash, ".tlog": _telemetry}[
-        path.suffix.lower()
-    ]
+    quiet = Notices()  # nothing can be printed while the log is being read
+    read = {".ulg": _ulog, ".bin": lambda path: _dataflash(path, quiet), ".tlog": _telemetry}[path.suffix.lower()]
     try:
         yield from _without_strays(_quietly(read(path)))
     except (InputError, ImportError):
@@ -171,9 +167,9 @@ class _Dataflash:
         for record in self._records("GPS", "GPA") if self._has("GPA") else ():
             if record.get_type() == "GPS":
                 altitude_m = record.Alt if record.Status >= FIX_3D else None
-            elif altitude_m is not None and getattr(record, "Und", 0):
+            elif altitude_m is not None and hasattr(record, "Und") and record.Und:
                 return -float(record.Und)
-            elif altitude_m is not None and getattr(record, "AEl", 0):
+            elif altitude_m is not None and hasattr(record, "AEl") and record.AEl:
                 return float(record.AEl - altitude_m)
         if self._has("GPS"):
             self._notices.add("sea_level", "The log has no geoid height, so its altitudes stay over sea level.")
