@@ -146,6 +146,7 @@ CAPTIONS = {
     "Mini": "F/2.8, SS 30, ISO 260, EV -1.7, GPS (8.2501, -47.1234, 17), D 221.21m, H 41.50m, H.S n/a, V.S n/a",
     "Matrice": "2022.06.21 16:06:17\nGPS(-47.1234,8.2501,0.0M) BAROMETER:41.5M",
     "Mavic 2": "<font>FrameCnt : 1\n[latitude : -47.123400] [longtitude : 8.250100] [altitude: 41.500000] </font>",
+    "decimal commas": "[latitude: -47,1234] [longitude: 8,2501] [rel_alt: 41,500 abs_alt: 512,4]",
     "Mavic 3": "<font>FrameCnt: 1\n[latitude: -47.1234] [longitude: 8.2501] [rel_alt: 41.500 abs_alt: 512.4] </font>",
 }
 

@@ -35,3 +35,17 @@ def test_a_cell_with_no_number_costs_its_row_and_is_counted(row, tmp_path):
 def test_a_row_that_is_wider_than_its_header_is_refused(tmp_path):
     with pytest.raises(InputError, match="line 2"):
         read("t,x,y,z\n10,1,234.5,-2.25,100.125\n11,1,240.5,-2.5,100.25", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("header", "second"),
+    [
+        ("time (ms),x [mm],y_cm,z [ft]", f"1000,3000,400,{5 / 0.3048}"),
+        ("# t [ns] x [m] y [m] z [m]", "1000000000 3 4 5"),
+        ("t,north,east,down", "1,4,3,-5"),
+        ("time;lon;lat;alt_m", "1;0,00002695;0,00003617;5"),
+    ],
+)
+def test_the_units_and_axes_of_a_header_are_obeyed(header, second, tmp_path):
+    first = second.translate(str.maketrans("123456789", "0" * 9))
+    np.testing.assert_allclose(read(f"{header}\n{first}\n{second}", tmp_path), [[0] * 4, [1, 3, 4, 5]], atol=2e-3)

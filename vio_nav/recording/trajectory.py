@@ -9,11 +9,9 @@ import numpy as np
 
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.text_files import read_text
+from vio_nav.recording.trajectory_header import Header, header_of
 
 LARGEST_FILE_BYTES = 256 * 1024 * 1024
-COLUMNS = ("t", "x", "y", "z", "qx", "qy", "qz", "qw")
-OTHER_NAMES = {"time": "t", "timestamp": "t", "stamp": "t", "tx": "x", "ty": "y", "tz": "z"}
-OTHER_NAMES |= {"east": "x", "north": "y", "up": "z"}
 
 NO_NUMBER = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)|(?<![^\s,;])[nN]/[aA](?![^\s,;])")  # from a spreadsheet
 GROUPED = re.compile(r"[-+]?\d{1,3}([,. '])\d{3}(?:(?:\1\d{3})+|(?=[,.]\d))(?:\1\d{3})*(?:(?!\1)[,.]\d+)?")
@@ -37,22 +35,23 @@ def tum_line(stamp_ns: int, position: Iterable[float], quat_xyzw: Iterable[float
 def read_trajectory(path: Path, notices: Notices) -> Trajectory:
     """Also takes commas, semicolons or tabs, `t x y z` alone, a title, and a header row that names the columns."""
     rows: list[list[float]] = []
-    columns: list[int] | None = None
+    header: Header | None = None
     width: int | None = None  # of the header
     for number, line in enumerate(NO_NUMBER.sub("nan", read_text(path, LARGEST_FILE_BYTES)).split("\n"), 1):
         is_comment = line.lstrip(' \t"').startswith(("#", "%", "//"))
         fields = _fields(line.lstrip(" \t#%/") if is_comment else line.partition("#")[0])
-        if not rows and (named := _named_columns(fields)):
-            columns, width = named, None if is_comment else len(fields)
+        if not rows and (named := header_of(fields)):
+            header, width = named, None if is_comment else len(fields)
         if is_comment or not fields or line.startswith("```"):
             continue
+        columns = header.columns if header else range(len(fields))
         try:
-            values = [float(fields[i]) for i in columns or range(len(fields)) if not _is_shifted(line, fields, width)]
+            values = [float(fields[i]) for i in columns if not _is_shifted(line, fields, width)]
         except (ValueError, IndexError):
             values = []
         if len(values) == len(rows[0]) if rows else len(values) in (4, 8):
             rows.append(values)
-        elif (rows and _named_columns(fields) is None) or len(values) > 2 or (not rows and _mostly_numbers(fields)):
+        elif (rows and header_of(fields) is None) or len(values) > 2 or (not rows and _mostly_numbers(fields)):
             raise InputError(f"{path}, line {number}: {line[:80]!r} is not `t x y z qx qy qz qw`. Correct that line.")
     table = np.array(rows).reshape(len(rows), -1 if rows else 4)
     usable = np.isfinite(table).all(axis=1)
@@ -60,7 +59,10 @@ def read_trajectory(path: Path, notices: Notices) -> Trajectory:
         notices.add(f"not_finite:{path.name}", f"Skipped {np.sum(~usable)} rows of {path} that are not finite.")
     if usable.sum() < 2:
         raise InputError(f"{path} holds fewer than two poses. Give a TUM file: `t x y z qx qy qz qw` on each line.")
-    return _in_order(table[usable], path, notices)
+    table = header.converted(table[usable]) if header else table[usable]
+    if not np.isfinite(table).all():
+        raise InputError(f"{path} has a latitude beyond 90, or a number that is too large. Give degrees and metres.")
+    return _in_order(table, path, notices)
 
 
 def _is_shifted(line: str, fields: list[str], width: int | None) -> bool:
@@ -90,15 +92,6 @@ def _ungrouped(field: str) -> str:
 def _plain(cell: str) -> str:
     cell = _ungrouped(cell)
     return cell.replace(",", ".") if cell.count(",") == 1 and "." not in cell else cell
-
-
-def _named_columns(fields: list[str]) -> list[int] | None:
-    names = [re.sub(r"\s*[(\[].*|_[ms]$|_", "", field.lower()) for field in fields]
-    names = [OTHER_NAMES.get(name, name) for name in names]
-    for wanted in (COLUMNS, COLUMNS[:4]):
-        if set(wanted) <= set(names):
-            return [names.index(name) for name in wanted]
-    return None
 
 
 def _mostly_numbers(fields: list[str]) -> bool:

@@ -17,6 +17,7 @@ from vio_nav.recording.importing.source import attitude_of
 
 LARGEST_BYTES, LONGEST_BLOCK = 128 << 20, 2000
 NUMBER = r"\s*([-+]?\d{1,9}(?:\.\d+)?)"
+DECIMAL_COMMA = re.compile(r"([a-z] ?: ?[-+]?\d{1,9}),(?=\d+[] ])")  # in a named value
 START = re.compile(r"^(\d\d?):(\d\d):(\d\d)[,.](\d{3}) *-->", re.MULTILINE)
 DATE = re.compile(r"(\d{4})\D(\d\d?)\D(\d\d?) (\d\d?):(\d\d):(\d\d)(?:[,.](\d{3}))?")
 NAMED = re.compile(rf"latitude\s*:{NUMBER}.*?longt?itude\s*:{NUMBER}", re.DOTALL)
@@ -39,7 +40,7 @@ class Subtitles(NamedTuple):
 
 def read_subtitles(path: Path, start_s: float) -> Subtitles:
     """`start_s` is the time to give to the video's start. Heights are barometric, and so is DJI's altitude."""
-    text = read_text(path, LARGEST_BYTES)
+    text = DECIMAL_COMMA.sub(r"\1.", read_text(path, LARGEST_BYTES))
     starts = _time_codes(text) or _dates(text)
     found = Subtitles([], [], [], _focal_mm(text), max((seconds for seconds, _ in starts), default=0.0))
     for (seconds, at), (_, end) in pairwise([*starts, (0.0, len(text))]):
@@ -88,6 +89,8 @@ def _fix(t: float, block: str) -> Fix | None:
         latitude, longitude = named.groups()
     elif listed := LISTED.search(block):  # the longitude comes first, unless the third number is a height in metres
         latitude, longitude = (listed[1], listed[2]) if listed[4] else (listed[2], listed[1])
+        if abs(float(latitude)) > 90:
+            latitude, longitude = longitude, latitude
     else:
         return None
     rounding_m = METRES_A_DEGREE * 10.0 ** -len(latitude.partition(".")[2])
