@@ -111,6 +111,9 @@ def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_p
                 peer.publish(entry)
     bag, result, lost_s = replay_of(tmp_path, peer)
     assert lost_s < 2 and len(result.poses) > 55 and result.summary["final_place"]
+    counts = Bag(bag, Notices()).counts
+    assert counts["/vio/feed"] == pytest.approx(len(autopilot.all("ODOMETRY")), abs=5) and counts["/vio/feed"] > 50
+    assert counts["/vio/autopilot/local"] > 100 and counts["/vio/autopilot/global"] > 20
     *_, running, stopped = feed_changes(Bag(bag, Notices()))
     assert not running.reason and "stale" in stopped.reason and 0 < stopped.t - result.poses[-1, 0] < 1.5
 

@@ -1,5 +1,6 @@
 """Image and CompressedImage messages as 8-bit grey images of a working size."""
 
+import math
 import re
 import struct
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from vio_nav.core.camera import Camera
 from vio_nav.core.errors import InputError
 
 MOST_PIXELS = 120_000_000
+NEAR_ENOUGH = 0.9  # of the working size, where that is quicker
 NARROW_LEVELS, MOST_GAIN = 48, 4.0  # an image with fewer grey levels is stretched
 
 
@@ -91,6 +93,9 @@ def decode(
     scale = working_size_px / max(image.shape)
     if scale >= 1:
         return image, camera
+    factor = 2 ** math.ceil(math.log2(1 / scale))
+    if factor * scale * NEAR_ENOUGH <= 1 and not (camera.width % factor or camera.height % factor):
+        scale = 1 / factor  # averaging whole pixels is eight times as fast
     width, height = max(round(camera.width * scale), 1), max(round(camera.height * scale), 1)
     return cv2.resize(image, (width, height), interpolation=cv2.INTER_AREA), camera.resized(width, height)
 
@@ -113,7 +118,7 @@ def _decompress(message: Any, camera: Camera, working_size_px: int) -> tuple[np.
     _check_size(width, height, camera)
     bayer = re.match(r"bayer_[rgb]{4}(8|16)", message.format)
     mosaic = LAYOUTS.get(bayer[0]) if bayer and not re.search(r"(bgr|rgb)a?\d", message.format[bayer.end() :]) else None
-    factor = next((k for k in REDUCED if max(width, height) / k >= 0.9 * working_size_px), 1)
+    factor = next((k for k in REDUCED if max(width, height) / k >= NEAR_ENOUGH * working_size_px), 1)
     factor = factor if is_jpeg and not mosaic else 1  # a JPEG can be decoded straight to a smaller size
     flags = REDUCED.get(factor, cv2.IMREAD_GRAYSCALE | cv2.IMREAD_ANYDEPTH) | cv2.IMREAD_IGNORE_ORIENTATION
     try:

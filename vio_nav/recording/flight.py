@@ -1,7 +1,7 @@
 """A recorded flight: a bag with its topics chosen and found usable, as a stream of samples."""
 
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -91,12 +91,7 @@ class Flight:
                     continue
                 lens = record.data[STAMP_END:]
             try:
-                if role is None:
-                    samples: Sequence[Sample] = reader.decision(record)
-                elif role is roles.IMAGE:
-                    samples = reader.image(self.message(record))
-                else:
-                    samples = converter.convert(role, self.message(record))
+                samples = reader.samples(role, self.message(record)) if role else reader.decision(record)
             except InputError as error:
                 kind = f"skipped:{role.name if role else 'command'}"
                 self._notices.add(kind, f"Skipped a message on {record.topic}.", str(error))

@@ -6,12 +6,13 @@ Each of these topics has a std_msgs/String of JSON. docs/reference.md gives thei
 import json
 import os
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from vio_nav.core.errors import InputError
-from vio_nav.core.samples import Frame
+from vio_nav.core.samples import Aiding, Frame, Sample
 from vio_nav.core.settings import DECLARATIONS, FILE_SETTINGS, Settings, settings_from, values_of
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.messages import roles
@@ -23,6 +24,7 @@ from vio_nav.recording.commands import Command
 from vio_nav.recording.container import Record
 
 SETTINGS, COMMANDS, UNDECODED, FEED_STATE = "/vio/settings", "/vio/commands", "/vio/undecoded", "/vio/feed_state"
+AIDING = "/vio/aiding"  # PX4 says apart from its fixes whether it uses them
 TEXT = "std_msgs/msg/String"
 INPUTS = {role.setting for role in roles.roles_for(Settings())}
 
@@ -68,29 +70,42 @@ class Replay:
             return {}
         camera = roles.camera_of(image_topic)
         images = [topic for topic, kind in self._bag.types.items() if kind in roles.IMAGE.types]
-        own = [COMMANDS, UNDECODED] if self._is_as_flown else [COMMANDS]
+        own = [COMMANDS, AIDING, UNDECODED] if self._is_as_flown else [COMMANDS, AIDING]
         return dict.fromkeys(own) | {topic: roles.IMAGE for topic in images if roles.camera_of(topic) == camera}
 
     def reader(self, settings: Settings, converter: Converter, estimator: Estimator | None) -> "Reader":
-        return Reader(settings, converter, estimator, 0.0 if self._is_as_flown else settings.max_rate_hz)
+        rate_hz = 0.0 if self._is_as_flown else settings.max_rate_hz
+        return Reader(settings, converter, estimator, rate_hz, AIDING in self._bag.types)
 
 
 class Reader:
     """One pass over the bag. Its methods raise InputError for a message that cannot be used."""
 
-    def __init__(self, settings: Settings, converter: Converter, estimator: Estimator | None, rate_hz: float) -> None:
+    def __init__(
+        self, settings: Settings, converter: Converter, estimator: Estimator | None, rate_hz: float, has_aiding: bool
+    ) -> None:
+        self._converter, self._has_aiding = converter, has_aiding
         self._settings, self._estimator, self._rate_hz = settings, estimator, rate_hz
         self._frames, self._limit = FrameReader(converter), RateLimit()
         self._undecoded: int | None = None
 
-    def image(self, message: Any) -> list[Frame]:
+    def samples(self, role: roles.Role, message: Any) -> Sequence[Sample]:
+        if role is roles.IMAGE:
+            return self._image(message)
+        samples = self._converter.convert(role, message)
+        return [each for each in samples if not isinstance(each, Aiding)] if self._has_aiding else samples
+
+    def _image(self, message: Any) -> list[Frame]:
         stamp, undecoded, self._undecoded = stamp_ns(message), self._undecoded, None
         if stamp == undecoded and not is_video(message):
             return []  # its frame went ahead
         return self._frames.frames(message, stamp != undecoded and self._limit.takes(stamp / 1e9, self._rate_hz))
 
-    def decision(self, record: Record) -> list[Frame]:
+    def decision(self, record: Record) -> Sequence[Sample]:
         try:
+            if record.topic == AIDING:
+                t, is_aided = _content(record)
+                return [Aiding(float(t), bool(is_aided))]
             if record.topic == UNDECODED:
                 stamp, is_packet = _content(record)
                 self._undecoded = int(stamp)

@@ -59,20 +59,17 @@ class Wiring:
         settings, camera = with_calibration_file(declare_settings(node, config), notices)
         self._estimator = Estimator(settings, notices)
         self._recorder = recorder = _recorder(node, settings, notices, cleanup)
-        self._health, self._outputs = (
-            Health(node, settings, notices),
-            Outputs(node, settings, recorder.add if recorder else None),
-        )
+        self._health = Health(node, settings, notices)
+        self._outputs = Outputs(node, settings, recorder.add if recorder else None)
         self._latest: Estimate | None = None
         self._latency_s = self._arrival = 0.0  # of the latest estimate's image
-        self._feed = None
+        self._feed, self._followed_at = None, 0.0
         converter = Converter(settings, notices, camera, choose_unpacker())
         self._worker = Worker(self._estimator, converter, self._publish)
         cleanup.callback(self._worker.close)
-        if recorder:
-            self._worker.on_command = recorder.add_command
-        self._followed_at = 0.0
         autopilots = Autopilots(node, polled, settings, self._add_from_autopilot, self._health, notices)
+        if recorder:
+            self._worker.on_command, autopilots.listener = recorder.add_command, recorder.add_exchange
         self._inputs = Inputs(
             node,
             polled,
@@ -88,7 +85,7 @@ class Wiring:
             self._feed, self._inputs.mend = autopilots.feed, autopilots.mend
             cleanup.callback(autopilots.close)
             autopilots.start()
-        if not self._feed:
+        else:
             polled.adopt_clock(node)
         node.create_service(Trigger, "vio/reset", self._reset)
         node.create_service(SetBool, "vio/use_gnss", self._use_gnss)

@@ -9,13 +9,16 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from rclpy.serialization import serialize_message
 
+from vio_nav.autopilot.feed import Report
+from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.core.errors import InputError, Notices
-from vio_nav.core.samples import Inertial
+from vio_nav.core.samples import Aiding, Inertial
 from vio_nav.core.settings import FILE_SETTINGS, Settings, values_of
 from vio_nav.messages import builders, roles
 from vio_nav.messages.conversion import stamp_ns
@@ -25,6 +28,7 @@ from vio_nav.recording import node_recording
 from vio_nav.recording.commands import Command
 from vio_nav.recording.growing_bag import GrowingBag, write_durably
 from vio_nav.recording.sample_messages import TOPICS, message_of
+from vio_nav.ros import messages
 from vio_nav.ros.polling import type_name
 
 WRITE_EVERY_S, SYNC_EVERY_S, CLOSE_WITHIN_S = 0.1, 0.5, 4.0
@@ -75,7 +79,19 @@ class Recorder:
 
     def add_sample(self, sample: Inertial) -> None:
         """For one that came by no topic."""
-        self._append("", sample, self._clock_ns())
+        if isinstance(sample, Aiding) and self._settings.autopilot == "px4":
+            self.add(node_recording.AIDING, json.dumps([sample.t, bool(sample.aided)]))
+        else:
+            self._append("", sample, self._clock_ns())
+
+    def add_exchange(self, said: Report | LocalPosition | GlobalPosition) -> None:
+        """What the feed sent, and the autopilot's own position, to which it is tied."""
+        if isinstance(said, Report):
+            self.add("/vio/feed", partial(messages.odometry, said.estimate, "autopilot", self._settings.body_frame))
+        elif isinstance(said, GlobalPosition):
+            self.add("/vio/autopilot/global", partial(builders.fix, round(said.t * 1e9), said.place))
+        else:
+            self.add("/vio/autopilot/local", partial(_point, said))
 
     def add_image(self, message: Any, is_decoded: bool) -> None:
         """Images go first when the disk is slow. Their stamps stay, so a replay still has a pose for each."""
@@ -187,6 +203,11 @@ class Recorder:
             return
         bag.write(time_ns, topic, kind, data)
         self.size_bytes = bag.size_bytes
+
+
+def _point(local: LocalPosition) -> Any:
+    point = builders.build("geometry_msgs/Point", *map(float, local.enu))
+    return builders.build("geometry_msgs/PointStamped", builders.header(round(local.t * 1e9), "autopilot"), point)
 
 
 def _type_name(message: Any) -> str:

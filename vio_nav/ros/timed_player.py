@@ -3,7 +3,8 @@
 import struct
 import threading
 import time
-from contextlib import closing
+from collections.abc import Callable
+from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +20,8 @@ class Played(NamedTuple):
     poses: list[tuple[float, float, float, float]]  # time and position
 
 
-def play_and_time(bag: Path, rate: float) -> Played:
+def play_and_time(bag: Path, rate: float, meanwhile: Callable[[], AbstractContextManager[Any]] = nullcontext) -> Played:
+    """`meanwhile` is entered once the node has started, and left when its last pose is due."""
     sent: dict[tuple[int, ...], float] = {}
     latencies_ms, status, poses = played = Played([], {}, [])
 
@@ -52,7 +54,9 @@ def play_and_time(bag: Path, rate: float) -> Played:
         listener.start()
         with closing(Player(Bag(bag, Notices()), Notices())) as player:
             player.wait_for_subscribers(stop)
-            player.play(rate, stop, on_record)
+            with meanwhile():
+                player.play(rate, stop, on_record)
+                stop.wait(0.5)
         interrupted = stop.wait(1.5)  # for the last diagnostics
         executor.shutdown()
         listener.join()

@@ -1,11 +1,13 @@
 """The node as a real process over DDS: latency, drops and memory."""
 
 import os
+import shutil
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -16,14 +18,31 @@ from vio_nav.evaluation.benchmark import processes
 from vio_nav.evaluation.benchmark.offline import simulated
 from vio_nav.evaluation.metrics import score
 from vio_nav.messages import roles
-from vio_nav.messages.builders import raw_image
+from vio_nav.messages.builders import build, raw_image
 from vio_nav.recording.bag_writer import Entry, write_bag
 from vio_nav.recording.flight import Flight
 from vio_nav.recording.trajectory import Trajectory, read_trajectory
 from vio_nav.ros.timed_player import Played, play_and_time
+from vio_nav.simulation.flight import JPEG_QUALITY
 
-SECONDS_BY_RATE, INERTIAL_HZ, LONG_RATE = {30: 40, 90: 12}, 200, 6
+INERTIAL_HZ, LONG_RATE = 200, 6
 STARVED_SHARE, STARVED_HZ = 0.25, 15
+JPEG = "colour JPEG"
+
+
+class Case(NamedTuple):
+    rate_hz: int
+    seconds: int
+    size: tuple[int, int] = (752, 480)
+    encoding: str = "mono8"
+    share: float | None = None  # of a core
+
+
+CASES = {
+    "live": (Case(30, 40), Case(90, 12)),
+    "1080p": (Case(30, 15, (1920, 1080), "bgr8"), Case(30, 15, (1920, 1080), JPEG)),
+    "quarter": (Case(30, 60, share=STARVED_SHARE),),
+}
 
 
 def keep_on_loopback() -> None:
@@ -34,19 +53,20 @@ def keep_on_loopback() -> None:
     os.environ["ROS_DOMAIN_ID"] = str(60 + os.getpid() % 40)
 
 
-def measure_latency(scratch: Path) -> Iterator[str]:
-    for frame_rate_hz, seconds in SECONDS_BY_RATE.items():
-        flight, bag = simulated([[seconds, 20, 30, 0]], frame_rate_hz, INERTIAL_HZ), scratch / f"raw_{frame_rate_hz}"
-        write_bag(bag, map(_uncompressed, flight.entries()))
-        (latencies_ms, status, _), usage = _replay(bag, 1.0)
-        sent = len(flight.frame_times)
+def measure_latency(scratch: Path, cases: Sequence[Case]) -> Iterator[str]:
+    for case in cases:
+        flight, bag = simulated([[case.seconds, 20, 30, 0]], case.rate_hz, INERTIAL_HZ, case.size), scratch / "live"
+        write_bag(bag, (_encoded(entry, case.encoding) for entry in flight.entries()))
+        (latencies_ms, status, _), usage = _replay(bag, 1.0, case.share)
+        shutil.rmtree(bag)
+        sent, (median, high, most) = len(flight.frame_times), np.percentile(latencies_ms or [np.nan], [50, 99, 100])
+        held = f" held to {case.share:.0%} of a core," if case.share else ""
         yield (
-            f"Node at {frame_rate_hz} Hz, raw 752x480, inertial data at {INERTIAL_HZ} Hz: "
-            f"{sent - len(latencies_ms)} of {sent} frames without a pose, {status.get('dropped_frames')} counted as "
-            "dropped; latency median {:.0f}, 99th percentile {:.0f}, most {:.0f} ms; ".format(
-                *np.percentile(latencies_ms or [np.nan], [50, 99, 100])
-            )
-            + f"{usage.cpu_s / seconds:.0%} of a core, peak {usage.peak_mb:.0f} MB"
+            f"Node{held} at {case.rate_hz} Hz, {case.encoding} {case.size[0]}x{case.size[1]}, inertial data at "
+            f"{INERTIAL_HZ} Hz: {sent - len(latencies_ms)} of {sent} frames without a pose, "
+            f"{status.get('dropped_frames')} counted as dropped, {status.get('undecoded_frames')} not decoded; latency "
+            f"median {median:.0f}, 99th percentile {high:.0f}, most {most:.0f} ms; "
+            f"{usage.cpu_s / case.seconds:.0%} of a core, peak {usage.peak_mb:.0f} MB"
         )
 
 
@@ -68,17 +88,23 @@ def measure_starved(flight: Flight, arguments: list[object], truth: Path | None)
         drift = score(Trajectory(table[:, 0], table[:, 1:], None), read_trajectory(truth, Notices())).drift_text
     yield (
         f"Node held to {STARVED_SHARE:.0%} of a core, images at {STARVED_HZ} Hz: {len(poses)} poses for "
-        f"{flight.frame_count} frames, latency median {np.median(latencies_ms or [np.nan]):.0f} ms, economising at the "
-        f"end: {status.get('economising')}; drift {drift}"
+        f"{flight.frame_count} frames, latency median {np.median(latencies_ms or [np.nan]):.0f} ms, "
+        f"{status.get('undecoded_frames')} not decoded; drift {drift}"
     )
 
 
-def _uncompressed(entry: Entry) -> Entry:
+def _encoded(entry: Entry, encoding: str) -> Entry:
+    """The simulator's images are grey JPEG. A tint that varies gives the colour planes something to hold."""
     if not entry.topic.endswith("/compressed"):
         return entry
-    pixels = cv2.imdecode(entry.message.data, cv2.IMREAD_GRAYSCALE)
+    head, pixels = entry.message.header, cv2.imdecode(entry.message.data, cv2.IMREAD_GRAYSCALE)
     assert pixels is not None
-    return Entry(entry.time_ns, Settings.image_topic, raw_image(entry.message.header, pixels, "mono8"))
+    if encoding != "mono8":
+        pixels = cv2.applyColorMap(pixels, cv2.COLORMAP_PINK)
+    if encoding != JPEG:
+        return Entry(entry.time_ns, Settings.image_topic, raw_image(head, pixels, encoding))
+    data = cv2.imencode(".jpg", pixels, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1].ravel()
+    return entry._replace(message=build("sensor_msgs/CompressedImage", head, "bgr8; jpeg compressed bgr8", data))
 
 
 def _replay(
@@ -86,8 +112,7 @@ def _replay(
 ) -> tuple[Played, processes.Usage]:
     node = processes.start("node", *arguments, "--ros-args", "-p", "use_sim_time:=true", "--log-level", "error")
     try:
-        with processes.held_to(node, share) if share else nullcontext():
-            played = play_and_time(bag, rate)
+        played = play_and_time(bag, rate, (lambda: processes.held_to(node, share)) if share else nullcontext)
     finally:
         peak_mb = processes.peak_mb(node.pid)
         node.send_signal(signal.SIGINT)

@@ -96,14 +96,21 @@ def _stages(flight: Flight) -> dict[str, float]:
             yield sample
 
     started = time.thread_time()
-    for _ in estimator.process(timed(flight.samples())):
+    for _ in estimator.process(timed(flight.samples(estimator))):
         pass
     stages = dict(estimator.stopwatch.seconds)
     return stages | {"alignment and the rest": time.thread_time() - started - sum(stages.values())}
 
 
-def simulated(legs: Sequence[Sequence[float]], frame_rate_hz: float, inertial_hz: float) -> SimulatedFlight:
+def simulated(
+    legs: Sequence[Sequence[float]], frame_rate_hz: float, inertial_hz: float, size: tuple[int, int] = (752, 480)
+) -> SimulatedFlight:
     """With every sensor, and GNSS for the first 20 s."""
-    camera = {"camera.width_px": 752, "camera.rate_hz": frame_rate_hz, "camera.field_of_view_deg": 78}
+    camera = {
+        "camera.width_px": size[0],
+        "camera.height_px": size[1],
+        "camera.rate_hz": frame_rate_hz,
+        "camera.field_of_view_deg": 78,
+    }
     sensors = {"ins.rate_hz": inertial_hz, "imu.rate_hz": inertial_hz, "gnss.rate_hz": 5}
     return SimulatedFlight(scenario_from({"aircraft": "fixed_wing", "height_m": 120, "legs": legs} | camera | sensors))
