@@ -32,15 +32,28 @@ def converted(entries, kind=RawImu):
     return np.array([np.hstack(sample[:3]) for sample in samples if isinstance(sample, kind)]), notices.by_kind
 
 
-@pytest.mark.parametrize("is_marked", [False, True], ids=["zeros", "marked absent"])
-def test_rates_and_accelerations_in_alternate_messages_are_joined(is_marked):
+def halves(is_marked):
     forces, rates = imu_entries(), imu_entries()
     for entries, part in ((forces, "angular_velocity"), (rates, "linear_acceleration")):
         for _, _, message in entries:
             setattr(message, part, vector())
             setattr(message, f"{part}_covariance", np.full(9, -float(is_marked)))
             message.orientation_covariance = np.full(9, -1.0)
-    found, notices = converted([entry for pair in zip(forces, rates, strict=True) for entry in pair])
+    return forces, rates
+
+
+def test_a_gyro_and_an_accelerometer_on_two_topics_are_joined(tmp_path):
+    (forces, rates), others = halves(True), [entry for entry in mishaps.entries() if entry.topic != IMU]
+    split = [e._replace(topic="/gyro/sample") for e in rates] + [e._replace(topic="/accel/sample") for e in forces]
+    samples, notices = samples_in(bag_of(tmp_path, split + others), {"start.heading_deg": 60})
+    found = np.array([np.hstack(sample) for sample in samples if isinstance(sample, RawImu)])
+    assert (found[:, :4] == converted(imu_entries())[0][1:, :4]).all()
+    assert not any(notice.remedy for notice in notices.values())
+
+
+@pytest.mark.parametrize("is_marked", [False, True], ids=["zeros", "marked absent"])
+def test_rates_and_accelerations_in_alternate_messages_are_joined(is_marked):
+    found, notices = converted([entry for pair in zip(*halves(is_marked), strict=True) for entry in pair])
     clean = converted(imu_entries())[0]
     assert not notices and len(found) - len(clean) in (0, 1) and (found[-len(clean) :] == clean).all()
 

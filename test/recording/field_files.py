@@ -79,7 +79,7 @@ def write_dataflash(path, samples):
             file.write(b"\xa3\x95\x80" + struct.pack("<BB4s16s64s", number, size, *map(str.encode, words)))
         for sample in samples:
             if isinstance(sample, Record):
-                file.write(bytes([0xA3, 0x95, numbers[sample.name]]) + layouts[sample.name].pack(0, *sample.row))
+                file.write(bytes([0xA3, 0x95, numbers[sample.name]]) + layouts[sample.name].pack(1, *sample.row))
             for row in values[type(sample)](sample) if type(sample) in values else ():
                 file.write(bytes([0xA3, 0x95, numbers[type(sample)]]))
                 file.write(layouts[type(sample)].pack(_boot_us(sample), *row))

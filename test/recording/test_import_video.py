@@ -97,6 +97,23 @@ def test_ardupilot_s_velocity_is_left_out_while_its_filter_has_none(tmp_path):
     assert [each.vector[0] for each in read_log(write_dataflash(tmp_path / "a.BIN", rows))] == [1, 2]
 
 
+def parameter(name, value):
+    return Record("PARM", "QNf", "TimeUS,Name,Value", (name.encode(), value))
+
+
+def test_ardupilot_s_trim_is_applied_to_its_imu(tmp_path):
+    rows = [parameter("AHRS_TRIM_Y", 0.1), *(RawImu(START_S + t, (0, 0, 0), (0, 0, 10)) for t in range(2))]
+    x, _, z = next(read_log(write_dataflash(tmp_path / "a.BIN", rows))).force
+    assert (x, z) == pytest.approx((-10 * np.sin(0.1), 10 * np.cos(0.1)))
+
+
+def test_a_plane_s_attitude_is_its_filter_s_and_not_the_trimmed_one(tmp_path):
+    north = Record("XKQ", "QBffff", "TimeUS,C,Q1,Q2,Q3,Q4", (0, 1, 0, 0, 0))
+    rows = [parameter("PTCH_TRIM_DEG", 3), north, north, Attitude(START_S, (0, 0, 0, 1))]
+    read = list(read_log(write_dataflash(tmp_path / "a.BIN", rows)))
+    assert [each.quat_xyzw for each in read] == [pytest.approx((0, 0, 0.5**0.5, 0.5**0.5))] * 2
+
+
 def test_a_camera_whose_clock_runs_fast_is_kept_in_step():
     stamps, changes = seen()
     match = synchronisation.match(stamps * 1.005, changes, synchronisation.angles_of(flown()[1]))

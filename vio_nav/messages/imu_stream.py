@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Sequence
+from typing import Any
 
 from vio_nav.core.errors import Notices
 
@@ -13,12 +14,22 @@ FEWEST_BURSTS, REMEMBERED_BURSTS = 3, 30
 Reading = Sequence[float]
 
 
+def parts_of(message: Any) -> set[str]:
+    """Which of rate and force an Imu message fills in."""
+    parts = {
+        "rate": (message.angular_velocity, message.angular_velocity_covariance),
+        "force": (message.linear_acceleration, message.linear_acceleration_covariance),
+    }
+    return {name for name, (v, covariance) in parts.items() if covariance[0] != -1 and any((v.x, v.y, v.z))}
+
+
 class Halves:
     """Joins messages that carry only rates with those that carry only accelerations."""
 
     def __init__(self) -> None:
         self._rate_t = self._force_t = -math.inf  # of the last message that had rates alone, and of the last force
         self._force: Reading = ()
+        self._first_t = math.nan
 
     def joined(self, t: float, rate: Reading | None, force: Reading | None) -> tuple[Reading, Reading] | None:
         """None stands for a part that is marked absent. Zeros do too, but a gyro at rest may truly read zero."""
@@ -27,12 +38,12 @@ class Halves:
             return None if rate is None or (not any(rate) and self._is_split(t)) else (rate, force)
         if rate is None or not any(rate):
             return None
-        self._rate_t = t
+        self._rate_t, self._first_t = t, t if math.isnan(self._first_t) else self._first_t
         return (rate, self._force) if self._is_split(t) else None
 
     def is_recent(self, t: float) -> bool:
-        """Whether the stream has accelerations, though this message may have given no reading."""
-        return abs(t - self._force_t) < LONGEST_HELD_S
+        """Whether the stream has accelerations, or may yet have, though this message gave no reading."""
+        return abs(t - self._force_t) < LONGEST_HELD_S or abs(t - self._first_t) < LONGEST_HELD_S
 
     def _is_split(self, t: float) -> bool:
         return max(abs(t - self._rate_t), abs(t - self._force_t)) < LONGEST_HELD_S

@@ -17,6 +17,7 @@ from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
 from vio_nav.messages import roles
 from vio_nav.messages.calibration import camera_from_info, with_calibration_file
 from vio_nav.messages.conversion import NO_ORIENTATION, Converter, stamp_ns
+from vio_nav.messages.imu_stream import parts_of
 from vio_nav.messages.roles import Role
 from vio_nav.messages.static_frames import StaticFrames
 from vio_nav.messages.typestore import deserialised
@@ -46,12 +47,17 @@ class Flight:
         self._replay = Replay(self.bag, settings)
         settings = self._replay.settings
         self.settings, self.camera = with_calibration_file(settings)
-        self.topics = choose_topics(self.bag.types, settings, self._is_usable, notices)
+        self._other_half = self._split_imu()
+        types = {topic: kind for topic, kind in self.bag.types.items() if topic not in self._other_half.values()}
+        self.topics = choose_topics(types, settings, self._is_usable, notices)
         chosen = {role.setting: "/" + topic.lstrip("/") for role, topic in self.topics.items()}
         if chosen[roles.IMAGE.setting] != settings.image_topic == roles.camera_of(chosen[roles.IMAGE.setting]):
             del chosen[roles.IMAGE.setting]  # the setting covers it as it is
         self.settings, self.camera = with_calibration_file(settings_from(values_of(settings) | chosen), notices)
         self._roles = {topic: role for role, topic in self.topics.items()}
+        if other := self._other_half.get(self.topics[roles.IMU]):
+            self._roles[other] = roles.IMU
+            notices.add("topic:imu_half", f"The IMU's other half is taken from {other}.")
         if self.camera is None:  # CameraInfo may come late: it then serves the images before it too
             cameras = [
                 camera_from_info(message, self.settings.image_topic, notices)
@@ -98,6 +104,22 @@ class Flight:
                 continue
             yield from samples
 
+    def _split_imu(self) -> dict[str, str]:
+        """Where one topic has only rates and another only accelerations: by the one that stands for both, the other."""
+        topics = [topic for topic, kind in self.bag.types.items() if kind in roles.IMU.types]
+        halves = {}
+        for topic in topics if len(topics) == 2 else ():
+            with suppress(InputError):
+                messages = [self.message(record) for record in islice(self.bag.records([topic]), FIRST_LOOK)]
+                halves[frozenset(part for message in messages for part in parts_of(message))] = topic
+        if halves.keys() != {frozenset({"rate"}), frozenset({"force"})}:
+            return {}
+        gyro, accelerometer = halves[frozenset({"rate"})], halves[frozenset({"force"})]
+        return {accelerometer: gyro} if self.settings.imu_topic == accelerometer else {gyro: accelerometer}
+
+    def _records(self, topic: str) -> Iterator[Record]:
+        return self.bag.records([topic, *filter(None, [self._other_half.get(topic)])])
+
     def _is_usable(self, role: Role, topic: str, look: int | None = 200) -> bool:
         converter = Converter(self.settings, Notices(), None)
         for record in islice(self.bag.records([topic]), look):
@@ -114,10 +136,12 @@ class Flight:
         converter, topic = Converter(self.settings, Notices(), self.camera), self.topics[role]
         found: list[tuple[int, Any]] = []
         problem = InputError("It is unreadable.")
-        for record in islice(self.bag.records([topic]), MOST_BAD_IMAGES if role is roles.IMAGE else None):
+        for record in islice(self._records(topic), MOST_BAD_IMAGES if role is roles.IMAGE else None):
             try:
                 message = self.message(record)
-                if role is not roles.IMAGE or not found:
+                if role is roles.IMU and not converter.convert(role, message):
+                    raise InputError("It has only rates or only accelerations. Publish both on this topic.")
+                if role is not roles.IMU and (role is not roles.IMAGE or not found):
                     converter.convert(role, message)
             except InputError as error:
                 problem = error

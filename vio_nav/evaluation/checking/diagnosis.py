@@ -41,7 +41,7 @@ class Diagnosis:
             )
         else:
             self.findings.lines.append(
-                "Motion: too little velocity to test its frame. Record some level flight for that."
+                "Motion: the velocity's frame was not tested. That takes some level flight, with an attitude."
             )
         rivals = [reading.changes for reading in self._better(readings)]
         is_blatant = bool(readings) and np.median(readings[0].errors) > BLATANT_ABOVE

@@ -14,6 +14,7 @@ import numpy as np
 
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import FIX_3D, MavlinkInputs
+from vio_nav.autopilot.trim import Trim
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.geodesy import Place
 from vio_nav.core.samples import Aiding, Height, Inertial, Vector
@@ -22,6 +23,7 @@ from vio_nav.recording.importing.source import attitude_of
 
 SUFFIXES = (".ulg", ".bin", ".tlog")
 STRAY_S = 5.0
+PLANE_TRIMS = ("PTCH_TRIM_DEG", "TRIM_PITCH_CD")
 HAS_VELOCITY, HOLDS_POSITION = 1 << 1, 1 << 7  # in ArduPilot's solution status; the latter while it is unaided
 ULOG_TOPICS = [
     "sensor_combined",
@@ -144,12 +146,17 @@ class _Dataflash:
             "BARO": lambda t, m: [height_sample(t, m.Press, Notices())],
             "GPS": lambda t, m: _gnss(t, m.Status >= FIX_3D, Place(m.Lat, m.Lng, m.Alt + lift_m), None),
         }
-        is_valid = not self._has(status)
-        for record in self._records(*converters, status):
-            if record.get_type() == status:
+        is_valid, trim = not self._has(status), Trim()
+        if self._has("XKQ") and any(record.Name in PLANE_TRIMS for record in self._records("PARM")):
+            del converters["ATT"]  # a plane's is trimmed, or the VTOL view, and XKQ is the IMU's own
+            converters["XKQ"] = lambda t, m: [attitude_sample(t, (m.Q2, m.Q3, m.Q4, m.Q1), is_ned=True)]
+        for record in self._records(*converters, status, *["PARM"] * ("ATT" in converters)):
+            if record.get_type() == "PARM":
+                trim.take(record.Name, record.Value)
+            elif record.get_type() == status:
                 is_valid = getattr(record, "SS", HAS_VELOCITY) & (HAS_VELOCITY | HOLDS_POSITION) == HAS_VELOCITY
             else:
-                yield from _usable(converters[record.get_type()], record.TimeUS / 1e6, record)
+                yield from map(trim.applied, _usable(converters[record.get_type()], record.TimeUS / 1e6, record))
 
     def _has(self, name: str) -> bool:
         return name in self._reader.name_to_id and bool(self._reader.counts[self._reader.name_to_id[name]])
@@ -188,7 +195,7 @@ def _telemetry(path: Path) -> Iterator[Inertial]:
             source = message.get_srcSystem(), message.get_srcComponent()
             if message.get_type() == "HEARTBEAT" and message.autopilot != ardupilotmega.MAV_AUTOPILOT_INVALID:
                 autopilot = autopilot or source
-            elif source == autopilot:
+            if source == autopilot:
                 with suppress(InputError):
                     heard = inputs.samples(message, message._timestamp)
                     yield from (each for each in heard if not isinstance(each, LocalPosition | GlobalPosition))
