@@ -17,7 +17,6 @@ from rclpy.node import Node
 
 from vio_nav.messages import roles
 
-MOST_IN_A_BATCH = 2000
 SPIN_EVERY_S = 0.5  # for what only the executor can wait on
 CLOCK = "rosgraph_msgs/msg/Clock"
 
@@ -110,9 +109,12 @@ def _is_image(subscription: Any) -> bool:
 
 
 def _take(subscription: Any, is_raw: bool) -> list[Any]:
+    """No more than its queue holds, or a publisher that is faster than this would keep the others waiting."""
     taken: list[Any] = []
     with (handle := subscription.handle):
-        while len(taken) < MOST_IN_A_BATCH and (one := handle.take_message(subscription.msg_type, is_raw)):
+        while len(taken) < subscription.qos_profile.depth and (
+            one := handle.take_message(subscription.msg_type, is_raw)
+        ):
             taken.append(one)
     return taken
 
