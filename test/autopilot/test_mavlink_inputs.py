@@ -89,11 +89,15 @@ def test_the_global_velocity_serves_only_an_autopilot_that_never_sent_a_local_on
 
 
 def test_the_receiver_s_fix_and_its_loss():
-    def receiver(fix_type):
-        return mavlink.MAVLink_gps_raw_int_message(0, fix_type, 470_000_000, 80_000_000, 400_000, *[0] * 6, 1500, 3000)
+    def receiver(fix_type, over_ellipsoid=448_000):
+        return mavlink.MAVLink_gps_raw_int_message(
+            0, fix_type, 470_000_000, 80_000_000, 400_000, *[0] * 5, over_ellipsoid, 1500, 3000
+        )
 
     fix = heard(receiver(3))[Fix]
-    assert fix.place == (47, 8, 400) and fix.variance == pytest.approx((2.25, 2.25, 9))
+    assert fix.place == (47, 8, 448) and fix.variance == pytest.approx((2.25, 2.25, 9))
+    over_sea = heard(receiver(3, 0))[Fix]
+    assert over_sea.place == (47, 8, 400) and over_sea.variance[2] > 30**2
     assert heard(receiver(1)) == {Aiding: Aiding(5.0, False)}
 
 

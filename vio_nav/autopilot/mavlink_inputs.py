@@ -44,6 +44,7 @@ MILLI_G = 9.80665e-3
 PLANES = (1, *range(19, 26))  # MAV_TYPE: fixed wing, and the kinds of VTOL
 FIELD_INTERVAL_S = 0.09  # ArduPilot repeats the last reading in every IMU message
 EARTH_FIELD_T = 4.5e-5
+GEOID_SIGMA_M = 30.0  # of sea level about the ellipsoid, for a receiver that gives only the height over the former
 
 
 class MavlinkInputs:
@@ -152,5 +153,6 @@ class MavlinkInputs:
         t = self.clock.peek(m.time_usec / 1e6)
         t = t if m.fix_type >= FIX_3D and abs(now_s - t) < 1 else now_s  # its stamp may be GNSS time, or the last fix's
         across, up = (m.h_acc / 1e3) ** 2, (m.v_acc / 1e3) ** 2
+        up += 0.0 if m.alt_ellipsoid else GEOID_SIGMA_M**2
         place = Place(m.lat / 1e7, m.lon / 1e7, (m.alt_ellipsoid or m.alt) / 1e3)
         return self._fixes.samples(t, fix_sample(t, place, (across, across, up)) if m.fix_type >= FIX_3D else None)

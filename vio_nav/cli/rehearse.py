@@ -5,6 +5,7 @@ import heapq
 import json
 import os
 from dataclasses import asdict, replace
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -17,13 +18,14 @@ from vio_nav.core.errors import InputError
 from vio_nav.core.output_folder import staged
 from vio_nav.core.settings import Settings, load_settings, values_of
 from vio_nav.evaluation.rehearsal import scenarios
-from vio_nav.evaluation.rehearsal.firmware import check_firmware
+from vio_nav.evaluation.rehearsal.firmware import Firmware
 from vio_nav.recording.bag_writer import bag_files, write_bag
 from vio_nav.recording.sample_messages import entries_of
 from vio_nav.recording.trajectory import read_trajectory
 from vio_nav.ros.runtime import require_ros
 
-FILES = [*bag_files("bag"), "truth.tum", "flight.BIN", "flown.parm", "firmware.log", "node.log", "rehearsal.json"]
+FILES = [*bag_files("bag"), "truth.tum", "flown.parm", "firmware.log", "node.log", "rehearsal.json"]
+LOGS = ["flight.BIN", "flight.ulg"]
 # A rehearsal has its own camera, link and origin, whatever the user's settings say.
 OWN = (
     "topics.",
@@ -34,6 +36,7 @@ OWN = (
     "ins.attitude_frame",
     "ins.velocity_frame",
     "frames.",
+    "record.folder",
 )
 
 
@@ -41,7 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "scenario", choices=scenarios.SCENARIOS, metavar="SCENARIO", help=", ".join(scenarios.SCENARIOS)
     )
-    parser.add_argument("--firmware", type=Path, required=True, metavar="PATH", help="ArduCopter's simulator")
+    parser.add_argument(
+        "--firmware", type=Path, required=True, metavar="PATH", help="the simulator: arducopter, arduplane or px4"
+    )
     common.add_out(parser)
     common.add_config(parser)
     parser.add_argument("--parameters", type=Path, metavar="FILE", help="the autopilot's, in place of the shipped ones")
@@ -51,13 +56,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    check_firmware(args.firmware)
-    scenario = scenarios.SCENARIOS[args.scenario]
+    firmware = _firmware_at(args.firmware)
+    if why := firmware.refused.get(args.scenario):
+        raise InputError(f"{firmware.name} cannot rehearse {args.scenario}: {why}. Choose another scenario.")
+    scenario = firmware.adapted(scenarios.SCENARIOS[args.scenario])
     own = {name: value for name, value in values_of(Settings()).items() if name.startswith(OWN)}
     settings = load_settings(
         args.config, own | {"autopilot": "mavlink", "mavlink.url": "udpin:127.0.0.1:1", "mavlink.inertial": True}
     )
-    parameters = scenarios.AIRCRAFT | scenarios.conditions(args.seed) | _chosen(args.parameters, scenario.has_gnss)
+    parameters = firmware.parameters(scenario, args.seed) | _chosen(firmware, args.parameters, scenario.has_gnss)
     os.environ |= {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_STATIC_PEERS": ""}
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
@@ -66,9 +73,9 @@ def execute(args: argparse.Namespace) -> int:
     from vio_nav.evaluation.rehearsal.scoring import outcome_of
 
     print(f"Rehearsing {args.scenario} in real time, which takes about five minutes.", flush=True)
-    with staged(args.out, FILES) as stage:
+    with staged(args.out, FILES, LOGS) as stage:
         rehearsal = Rehearsal(scenario, settings, args.seed, lambda words: print(words, flush=True))
-        frames = list(rehearsal.fly(args.firmware, parameters, stage))
+        frames = list(rehearsal.fly(firmware, parameters, stage))
         inertial = entries_of(
             sorted((s for s in rehearsal.samples if s.t * 1e9 > frames[0].time_ns - 1e9), key=lambda s: s.t)
         )
@@ -76,14 +83,17 @@ def execute(args: argparse.Namespace) -> int:
             stage / "bag", heapq.merge(sorted(inertial, key=lambda e: e.time_ns), frames, key=lambda e: e.time_ns)
         )
         (stage / "truth.tum").write_text("".join(rehearsal.truth))
-        logs = sorted((stage / "logs").glob("*.BIN"))
+        logs = sorted(stage.glob(firmware.log_pattern))
         if not logs:
             raise InputError("The firmware wrote no log. Was it built with logging?")
-        logs[-1].rename(stage / "flight.BIN")
+        log = firmware.read(logs[-1].rename(stage / firmware.log_name))
         truth = read_trajectory(stage / "truth.tum", common.printed_notices())
-        outcome = outcome_of(stage / "flight.BIN", rehearsal.lost_at_s, np.array(rehearsal.odometry), truth)
+        outcome = outcome_of(
+            log, rehearsal.lost_at_s, rehearsal.booted_at, np.array(rehearsal.odometry), truth, rehearsal.has_landed
+        )
         result = {"format_version": 1, "kind": "rehearsal", "scenario": args.scenario, "seed": args.seed}
         result |= {"verdict": outcome.words, **asdict(outcome), "firmware_said": rehearsal.words}
+        result |= {"firmware": firmware.name}
         (stage / "rehearsal.json").write_text(json.dumps(result, indent=2) + "\n")
     replay = replace(settings, autopilot="none", mavlink_url="", mavlink_inertial=False)
     run_bag(args.out / "bag", replay, args.out, args.out / "truth.tum", preface=outcome.words)
@@ -91,9 +101,26 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
-def _chosen(file: Path | None, has_gnss: bool) -> dict[str, float]:
-    given = read_parameters(file or PARAMETER_FILES / "ardupilot.parm")
-    chosen = {name: value for name, value in given.items() if name.startswith(scenarios.TAKEN_PREFIXES)}
+def _firmware_at(path: Path) -> Firmware:
+    remedy = "Give --firmware the `arducopter`, `arduplane` or `px4` of a SITL build for this computer."
+    if not (path.is_file() and os.access(path, os.X_OK)):
+        raise InputError(f"{path} is not a program. {remedy}")
+    if not find_spec("pymavlink"):
+        raise InputError("A rehearsal needs pymavlink. Install it: pip install pymavlink pyserial")
+    from vio_nav.evaluation.rehearsal.ardupilot import Copter, Plane
+    from vio_nav.evaluation.rehearsal.px4 import Px4
+
+    content = path.read_bytes()
+    if b"--rc-in-port" in content and (b"ArduCopter V" in content or b"ArduPlane V" in content):
+        return Copter(path) if b"ArduCopter V" in content else Plane(path)
+    if b"simulator_sih" in content and b"px4-MODULE" in content:
+        return Px4(path)
+    raise InputError(f"{path} is not ArduCopter's simulator, nor ArduPlane's, nor PX4's with SIH. {remedy}")
+
+
+def _chosen(firmware: Firmware, file: Path | None, has_gnss: bool) -> dict[str, float]:
+    given = read_parameters(file or PARAMETER_FILES / firmware.shipped[0])
+    chosen = {name: value for name, value in given.items() if name.startswith(firmware.taken_prefixes)}
     if len(chosen) < len(given):
         print(f"Left out {len(given) - len(chosen)} parameters that do not concern navigation.")
-    return chosen if has_gnss else chosen | read_parameters(PARAMETER_FILES / "ardupilot_no_gnss.parm")
+    return chosen if has_gnss else chosen | read_parameters(PARAMETER_FILES / firmware.shipped[1])

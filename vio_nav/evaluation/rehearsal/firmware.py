@@ -1,17 +1,71 @@
-"""ArduCopter's simulator as a child process, which can be reached from this computer alone."""
+"""A firmware's simulator as a child process, which can be reached from this computer alone."""
 
-import os
 import socket
 import subprocess
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy as np
 
 from vio_nav.core.errors import InputError
-from vio_nav.evaluation.rehearsal.scenarios import HOME
+from vio_nav.evaluation.rehearsal.scenarios import Scenario
+
+if TYPE_CHECKING:  # it needs pymavlink
+    from vio_nav.evaluation.rehearsal.pilot import Pilot
 
 LOOPBACK = "127.0.0.1"
-UNUSED_PORTS = (2, 4, 5, 6, 7, 8)  # each would listen on every interface; 3 is the GNSS receiver
+
+Process: TypeAlias = "subprocess.Popen[bytes]"
+
+
+class Ports(NamedTuple):
+    """On loopback. The simulator calls them, and listens nowhere."""
+
+    pilot: int
+    feed: int
+    status: int  # what comes from here is forwarded to the pilot
+
+
+class Log(NamedTuple):
+    """What the firmware's own log holds. The first column of each table is the time since boot."""
+
+    believed: np.ndarray  # latitude and longitude
+    true: np.ndarray
+    believed_heading: np.ndarray  # degrees
+    true_heading: np.ndarray
+    failsafes: int
+
+
+class Firmware(ABC):
+    name: str
+    log_name: str  # in the result
+    log_pattern: str  # where the simulator writes it
+    shipped: Sequence[str]  # the parameter files, for an aircraft with a receiver and then for one without
+    taken_prefixes: tuple[str, ...]  # of a user's parameters: the rest describe hardware, or open network ports
+    refused: Mapping[str, str] = {}  # scenarios, with the reason
+
+    def __init__(self, program: Path) -> None:
+        self.program = program.resolve()
+
+    def adapted(self, scenario: Scenario) -> Scenario:
+        return scenario
+
+    @abstractmethod
+    def parameters(self, scenario: Scenario, seed: int) -> dict[str, float]:
+        """Of a calibrated aircraft that flies its mission by itself, and of the wind and the sensors' errors."""
+
+    @abstractmethod
+    def simulator(self, folder: Path, parameters: Mapping[str, float], ports: Ports) -> AbstractContextManager[Process]:
+        """`parameters` are also in the folder's flown.parm."""
+
+    @abstractmethod
+    def pilot(self, link: socket.socket, scenario: Scenario) -> "Pilot": ...
+
+    @abstractmethod
+    def read(self, log: Path) -> Log: ...
 
 
 def loopback_socket() -> socket.socket:
@@ -20,20 +74,10 @@ def loopback_socket() -> socket.socket:
     return found
 
 
-def check_firmware(path: Path) -> None:
-    if not (path.is_file() and os.access(path, os.X_OK)):
-        raise InputError(
-            f"{path} is not a program. Give --firmware the simulator's `arducopter`, built for this computer."
-        )
-    content = path.read_bytes()
-    if b"ArduCopter" not in content or b"--rc-in-port" not in content:
-        raise InputError(f"{path} is not ArduCopter's simulator. Give --firmware the `arducopter` of a SITL build.")
-
-
 @contextmanager
 def child(
     command: list[str], folder: Path, log: str, environment: Mapping[str, str] | None = None
-) -> Iterator["subprocess.Popen[bytes]"]:
+) -> Iterator[Process]:
     with (folder / log).open("wb") as output:
         try:
             process = subprocess.Popen(
@@ -52,19 +96,3 @@ def child(
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
-
-
-@contextmanager
-def simulator(
-    firmware: Path, folder: Path, parameters: Mapping[str, float], ports: tuple[int, int]
-) -> Iterator["subprocess.Popen[bytes]"]:
-    """`ports` are those of the pilot and of the node, on loopback. The simulator calls them, and listens nowhere."""
-    (folder / "flown.parm").write_text("".join(f"{name},{value:g}\n" for name, value in parameters.items()))
-    with ExitStack() as stack:
-        # It would take radio input from any interface. It cannot, while we hold the port that it is given for that.
-        radio = stack.enter_context(loopback_socket())
-        command = [str(firmware.resolve()), "--model", "+", "--wipe", "--speedup", "1", "--defaults", "flown.parm"]
-        command += ["--home", ",".join(map(str, (*HOME, 0))), "--rc-in-port", str(radio.getsockname()[1])]
-        command += [f"--serial{number}=udpclient:{LOOPBACK}:{port}" for number, port in enumerate(ports)]
-        command += [f"--serial{number}=none" for number in UNUSED_PORTS]
-        yield stack.enter_context(child(command, folder, "firmware.log"))

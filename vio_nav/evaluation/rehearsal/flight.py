@@ -12,11 +12,11 @@ from typing import Any
 import yaml
 
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
-from vio_nav.autopilot.mavlink_inputs import REQUESTED_HZ, MavlinkInputs
+from vio_nav.autopilot.mavlink_inputs import CEILINGS_HZ, REQUESTED_HZ, MavlinkInputs
 from vio_nav.core.errors import InputError
 from vio_nav.core.samples import Inertial
 from vio_nav.core.settings import Settings, values_of
-from vio_nav.evaluation.rehearsal import firmware
+from vio_nav.evaluation.rehearsal.firmware import LOOPBACK, Firmware, Ports, child, loopback_socket
 from vio_nav.evaluation.rehearsal.pilot import Pilot
 from vio_nav.evaluation.rehearsal.scenarios import RESTART_LEAD_S, SWITCH_AFTER_S, Scenario
 from vio_nav.evaluation.rehearsal.scene import CAMERA, Scene
@@ -33,15 +33,20 @@ AIRBORNE_M = 5.0
 class Rehearsal:
     def __init__(self, scenario: Scenario, settings: Settings, seed: int, tell: Callable[[str], None]) -> None:
         self._scenario, self._settings, self._tell = scenario, settings, tell
-        self._scene, self._inputs = Scene(settings, seed), MavlinkInputs()
+        self._scene, self._inputs = Scene(scenario, settings, seed), MavlinkInputs()
         self.samples: list[Inertial] = []
         self.truth: list[str] = []
         self.odometry: list[tuple[float, ...]] = []
         self.words: list[str] = []
         self.lost_at_s = 0.0  # since the firmware's boot, as are the times below
-        self._boot_s = self._state_s = self._frame_s = 0.0
-        self._loss_due_s = math.inf
+        self._boot_s = self._frame_s = 0.0
+        self._loss_due_s, self.has_landed = math.inf, False
         self._is_lost = self._is_switched = self._has_armed = self._has_flown = False
+
+    @property
+    def booted_at(self) -> float:
+        """On the clock of the stamps."""
+        return self._inputs.clock.peek(0.0)
 
     @property
     def _is_due(self) -> bool:
@@ -52,25 +57,24 @@ class Rehearsal:
     def _last_words(self) -> str:
         return f"The firmware said: {'; '.join(dict.fromkeys(self.words[-6:]))}"
 
-    def fly(self, program: Path, parameters: Mapping[str, float], folder: Path) -> Iterator[Entry]:
+    def fly(self, firmware: Firmware, parameters: Mapping[str, float], folder: Path) -> Iterator[Entry]:
         """Gives the camera's messages as they are published. Everything that it starts ends with it."""
         namespace = f"/rehearsal_{os.getpid()}"
+        (folder / "flown.parm").write_text("".join(f"{name},{value:g}\n" for name, value in parameters.items()))
         with ExitStack() as stack:
-            link = stack.enter_context(firmware.loopback_socket())
-            with firmware.loopback_socket() as probe:
-                port = probe.getsockname()[1]
-            rig, pilot = stack.enter_context(camera_rig(namespace)), Pilot(link, self._scenario.waypoints)
+            link = stack.enter_context(loopback_socket())
+            with loopback_socket() as feed, loopback_socket() as status:
+                ports = Ports(*(each.getsockname()[1] for each in (link, feed, status)))
+            rig, pilot = stack.enter_context(camera_rig(namespace)), firmware.pilot(link, self._scenario)
             self.odometry, self.words = rig.odometry, pilot.words
-            children = [
-                stack.enter_context(firmware.simulator(program, folder, parameters, (link.getsockname()[1], port)))
-            ]
+            children = [stack.enter_context(firmware.simulator(folder, parameters, ports))]
             node = stack.enter_context(ExitStack())
             began = heard_at = stepped_at = time.monotonic()
-            while not self._has_armed or pilot.is_armed:
+            while not self._has_armed or (pilot.is_armed and not pilot.is_home):
                 received, now = pilot.receive(0.02), time.monotonic()
                 heard_at = now if received else heard_at
                 self._check(children, folder, now - began, now - heard_at)
-                if self._take(received):
+                if self._take(received, pilot):
                     entries = self._frame()
                     rig.publish(*(entry.message for entry in entries))
                     yield from entries if self._is_due else ()
@@ -78,7 +82,7 @@ class Rehearsal:
                 is_wanted = self._is_due or not self._has_flown  # arming and take-off need a node, if only a first one
                 if is_wanted and len(children) == 1:
                     rig.odometry.clear()
-                    children.append(node.enter_context(self._node(folder, namespace, port)))
+                    children.append(node.enter_context(self._node(folder, namespace, ports)))
                 elif len(children) > 1 and not is_wanted:
                     node.close()
                     del children[1]
@@ -89,15 +93,18 @@ class Rehearsal:
         if not (self._has_flown and self._is_due and self._is_lost == self._scenario.has_gnss):
             what = "landed before GNSS was lost" if self._has_flown else "disarmed without taking off"
             raise InputError(f"The aircraft {what}, so nothing was rehearsed. {self._last_words}")
-        self._tell("Landed.")
+        self.has_landed = not pilot.is_armed
+        self._tell("Landed." if self.has_landed else "Back over home.")
 
-    def _node(self, folder: Path, namespace: str, port: int) -> Any:
+    def _node(self, folder: Path, namespace: str, ports: Ports) -> Any:
         values = {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in values_of(self._settings).items()
         }
         values |= {"topics.image": Settings.image_topic[1:], "topics.camera_info": Settings.camera_info_topic[1:]}
-        values |= {"mavlink.url": f"udpin:{firmware.LOOPBACK}:{port}"}
+        values |= {"topics.gnss": "", "topics.range": ""}  # those of a real aircraft beside it
+        values |= {"mavlink.url": f"udpin:{LOOPBACK}:{ports.feed}"}
+        values |= {"mavlink.status_url": f"udpin:{LOOPBACK}:{ports.status}"}
         (folder / "node.yaml").write_text(yaml.safe_dump(values))
         command = [
             sys.executable,
@@ -111,7 +118,7 @@ class Rehearsal:
             f"__ns:={namespace}",
         ]
         source = os.pathsep.join(os.path.abspath(path) for path in sys.path)
-        return firmware.child(command, folder, "node.log", {**os.environ, "PYTHONPATH": source})
+        return child(command, folder, "node.log", {**os.environ, "PYTHONPATH": source})
 
     def _check(self, children: list[Any], folder: Path, elapsed_s: float, silent_s: float) -> None:
         for process, name in zip(children, ("firmware", "node"), strict=False):
@@ -119,13 +126,13 @@ class Rehearsal:
                 last = (folder / f"{name}.log").read_text(errors="replace").strip().splitlines()[-1:]
                 raise InputError(f"The {name} ended by itself. It said: {' '.join(last)}")
         if silent_s > LONGEST_SILENCE_S:
-            raise InputError("The simulator has fallen silent. Is it ArduCopter 4.6 or later?")
+            raise InputError("The simulator has fallen silent. Is it ArduPilot 4.6, PX4 1.16, or later?")
         if elapsed_s > (LONGEST_FLIGHT_S if self._has_armed else LONGEST_WAIT_S):
             what = "did not land" if self._has_armed else "would not arm"
             raise InputError(f"The aircraft {what}. {self._last_words}")
 
-    def _take(self, received: list[Any]) -> bool:
-        """Returns whether a frame is due. SIM_STATE has no time, and takes that of the IMU message before it."""
+    def _take(self, received: list[Any], pilot: Pilot) -> bool:
+        """Returns whether a frame is due."""
         has_moved = False
         for message in received:
             with suppress(InputError):
@@ -133,15 +140,17 @@ class Rehearsal:
                 self.samples += [each for each in heard if not isinstance(each, LocalPosition | GlobalPosition)]
             if message.get_type() == "HIGHRES_IMU":
                 self._boot_s = message.time_usec / 1e6
-            elif message.get_type() == "SIM_STATE" and self._boot_s > self._state_s:
-                self._scene.follow(message, self._boot_s - self._state_s)
-                self._state_s, has_moved = self._boot_s, True
-        return has_moved and self._state_s - self._frame_s > FRAME_INTERVAL_S - 0.005
+            elif message.get_type() == pilot.truth and self._boot_s:
+                state = pilot.true_state(message, self._boot_s)
+                if state.t > self._scene.t:
+                    self._scene.follow(state)
+                    has_moved = True
+        return has_moved and self._scene.t - self._frame_s > FRAME_INTERVAL_S - 0.005
 
     def _frame(self) -> list[Entry]:
-        self._frame_s, (start, end) = self._state_s, self._scenario.blind_s
-        stamp = round(1e9 * (self._inputs.clock.peek(self._state_s) - self._settings.time_offset_s))
-        image = builders.jpeg(stamp, self._scene.jpeg(self._is_lost and start <= self._state_s - self.lost_at_s < end))
+        self._frame_s, (start, end) = self._scene.t, self._scenario.blind_s
+        stamp = round(1e9 * (self._inputs.clock.peek(self._scene.t) - self._settings.time_offset_s))
+        image = builders.jpeg(stamp, self._scene.jpeg(self._is_lost and start <= self._scene.t - self.lost_at_s < end))
         self.truth.append(
             tum_line(round(stamp + 1e9 * self._settings.time_offset_s), self._scene.position, self._scene.quat_xyzw)
         )
@@ -152,9 +161,9 @@ class Rehearsal:
         ]
 
     def _prepare(self, pilot: Pilot) -> None:
-        if not self._state_s:
-            for name, rate_hz in (REQUESTED_HZ | {"SIM_STATE": REQUESTED_HZ["HIGHRES_IMU"]}).items():
-                pilot.request(name, rate_hz)
+        if not self._scene.t:
+            for name, rate_hz in (REQUESTED_HZ | {pilot.truth: REQUESTED_HZ["HIGHRES_IMU"]}).items():
+                pilot.request(name, min(rate_hz, CEILINGS_HZ[self._inputs.is_arduplane]))
         if not self._scenario.has_gnss:
             pilot.set_origin()
         pilot.prepare()

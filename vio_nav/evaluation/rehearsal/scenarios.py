@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.core.geodesy import Place
+from vio_nav.simulation.scenery import River
 
 HOME = Place(47.0, 8.0, 400.0)
 DECLINATION = 0.05  # radians, at HOME
-HEIGHT_M, SPEED_MPS = 55.0, 8.0
 GRID = ((0, 200), (50, 200), (50, 0), (100, 0), (100, 200), (150, 200), (150, 0))  # east and north
 SWITCH_AFTER_S = 1.0  # from the loss of GNSS to the pilot's switch
+RESTART_LEAD_S = 20.0
+WIND_MPS = 5.0
 
 
 class Scenario(NamedTuple):
@@ -18,6 +20,10 @@ class Scenario(NamedTuple):
     loss_after_m: float = 300.0  # of flight; negative for no receiver at all
     node_after_m: float = 0.0
     blind_s: tuple[float, float] = (0.0, 0.0)  # after the loss
+    hover_s: float = 0.0  # at the first waypoint
+    river: River | None = None
+    height_m: float = 55.0
+    speed_mps: float = 8.0
 
     @property
     def has_gnss(self) -> bool:
@@ -30,44 +36,15 @@ SCENARIOS = {
     "restart": Scenario(node_after_m=150.0),  # the loss comes RESTART_LEAD_S after the node
     "no-gnss": Scenario(GRID[:5], loss_after_m=-1.0),
     "far": Scenario(((540, 730),), loss_after_m=900.0),
+    "water": Scenario(  # from its middle, the camera sees neither bank
+        ((0, 280), (0, 390)),
+        loss_after_m=150.0,
+        hover_s=30.0,
+        river=River(120.0, (0.0, 280.0), course_deg=0.0, current_mps=1.3),
+    ),
 }
-RESTART_LEAD_S = 20.0
-
-# A calibrated quadcopter that flies its mission by itself.
-AIRCRAFT = {
-    "FRAME_CLASS": 1,
-    "FRAME_TYPE": 0,
-    "MOT_THST_HOVER": 0.39,
-    "ARMING_CHECK": 1,
-    "AUTO_OPTIONS": 3,
-    "WPNAV_SPEED": 100 * SPEED_MPS,
-    "WPNAV_SPEED_UP": 400,
-    "WPNAV_SPEED_DN": 300,
-    "LAND_ALT_LOW": 500,
-    "SERIAL0_BAUD": 921,
-    "SERIAL1_BAUD": 921,
-    "SERIAL1_PROTOCOL": 2,
-    "SERIAL1_OPTIONS": 1024,
-    **{f"INS_ACC{unit}OFFS_{axis}": 0.001 for unit in ("", "2") for axis in "XYZ"},
-    **{f"INS_ACC{unit}SCAL_{axis}": 1.001 for unit in ("", "2") for axis in "XYZ"},
-    **{
-        f"COMPASS_OFS{unit}_{axis}": value
-        for unit in ("", "2", "3")
-        for axis, value in zip("XYZ", (5, 13, -18), strict=True)
-    },
-}
-# Of a user's parameters only those that shape navigation are taken: the rest describe hardware, or open network ports.
-TAKEN_PREFIXES = ("EK3_", "VISO_", "FS_EKF_", "WPNAV_", "WP_", "PSC_", "LAND_", "RTL_")
 
 
-def conditions(seed: int) -> dict[str, float]:
-    """Wind, vibration, the sensors' biases and the compass's error, as the simulator's parameters."""
-    rng = np.random.default_rng(seed)
-    found = {"SIM_WIND_SPD": 5.0, "SIM_WIND_TURB": 0.5, "SIM_WIND_DIR": rng.uniform(0, 360), "SIM_BARO_RND": 0.2}
-    found |= {"COMPASS_AUTODEC": 0, "COMPASS_DEC": DECLINATION + rng.choice([-1, 1]) * rng.uniform(0.03, 0.07)}
-    biases = dict(zip("XYZ", rng.uniform(-0.08, 0.08, 3), strict=True))
-    for unit in "12":
-        found |= {f"SIM_ACC{unit}_BIAS_{axis}": bias for axis, bias in biases.items()}
-        found |= {f"SIM_GYR{unit}_SCALE_{axis}": rng.uniform(-0.5, 0.5) for axis in "XYZ"}  # percent
-        found |= {f"SIM_ACC{unit}_RND": 1.0, f"SIM_GYR{unit}_RND": 1.0}
-    return found
+def weather(rng: np.random.Generator) -> tuple[float, float]:
+    """The bearing from which the wind blows in degrees, and a declination that is 2 to 4 degrees off, in radians."""
+    return rng.uniform(0, 360), DECLINATION + rng.choice([-1, 1]) * rng.uniform(0.03, 0.07)
