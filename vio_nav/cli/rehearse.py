@@ -53,6 +53,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=common.number(int, 0, 2**32), default=1, metavar="N", help="draws ground, wind and biases"
     )
+    parser.add_argument(
+        "--cpu-share", type=common.number(float, 0.05, 1), metavar="S", help="holds the node to this share of a core"
+    )
 
 
 def execute(args: argparse.Namespace) -> int:
@@ -74,7 +77,7 @@ def execute(args: argparse.Namespace) -> int:
 
     print(f"Rehearsing {args.scenario} in real time, which takes about five minutes.", flush=True)
     with staged(args.out, FILES, LOGS) as stage:
-        rehearsal = Rehearsal(scenario, settings, args.seed, lambda words: print(words, flush=True))
+        rehearsal = Rehearsal(scenario, settings, args.seed, args.cpu_share, lambda words: print(words, flush=True))
         frames = list(rehearsal.fly(firmware, parameters, stage))
         inertial = entries_of(
             sorted((s for s in rehearsal.samples if s.t * 1e9 > frames[0].time_ns - 1e9), key=lambda s: s.t)

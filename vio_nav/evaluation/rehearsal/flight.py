@@ -16,6 +16,7 @@ from vio_nav.autopilot.mavlink_inputs import CEILINGS_HZ, REQUESTED_HZ, MavlinkI
 from vio_nav.core.errors import InputError
 from vio_nav.core.samples import Inertial
 from vio_nav.core.settings import Settings, values_of
+from vio_nav.evaluation.benchmark.processes import held_to
 from vio_nav.evaluation.rehearsal.firmware import LOOPBACK, Firmware, Ports, child, loopback_socket
 from vio_nav.evaluation.rehearsal.pilot import Pilot
 from vio_nav.evaluation.rehearsal.scenarios import RESTART_LEAD_S, SWITCH_AFTER_S, Scenario
@@ -31,8 +32,11 @@ AIRBORNE_M = 5.0
 
 
 class Rehearsal:
-    def __init__(self, scenario: Scenario, settings: Settings, seed: int, tell: Callable[[str], None]) -> None:
-        self._scenario, self._settings, self._tell = scenario, settings, tell
+    def __init__(
+        self, scenario: Scenario, settings: Settings, seed: int, cpu_share: float | None, tell: Callable[[str], None]
+    ) -> None:
+        """`cpu_share` is of one core, for the node."""
+        self._scenario, self._settings, self._cpu_share, self._tell = scenario, settings, cpu_share, tell
         self._scene, self._inputs = Scene(scenario, settings, seed), MavlinkInputs()
         self.samples: list[Inertial] = []
         self.truth: list[str] = []
@@ -83,6 +87,8 @@ class Rehearsal:
                 if is_wanted and len(children) == 1:
                     rig.odometry.clear()
                     children.append(node.enter_context(self._node(folder, namespace, ports)))
+                    if self._cpu_share:
+                        node.enter_context(held_to(children[1], self._cpu_share))
                 elif len(children) > 1 and not is_wanted:
                     node.close()
                     del children[1]
