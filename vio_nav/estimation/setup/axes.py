@@ -52,7 +52,9 @@ class Comparison:
     def is_unrelated(self) -> bool:
         """Whether the aircraft has rocked for long enough to tell, and no turn or mirror maps that on the images."""
         seen, pair = self.seen, clipped(self._felt, self._changes.images)
-        return bool(seen and pair and seen.seconds > AMPLE_S and _rms(pair[0]) > ROCKING) and not _is_clear(seen, 1)
+        return bool(seen and pair and seen.seconds > AMPLE_S and _rms(pair[0]) > ROCKING) and not _is_clear(
+            seen, 1, FAIR
+        )
 
     def finding(self) -> Finding | None:
         rates = self._degrees()
