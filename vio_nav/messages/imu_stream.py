@@ -9,7 +9,7 @@ from vio_nav.core.errors import Notices
 
 LONGEST_HELD_S = 0.1
 SAME_BURST_S, SHORTEST_PAUSE_S, LONGEST_PAUSE_S = 0.001, 0.02, 0.6
-FEWEST_BURSTS, REMEMBERED_BURSTS = 3, 30
+SMALLEST_BURST, FEWEST_BURSTS, REMEMBERED_BURSTS = 3, 3, 30
 
 Reading = Sequence[float]
 
@@ -68,12 +68,10 @@ class Bursts:
     def _spread(self, t: float) -> float:
         step, last_t, self._t = t - self._t, self._t, t
         if not 0 <= step < SAME_BURST_S:
-            if self._count > 1 and SHORTEST_PAUSE_S < last_t - self._start_t < LONGEST_PAUSE_S:
+            if 0 < last_t - self._start_t < LONGEST_PAUSE_S:
                 self._bursts.append((last_t - self._start_t, self._count))
-                self._learn()
-            elif self._bursts:
-                self._bursts.popleft()
-                self._interval_s *= len(self._bursts) >= FEWEST_BURSTS
+                if self._count >= SMALLEST_BURST or self._interval_s:
+                    self._learn()
             self._start_t, self._count = last_t if 0 < step < LONGEST_PAUSE_S else -math.inf, 0
         self._count += 1
         if not self._interval_s or self._start_t == -math.inf:
@@ -82,7 +80,10 @@ class Bursts:
 
     def _learn(self) -> None:
         interval_s = sum(s for s, _ in self._bursts) / sum(count for _, count in self._bursts)
-        fits = [abs(s / interval_s - count) < min(1.5 + 0.1 * count, 0.4 * count) for s, count in self._bursts]
+        fits = [
+            count >= SMALLEST_BURST and s > SHORTEST_PAUSE_S and abs(s / interval_s - count) < 1.1 + 0.1 * count
+            for s, count in self._bursts
+        ]
         is_even = len(fits) >= FEWEST_BURSTS and sum(fits) > 0.9 * len(fits)
         self._interval_s = interval_s * is_even
         if is_even and not self._notices.count("imu_bursts"):
