@@ -257,6 +257,18 @@ def test_px4_over_dds_with_a_reset_of_its_heading_and_height(peer):
     assert_follows_the_odometry(peer, t, np.array([NED @ m.position for m in fed]))
 
 
+@pytest.mark.skipif(not HAS_PX4, reason="px4_msgs is not installed")
+def test_px4_msgs_of_another_branch_than_the_firmware_s_is_named(peer):
+    kind = "px4_msgs/msg/VehicleLocalPosition"
+    other = "/uav1/fmu/out/vehicle_local_position" + (
+        "" if getattr(message_class(kind), "MESSAGE_VERSION", 0) else "_v1"
+    )
+    peer.publisher(other, kind)
+    with live.node({"autopilot": "px4", "topics.autopilot": "/uav1/fmu"}):
+        live.wait_until(lambda: "wrong branch" in peer.status().get("feed_reason", ""))
+    assert peer.status()["feed_reason"].endswith(other) and peer.status()["feed_active"] == "False"
+
+
 @pytest.mark.skipif(HAS_PX4, reason="px4_msgs is installed")
 def test_without_px4_msgs_the_preset_is_refused():
     command = [*live.PROGRAM, "node", "--ros-args", "-p", "autopilot:=px4"]

@@ -37,6 +37,7 @@ REASONS = {
 }
 DIVERGED = "diverged: the estimate is not finite"
 LATE = "stale input: no fresh estimate, for want of images, pressure or processor time"
+UNTIED = "not tied: {} is missing, which gives the autopilot's frame"
 STALLED = "stalled: the feed's thread is not getting its turn"
 
 
@@ -243,7 +244,7 @@ class Feed:
         """To sending an estimate that is good."""
         if missing := self._frame.missing:
             source = self.links[0].sources[missing] if self.links else missing.__name__
-            return f"not tied to the autopilot's frame: {source} is missing"
+            return UNTIED.format(source)
         if visual.learning_scale:
             return "learning the scale before the loop closes: the aircraft must move or climb"
         return "" if self._is_proven else "waiting for vision to hold for a second"

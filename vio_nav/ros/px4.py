@@ -9,7 +9,7 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from vio_nav.autopilot import px4
-from vio_nav.autopilot.feed import Report
+from vio_nav.autopilot.feed import UNTIED, Report
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import Heard
 from vio_nav.core.errors import InputError, Notices
@@ -70,7 +70,7 @@ class Px4Link:
     @property
     def objection(self) -> str:
         """PX4 publishes its local position even when it has none, so without that topic nothing is known."""
-        unheard = "" if LOCAL in self._heard else f"not tied to the autopilot's frame: {self._topics[LOCAL]} is missing"
+        unheard = "" if LOCAL in self._heard else UNTIED.format(self._topics[LOCAL])
         return self._mismatch or self._feed.objection or unheard
 
     def send(self, report: Report) -> None:
