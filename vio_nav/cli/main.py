@@ -18,7 +18,7 @@ COMMANDS = {
     "check": "say whether a bag is usable, and what to set",
     "node": "run the ROS 2 node",
     "play": "publish a bag, with /clock",
-    "rehearse": "fly ArduCopter's simulator with the node in the loop",
+    "rehearse": "fly an autopilot's simulator with the node in the loop",
     "demo": "simulate a flight, estimate it and score the three methods",
     "simulate": "write a simulated flight as a bag with truth",
     "evaluate": "score a trajectory against truth",
