@@ -66,6 +66,14 @@ def test_stamps_that_come_in_bursts_are_spread(every_s):
     assert list(notices) == ["imu_bursts"]
 
 
+def test_bursts_between_which_samples_are_lost_are_left_as_they_are():
+    rng, entries = np.random.default_rng(0), imu_entries()
+    ends = np.cumsum(rng.uniform(0.03, 0.3, 200))
+    late = [restamped(e, round(0.999e9 * (ends[ends.searchsorted(seconds(e))] - seconds(e)))) for e in entries]
+    kept = [entry for entry, stamped in zip(late, entries, strict=True) if seconds(entry) - seconds(stamped) < 0.07]
+    assert not converted(kept)[1]
+
+
 def test_messages_that_come_twice_are_no_bursts():
     twice = [entry for entry in imu_entries()[::2] for _ in range(2)]
     found, notices = converted(twice)

@@ -19,6 +19,9 @@ class CameraFaults:
         self._rippled = 0.0
 
     def add_lens(self, lens: np.ndarray, camera: Camera) -> None:
+        if self._notices.count("moving_scene"):  # which bends the estimate of a sound lens
+            self._notices.withdraw({"lens"})
+            return
         zoom, radial, _ = lens.tolist()
         if abs(zoom) > LARGEST_FOCAL_ERROR or (abs(radial) > LARGEST_RADIAL_ERROR and any(camera.distortion)):
             self._notices.add(
