@@ -64,6 +64,8 @@ def estimate_bag(
 def _usable(sample: Sample) -> Sample | None:
     """By the rules that messages are held to. A variance that is none is left out."""
     match sample:
+        case Frame(stamp_ns, None, camera):
+            return Frame(int(stamp_ns), None, camera)
         case Frame(stamp_ns, image, camera):
             if image.dtype != np.uint8 or image.shape != (camera.height, camera.width) or not image.size:
                 raise InputError(

@@ -161,7 +161,7 @@ def test_after_a_divergence_the_estimate_goes_on_from_where_it_was(monkeypatch):
         estimate = real(self, motion, shot)
         return (
             replace(estimate, position=np.full(3, np.nan))
-            if 5 < motion.t - START_S < 5.2 and estimate.position.any()
+            if 5 < motion.t - START_S < 5.2 and shot.frame.image is not None
             else estimate
         )
 

@@ -17,9 +17,9 @@ VIDEO = {"legs": [[10, 9, 0, 0]], "camera.rate_hz": 10}
 def test_in_quick_video_a_keyframe_is_smoothed_after_its_pose(rate_hz, waits, monkeypatch):
     real, out, late = VisualUpdater.add, [], []
 
-    def add(self, tracks, motion, shot):
+    def add(self, tracks, shot):
         late.append(shot.frame.t in out)
-        return real(self, tracks, motion, shot)
+        return real(self, tracks, shot)
 
     monkeypatch.setattr(VisualUpdater, "add", add)
     for estimate in Estimator(Settings()).process(samples_of(flight_of(VIDEO | {"camera.rate_hz": rate_hz}))):

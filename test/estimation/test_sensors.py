@@ -20,6 +20,7 @@ from vio_nav.estimation.sensors.barometer import Barometer
 from vio_nav.estimation.sensors.camera import Exposure
 from vio_nav.estimation.sensors.gnss import Gnss
 from vio_nav.estimation.sensors.loop_closure import Relocalisation
+from vio_nav.estimation.sensors.magnetometer import Magnetometer
 from vio_nav.estimation.sensors.rangefinder import Rangefinder
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
@@ -36,26 +37,27 @@ def last_step():
         while step := aligner.pop(0.0):
             motions.append(step[0])
     fix = MapFix(motions[-1].t - 0.2, np.array([1.0, 2.0, 3.0]), np.array([2.0, 2.0, 4.0]))
-    return motions[-2], motions[-1]._replace(map_fix=fix, range_m=40.0)
+    return motions[-2], motions[-1]._replace(map_fix=fix, range_m=40.0, field=np.array([1e-5, 2e-5, -4e-5]))
 
 
 def a_filter():
-    return Filter(last_step()[0], Settings(), Notices())
+    return Filter(last_step()[0], Settings())
 
 
 def moved(now, change):
     return now._replace(x=now.x + change, R_wb=rotations.exp(change[ATTITUDE]) @ now.R_wb)
 
 
-@pytest.mark.parametrize("kind", [InsAttitude, Gnss, InsVelocity, Barometer, Rangefinder, ZeroVelocity])
+@pytest.mark.parametrize("kind", [InsAttitude, Gnss, InsVelocity, Barometer, Rangefinder, ZeroVelocity, Magnetometer])
 def test_a_measurement_s_derivative(kind):
     def measured(change):
         state = a_filter()
         state.zero_velocity._quiet_s, state.zero_velocity._is_quiet = 9.0, lambda motion: True
         sensor = next(each for each in state._sensors if isinstance(each, kind))
         motion = last_step()[1]
+        state.magnetometer.begin(state.belief, motion.field, motion.R_wb)
         now = state.nominal._replace(R_wb=motion.R_wb)
-        found = sensor.measure(motion, moved(now, change))
+        found = sensor.measure(motion, moved(now, change), 1e-6 * np.eye(state.size))
         return np.concatenate([each.residual for each in found]), np.concatenate([each.H for each in found])
 
     zero = np.zeros(a_filter().size)

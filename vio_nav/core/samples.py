@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,7 +61,7 @@ class Fix(NamedTuple):
 
 class Frame(NamedTuple):
     stamp_ns: int
-    image: np.ndarray  # (height, width) uint8
+    image: Any  # (height, width) uint8, or None for a frame that was not decoded and gets a predicted pose
     camera: Camera
 
     @property
@@ -129,6 +129,7 @@ class Estimate:
     recognitions: int = 0  # so far
     gnss_offset_m: float | None = None  # horizontally, to the latest fix, while fixes are withheld or excluded
     excluded: tuple[str, ...] = ()  # the sources that are taken for faulty
+    moving_scene: bool = False  # the camera tracks water or cloud, which steadies the estimate but does not hold it
 
     @property
     def t(self) -> float:

@@ -1,9 +1,10 @@
 """The estimator: samples in, one estimate for each frame out. It knows nothing of ROS, files or the wall clock."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -12,15 +13,16 @@ from vio_nav.core.geodesy import Place
 from vio_nav.core.samples import Estimate, Fix, Frame, Sample, State, Vector
 from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
-from vio_nav.estimation.earth import Earth
+from vio_nav.estimation.earth import Earth, MapFix
 from vio_nav.estimation.fused import FusedMethod
-from vio_nav.estimation.method import Method, Mount, Uncertain
+from vio_nav.estimation.method import DivergenceError, Method, Mount, Uncertain, numerics
 from vio_nav.estimation.paper.uncorrected import InsMethod, PaperMethod
+from vio_nav.estimation.sensors.gnss import AIDING_S
 from vio_nav.estimation.setup.checks import SetupChecks
 from vio_nav.estimation.synchronisation.alignment import Aligner, Motion, Shot
+from vio_nav.estimation.synchronisation.clock_leaps import ClockLeaps
 from vio_nav.estimation.synchronisation.clock_steps import ClockSteps
 from vio_nav.estimation.synchronisation.frozen_camera import FrozenCamera
-from vio_nav.estimation.window.disputes import MISREAD_DOUBT
 from vio_nav.vision.fixed_parts import read_mask
 from vio_nav.vision.tracker import Tracks
 
@@ -44,20 +46,19 @@ class Estimator:
         self.use_gnss = True  # clear it to withhold the fixes
         self.last_frame: Frame | None = None
         self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)
-        self._steps = ClockSteps(self.notices)
+        self._leaps, self._steps = ClockLeaps(self.notices), ClockSteps(self.notices)
         self._method: Method | None = None
         self._ins_position = np.zeros(3)
-        self._first_height, self._imu_refused = 0.0, False
-        self._velocity_refused, self._flown_m = False, 0.0
-        self._last: Estimate | None = None
-        self._base: Estimate | None = None  # the last before a divergence: the method counts from there
+        self._first_height = 0.0
+        self._fix: MapFix | None = None
         self._unfinished: tuple[Motion, Shot] | None = None
-        self._finishing_s, self._has_diverged = 0.0, False  # since the last estimate
+        self._finishing_s, self._has_recovered = 0.0, False  # since the last estimate
         self._earth, self._setup = self._first_earth(), self._new_setup()
 
     def add(self, sample: Sample) -> None:
-        for steady in self._steps.steadied(sample):
-            self._add(steady)
+        for on_one_clock in self._leaps.steadied(sample):
+            for steady in self._steps.steadied(on_one_clock):
+                self._add(steady)
 
     def _add(self, sample: Sample) -> None:
         if self._aligner.add(sample):
@@ -76,21 +77,24 @@ class Estimator:
         while self._aligner.has_work and (step := self._aligner.pop(self._time_offset_s(), flush)):
             started = time.perf_counter()
             motion, shot = step
-            if not self.use_gnss:
-                motion = motion._replace(fix=None, aided=False)
-            if motion.fix and self.settings.method == "fused":
-                motion = motion._replace(map_fix=self._earth.on_map(motion.fix))
-            elif motion.fix:
-                self._earth.tell(motion.fix)
-            method = self._advanced(motion := self._trusted(motion))
-            if shot:
-                method.economise(self.is_short_of_time)
-                shot = self._frozen.blinded(motion, shot)
-                estimate = self._estimate(method, motion, shot)
+            self._advance(motion := self._with_fix(motion))
+            if shot and self._method:
+                self._method.economise(self.is_short_of_time)
+            if shot and (estimate := self._estimate(motion, shot := self._frozen.blinded(motion, shot))):
                 estimate.processing_s = time.perf_counter() - started + self._finishing_s
-                self._unfinished = motion, shot
+                self._unfinished, self._finishing_s = (motion, shot), 0.0
                 yield estimate
                 self._finish()
+
+    def predicted(self) -> Estimate | None:
+        """For a camera that has stalled: the last estimate, carried to the newest IMU sample. It changes nothing."""
+        with suppress(DivergenceError), numerics():
+            motions = self._aligner.look_ahead()
+            if motions and self._method and (estimate := self._method.predicted(motions)):
+                copy.deepcopy(self._earth).locate(_finite(estimate))
+                self._describe(estimate, motions[-1])
+                return estimate
+        return None
 
     def process(self, samples: Iterable[Sample]) -> Iterator[Estimate]:
         """All the estimates of a whole recording."""
@@ -101,10 +105,16 @@ class Estimator:
 
     def reset(self) -> None:
         """Forget all that was learnt. The next frame is the new origin."""
-        self.resets, self._flown_m = self.resets + 1, 0.0
-        self._method = self._last = self._base = self._unfinished = None
+        self.resets += 1
+        self._method = self._unfinished = None
         self._aligner.restart()
         self._earth.start_again()
+
+    def recover(self) -> None:
+        """After an exception: go on from the last sound state. Only if there is none is it a `reset`."""
+        self._unfinished, self._has_recovered = None, True
+        if self._method and not self._method.recover():
+            self.reset()
 
     def set_place(self, place: Place, variance: Vector | None = None) -> None:
         """Say where the aircraft is at the next frame. GNSS fixes win while they are being taken."""
@@ -149,79 +159,64 @@ class Estimator:
             return FusedMethod(*arguments, self._setup)
         return UNCORRECTED_METHODS[self.settings.method](*arguments)
 
-    def _advanced(self, motion: Motion) -> Method:
+    def _with_fix(self, motion: Motion) -> Motion:
+        if motion.fix is None:
+            return motion if self.use_gnss else motion._replace(aided=False)
+        self._fix = self._earth.on_map(motion.fix)
+        if not self.use_gnss:
+            return motion._replace(fix=None, aided=False)
+        if self.settings.method != "fused":
+            self._earth.tell(motion.fix)
+        return motion._replace(map_fix=self._fix)
+
+    def _advance(self, motion: Motion) -> None:
         if self._method is None:
             self._method = self._new_method(motion)
             self._ins_position, self._first_height = np.zeros(3), motion.height
-            self._imu_refused = self._aligner.imu_check.refused
-            return self._method
+            return
         self._ins_position = self._ins_position + motion.travel
         self._ins_position[2] = motion.height - self._first_height
-        if self._aligner.imu_check.refused and not self._imu_refused:  # what was learnt from it is wrong
-            self._imu_refused = True
-            return self._started_again(motion, self._flown_m / 10)
-        if isinstance(self._method, FusedMethod) and self._method.refuses_velocity:
-            self._velocity_refused = True
-            return self._started_again(self._trusted(motion), MISREAD_DOUBT * self._flown_m)
-        try:
-            with np.errstate(all="ignore"):
-                self._method.advance(motion)
-        except (ArithmeticError, ValueError):
-            return self._diverged(motion)
-        return self._method
+        with self._guarded():
+            self._method.advance(motion)
 
     def _finish(self) -> None:
         unfinished, self._unfinished = self._unfinished, None
         if unfinished and self._method:
             started = time.perf_counter()
-            try:
-                with np.errstate(all="ignore"):
-                    self._method.finish(*unfinished)
-            except (ArithmeticError, ValueError):
-                self._diverged(unfinished[0])
+            with self._guarded():
+                self._method.finish(*unfinished)
             self._finishing_s = time.perf_counter() - started
 
-    def _diverged(self, motion: Motion) -> Method:
-        self.notices.add(
-            "diverged",
-            "The estimator diverged. It forgot what it had learnt and went on from its last position.",
-            "The inputs contradict each other or their variances: run `vio-nav check`.",
-        )
-        self._has_diverged = True
-        return self._started_again(motion)
-
-    def _trusted(self, motion: Motion) -> Motion:
-        return (
-            motion._replace(stale=(*motion.stale, "velocity"), velocity=np.zeros(3))
-            if self._velocity_refused
-            else motion
-        )
-
-    def _started_again(self, motion: Motion, doubt_m: float = 0.0) -> Method:
-        self._method, self._base = self._new_method(motion), self._last
-        if self._base:
-            self._base = replace(
-                self._base, position_covariance=self._base.position_covariance + doubt_m**2 * np.eye(3)
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            with numerics():
+                yield
+        except DivergenceError:
+            self.notices.add(
+                "diverged",
+                "The estimator diverged. It went back to its last sound state, and on from there.",
+                "The inputs contradict each other or their variances: run `vio-nav check`.",
             )
-        return self._method
+            self.recover()
 
-    def _estimate(self, method: Method, motion: Motion, shot: Shot) -> Estimate:
-        self.last_frame = shot.frame
-        estimate = _finite_estimate(method, motion, shot)
-        if estimate is None:
-            method = self._diverged(motion)
-            estimate = method.estimate(motion, shot)
-        if self._has_diverged:
-            estimate.state, self._has_diverged = State.CONTRADICTED, False
-        if self._base:
-            estimate.position = estimate.position + self._base.position
-            estimate.position_covariance += self._base.position_covariance
+    def _estimate(self, motion: Motion, shot: Shot) -> Estimate | None:
+        for attempt in shot, shot._replace(frame=shot.frame._replace(image=None)):
+            if self._method is None:
+                self._advance(motion)
+            assert self._method
+            with self._guarded():
+                estimate = _finite(self._method.estimate(motion, attempt))
+                break
+        else:
+            return None
         self._earth.locate(estimate)
-        self._last, self._flown_m = estimate, self._flown_m + motion.dt * math.hypot(*estimate.velocity.tolist())
-        estimate.ins_position, estimate.ins_velocity = self._ins_position, motion.velocity
-        estimate.features, estimate.inliers = len(method.tracks.detected), method.tracks.inliers
-        estimate.resets, estimate.clock_shift_s = self.resets, self._steps.shift_s
+        self._describe(estimate, motion)
+        if shot.frame.image is not None:
+            self.last_frame = shot.frame._replace(stamp_ns=estimate.stamp_ns)
         self.recognitions = estimate.recognitions = self.recognitions + bool(estimate.recognition)
+        if self._has_recovered:
+            estimate.state, self._has_recovered = State.CONTRADICTED, False
         if motion.dt == 0:
             estimate.state = State.STARTING
         elif stale := self._missed(motion):
@@ -232,6 +227,17 @@ class Estimator:
                 "Check that input's rate and gaps.",
             )
         return estimate
+
+    def _describe(self, estimate: Estimate, motion: Motion) -> None:
+        fix, tracks = self._fix, self.tracks
+        if fix and estimate.located and not estimate.located.is_aided and (age_s := motion.t - fix.t) < AIDING_S:
+            offset = fix.point + age_s * estimate.velocity - estimate.located.point
+            estimate.gnss_offset_m = math.hypot(*offset[:2].tolist())
+        estimate.stamp_ns = self._leaps.stamp_ns(estimate.stamp_ns)
+        estimate.ins_position, estimate.ins_velocity = self._ins_position, motion.velocity
+        estimate.features, estimate.inliers = len(tracks.detected), tracks.inliers
+        estimate.resets, estimate.clock_shift_s = self.resets, self._steps.shift_s
+        estimate.recognitions = self.recognitions
 
     def _missed(self, motion: Motion) -> tuple[str, ...]:
         """The stale inputs that the method cannot do without."""
@@ -249,12 +255,8 @@ class Estimator:
         return ("attitude",) if "attitude" in motion.stale and motion.imu is None else ()
 
 
-def _finite_estimate(method: Method, motion: Motion, shot: Shot) -> Estimate | None:
-    try:
-        with np.errstate(all="ignore"):
-            estimate = method.estimate(motion, shot)
-    except (ArithmeticError, ValueError):  # a singular matrix, or the root of a negative variance
-        return None
+def _finite(estimate: Estimate) -> Estimate:
     variances = estimate.position_covariance.diagonal().tolist()
-    is_sound = math.isfinite(sum(variances) + estimate.position.sum() + estimate.R_wb.sum()) and min(variances) >= 0
-    return estimate if is_sound else None
+    if not math.isfinite(sum(variances) + estimate.position.sum() + estimate.R_wb.sum()) or min(variances) < 0:
+        raise DivergenceError
+    return estimate

@@ -1,11 +1,10 @@
-"""The state between images: something carries it forward, and every other sensor is measured against it."""
+"""The error-state EKF between images: the IMU, or else the INS, propagates it, and the other sensors update it."""
 
 import math
 
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.core.errors import Notices
 from vio_nav.core.settings import Settings
 from vio_nav.estimation import coasting
 from vio_nav.estimation.belief import Belief
@@ -13,14 +12,16 @@ from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.attitude import InsAttitude, plumb_line
 from vio_nav.estimation.sensors.barometer import Barometer
-from vio_nav.estimation.sensors.camera import CameraErrors, Exposure
+from vio_nav.estimation.sensors.camera import CameraErrors, Clone, Exposure
 from vio_nav.estimation.sensors.drift import HELD_WALK
 from vio_nav.estimation.sensors.gnss import Gnss
 from vio_nav.estimation.sensors.imu import Imu
 from vio_nav.estimation.sensors.loop_closure import LoopClosure
+from vio_nav.estimation.sensors.magnetometer import Magnetometer
+from vio_nav.estimation.sensors.odometry_error import OdometryError
 from vio_nav.estimation.sensors.rangefinder import Rangefinder
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
-from vio_nav.estimation.sensors.trust import Ruling
+from vio_nav.estimation.sensors.surface import Surface
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
 from vio_nav.estimation.state import ATTITUDE, EYE, MOTION, POSITION, VELOCITY, Layout, Nominal, Transition
@@ -28,7 +29,7 @@ from vio_nav.estimation.synchronisation.alignment import LONGEST_STEP_S, NEAR_S,
 
 FIRST_SPEED_SIGMA_MPS, FIRST_ATTITUDE_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
 START_HEADING_SIGMA, ALIGNMENT = math.radians(5), math.radians(10)
-UNKNOWN_OFFSET = 100.0
+ANCHOR_SIGMAS = 30.0  # of an innovation: an offset this uncertain takes all of it
 # A reading that carries the state is also measured against it, with its errors. These only have to exceed them.
 LOOSE_TURN, LOOSE_SPEED_MPS = math.radians(20), 3.0
 TURNING_S, CLIMB_MPS = 20.0, 1.5  # for how long a velocity lasts, where nothing tells of it for seconds
@@ -38,7 +39,7 @@ STEP_S, LOW_CPU_STEP_S = 0.25, 0.45  # the sensors' errors change slowly, so mea
 
 
 class Filter:
-    def __init__(self, first: Motion, settings: Settings, notices: Notices) -> None:
+    def __init__(self, first: Motion, settings: Settings) -> None:
         has_attitude, has_heading = "attitude" not in first.stale, settings.start_heading_deg >= 0
         self.knows_north = has_attitude or has_heading
         self._R_wb = first.R_wb if has_attitude else _levelled(first, settings.start_heading_deg)
@@ -48,31 +49,26 @@ class Filter:
         layout.add(
             [FIRST_ATTITUDE_SIGMA] * 3 if has_attitude else [FIRST_ATTITUDE_SIGMA / 2] * 2 + [START_HEADING_SIGMA]
         )
-        self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first, notices), Gnss(layout, notices)
-        self.velocity = InsVelocity(layout, first, settings.acceleration_error_mps2, notices)
+        self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first), Gnss(layout)
+        self.velocity = InsVelocity(layout, first, settings.acceleration_error_mps2)
+        self.barometer, self.magnetometer = Barometer(layout), Magnetometer(layout)
+        self.odometry_error, self.surface = OdometryError(layout), Surface(layout)
         self.loop_closure, self.camera = LoopClosure(layout), CameraErrors(layout, settings)
-        self.zero_velocity = ZeroVelocity(self.camera)
-        self._sensors: list[Sensor] = [
-            self.imu,
-            self.attitude,
-            self.gnss,
-            self.velocity,
-            Barometer(layout),
-            self.loop_closure,
-            self.camera,
-            self.zero_velocity,
-            Rangefinder(self.camera),
-        ]
+        self.zero_velocity = ZeroVelocity(self.camera, is_vouched_for=not settings.velocity_independent)
+        self.rangefinder = Rangefinder(self.camera)
+        self._sensors = [each for each in vars(self).values() if isinstance(each, Sensor)]
         self.camera.add_lens(layout)
         self._cruise_mps = SLOWEST_CRUISE_MPS
         self.size = len(layout.mean)
         self.belief = Belief(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
-        self.belief.level_pairs.append(self.loop_closure.error.start)
-        self._last, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)
+        self.belief.level_pairs += [self.loop_closure.error.start, self.surface.velocity.start]
+        self.inputs, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)
         self._is_inertial = first.imu is not None and self.knows_north
         self._stepped, self._waiting = first, list[Motion]()  # the last step's motion, and those since
         self._coasted: Nominal | None = None
         self.is_low_cpu = False
+        self.drops_imu = False  # the INS's attitude does better than its rates and accelerations
+        self._unaccounted = np.zeros(3)
         self._measure(first)
 
     @property
@@ -87,16 +83,27 @@ class Filter:
         return self.belief.posterior.covariance[: self.size, : self.size]
 
     @property
+    def is_current(self) -> bool:
+        """Whether the belief is at the time of the last inputs."""
+        return not self._waiting
+
+    @property
+    def is_sound(self) -> bool:
+        mean, variances = self.belief.posterior.mean, self.belief.posterior.covariance.diagonal()
+        return math.isfinite(mean.sum() + variances.sum() + self._R_wb.sum()) and variances[MOTION].min() >= 0
+
+    @property
     def is_constant_velocity(self) -> bool:
         """Whether nothing carries the velocity."""
-        return not self._is_inertial and "velocity" in self._last.stale
+        return not self._is_inertial and "velocity" in self.inputs.stale
 
     def advance(self, motion: Motion) -> np.ndarray:
         """Returns the travel, without this step's corrections."""
-        is_alike = coasting.are_alike(self._last, motion)
+        motion = motion._replace(imu=None) if self.drops_imu else motion
+        is_alike = coasting.are_alike(self.inputs, motion)
         if not is_alike:
             self.catch_up()
-        last, self._last = self._last, motion
+        last, self.inputs = self.inputs, motion
         self._waiting.append(motion)
         if not (is_alike and self._may_coast(motion)):
             return self.catch_up()
@@ -134,6 +141,7 @@ class Filter:
         shift[MOTION] -= step.F[MOTION].dot(now.x)
         self.belief.propagate(step.F, shift, step.noise())
         self._stepped, self._acceleration = motion, delta_v / motion.dt
+        self._unaccounted = self._unaccounted + travel
         self._measure(motion)
         if motion.map_fix or "velocity" not in motion.stale:
             self._cruise_mps = min(
@@ -142,8 +150,8 @@ class Filter:
         return travel
 
     def exposure(self, shot: Shot) -> Exposure:
-        now, motion = self.nominal, self._last
-        if shot.imu is not None:
+        now, motion = self.nominal, self.inputs
+        if shot.imu is not None and motion.imu is not None:
             R_wb, travel, delta_v, _ = self.imu.integrate(shot.imu, now)
             rate = R_wb.dot(self.imu.rate(shot.imu.last_rate, now.x))
             return Exposure(shot.offset_s, now.position + travel, now.velocity + delta_v, R_wb, rate)
@@ -158,6 +166,14 @@ class Filter:
 
     def camera_pose(self, shot: Shot) -> CameraPose:
         return self.camera.pose(self.exposure(shot), self.belief.posterior.mean)
+
+    def clone(self, shot: Shot, is_photo: bool) -> Clone:
+        return self.camera.clone(self.exposure(shot), self.nominal.x, is_photo)
+
+    def account_for_travel(self, sigma: float) -> None:
+        """Since the last call, over which the errors of scale and course had this sigma."""
+        travel, self._unaccounted = self._unaccounted, np.zeros(3)
+        self.odometry_error.apply(self.belief, travel, self.camera.depth(self.belief.posterior.mean), sigma)
 
     def steps(self, of_motion: np.ndarray) -> np.ndarray:
         """Sudden changes (n, 9) of the motion, with the changes of the sensors' errors that would have hidden them."""
@@ -175,8 +191,15 @@ class Filter:
 
     def set_north(self, angle: float, sigma: float) -> None:
         self._turn(angle)
-        self.belief.inflate_states(ATTITUDE, np.array([sigma / 2, sigma / 2, sigma]))
+        self.belief.inflate_states(ATTITUDE, np.array([sigma / 2, sigma / 2, 0]))
+        steps = self.steps(sigma * np.eye(9)[8:])
+        steps[:, self.attitude.heading] = 0
+        self.belief.inflate(steps)
         self.knows_north = True
+
+    def forget_velocity(self, sigma_mps: float = FIRST_SPEED_SIGMA_MPS) -> None:
+        """It is off by about this much, and the INS's with it."""
+        self.belief.inflate(self.steps(sigma_mps * np.eye(9)[VELOCITY]))
 
     def _take_first_north(self, motion: Motion) -> None:
         """From an attitude that comes late, or from an autopilot that aligns its heading while it stands."""
@@ -190,6 +213,7 @@ class Filter:
         now = self.nominal
         self.belief.move(ATTITUDE, -now.x[ATTITUDE])
         self._R_wb = rotations.exp(np.array([0, 0, angle])).dot(now.R_wb)
+        self.magnetometer.turn(self.belief, angle)
 
     def _carry(self, step: Transition, motion: Motion, now: Nominal) -> tuple[np.ndarray, np.ndarray]:
         """Turns the nominal attitude, and returns the travel and the change of velocity."""
@@ -215,8 +239,10 @@ class Filter:
         return coasting.moved_with_ins(now, last, motion)
 
     def _measure(self, motion: Motion) -> None:
-        now = self.nominal
-        offered = [each for sensor in self._sensors for each in sensor.measure(motion, now)]
+        if motion.field is not None and self.knows_north:
+            self.magnetometer.begin(self.belief, motion.field, self.nominal.R_wb)
+        now, P = self.nominal, self.covariance
+        offered = [each for sensor in self._sensors for each in sensor.measure(motion, now, P)]
         if motion.imu is not None and motion.dt and not self.knows_north:
             offered.append(plumb_line(motion.imu.mean_force, now, motion.dt))
         if taken := [each for each in offered if self._admits(each, motion.t)]:
@@ -224,21 +250,15 @@ class Filter:
             moved = self.belief.posterior.mean[: self.size] - now.x  # by steps in the offsets
             residual = np.concatenate([each.residual for each in taken]) - H.dot(moved)
             self.belief.measure(H, residual, np.concatenate([each.noise for each in taken]))
-        for sensor in self._sensors:
-            sensor.settle()
 
     def _admits(self, measurement: Measurement, t: float) -> bool:
-        residual, H, noise, trust, offset, is_first, on_step = measurement
+        residual, H, noise, monitor, anchor = measurement
         covariance = H.dot(self.covariance).dot(H.T) + np.diag(noise)
-        ruling = Ruling.STEP if is_first else trust.rule(t, residual, covariance)
-        if ruling is Ruling.STEP and offset:
-            self.belief.move(offset, residual)
-            self.belief.inflate_states(
-                offset, UNKNOWN_OFFSET if is_first else np.abs(residual) + np.sqrt(covariance.diagonal())
-            )
-            if on_step:
-                on_step(residual)
-        return ruling is not Ruling.LEAVE
+        is_sound = monitor is None or (monitor.test(t, residual, covariance) and not monitor.is_faulty)
+        if anchor:
+            self.belief.move(anchor, residual)
+            self.belief.inflate_states(anchor, ANCHOR_SIGMAS * np.sqrt(covariance.diagonal()))
+        return is_sound or anchor is not None
 
 
 def _levelled(first: Motion, heading_deg: float) -> np.ndarray:

@@ -1,5 +1,7 @@
 """What the three methods have in common."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -10,6 +12,23 @@ from vio_nav.core.samples import Estimate
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.synchronisation.alignment import Motion, Shot
 from vio_nav.vision.tracker import Tracks
+
+
+class DivergenceError(ArithmeticError):
+    """The numbers have broken down. Any other exception is a defect, and is not reported as this."""
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (OverflowError, np.linalg.LinAlgError) as error:
+        raise DivergenceError from error
+    except ValueError as error:
+        if not any(words in str(error) for words in ("math domain", "nonnegative", "NaN", "finite input")):
+            raise
+        raise DivergenceError from error
 
 
 @dataclass(frozen=True)
@@ -40,6 +59,12 @@ class Method(Protocol):
 
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
         """For a frame at the time last advanced to. Positions count from the first frame."""
+
+    def predicted(self, motions: list[Motion]) -> Estimate | None:
+        """For the end of these later motions, with no image. It changes nothing."""
+
+    def recover(self) -> bool:
+        """After a failure in any of the others. Returns whether it can go on."""
 
     def finish(self, motion: Motion, shot: Shot) -> None:
         """The work on that frame which can wait until its estimate has gone out."""

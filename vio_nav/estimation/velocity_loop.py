@@ -2,6 +2,7 @@
 
 While the autopilot follows us, even the changes of its velocity are our own corrections, and taking them for
 acceleration makes the two filters swing ever wider. So once the loop has closed, that input counts as absent.
+Its attitude then aligns to our track, so where there is a raw IMU it serves only until the aircraft has flown.
 """
 
 import math
@@ -28,13 +29,13 @@ class VelocityLoop:
         """Whether the estimate still leans on a velocity that feeding the autopilot would spoil."""
         return not (self._is_independent or self.closed or self._is_aided)
 
-    def heard(self, motion: Motion) -> Motion:
+    def heard(self, motion: Motion, has_flown: bool) -> Motion:
         """The motion, without a velocity that may be an echo."""
         self._is_aided = self._knows_what_is_fused and bool(motion.aided) and motion.imu is None
         if self._is_aided or not self._has_closed:
             return motion
         if self.closed:
-            return motion._replace(stale=(*motion.stale, "velocity"))
+            return motion._replace(stale=(*motion.stale, "velocity"), attitude_is_echo=has_flown)
         return motion._replace(velocity_variance=None, aided=False)
 
     def update(self, motion: Motion, is_tracking: bool, scale_sigma: float, speed_mps: float) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from vio_nav.core.camera import WIDEST_PLANE_RADIUS, Camera
 
 GRID_CELLS = 8  # along the longer side
+SHADING = 2.5  # grey levels: more than noise and rounding leave
 STRONGEST_THRESHOLD, WEAKEST_THRESHOLD = 40, 4  # FAST, in grey levels
 
 
@@ -62,6 +63,12 @@ class View:
             usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
             self._features[effort] = Features(pixels[usable], plane[usable], descriptors[usable])
         return self._features[effort]
+
+    @property
+    def has_shading(self) -> bool:
+        """Whether it has blotches, as ground out of focus does. Haze has at most a lens's smooth falling off."""
+        sketch = cv2.resize(self.half, (16, 12), interpolation=cv2.INTER_AREA).astype(np.float32)
+        return float(np.abs(cv2.Laplacian(sketch, cv2.CV_32F)[1:-1, 1:-1]).mean()) > SHADING
 
     def corners(self, effort: Effort) -> np.ndarray:
         """Its features in the image plane, and then the next best corners, which got no descriptor."""

@@ -1,13 +1,14 @@
 """Feature tracks: every frame is matched with the last keyframe, and some frames become keyframes."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from vio_nav.core.samples import Frame
 from vio_nav.core.stopwatch import Stopwatch
-from vio_nav.vision import geometry
+from vio_nav.vision import geometry, ground
 from vio_nav.vision.features import (
     GRID_CELLS,
     LEAN,
@@ -23,6 +24,8 @@ from vio_nav.vision.features import (
 )
 from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.geometry import FEWEST_MATCHES, Link
+from vio_nav.vision.ground import Layers, Matches, Prediction
+from vio_nav.vision.persistence import Persistence, PersistenceTest
 from vio_nav.vision.recognition import repeats
 from vio_nav.vision.refinement import RADIUS_PX, refine
 
@@ -60,6 +63,8 @@ class Tracks:
     is_photo: bool = False  # the frame came long after the one before it
     variance: np.ndarray | None = None  # of each match, as its patch suggests
     left_out: np.ndarray = field(default_factory=_no_points)  # points of this frame that move over the ground
+    layers: Layers = Layers.ONE
+    persistence: Persistence | None = None
 
     @property
     def variances(self) -> np.ndarray:
@@ -76,6 +81,7 @@ class _Look(NamedTuple):
     R_wc: np.ndarray
     effort: Effort
     is_photo: bool
+    predict: Callable[[], Prediction | None]
 
     @property
     def detected(self) -> np.ndarray:
@@ -105,23 +111,43 @@ class Tracker:
         self._next_id, self._is_long_shot = 0, False
         self.refined: Link | None = None  # a keyframe's matches, before their geometry was checked
         self._frame_t = self._linked_t = self._searched_t = self._video_t = -np.inf
-        self._quick_frames = 0
+        self._quick_frames, self._persistence = 0, PersistenceTest()
+        self.wants_keyframe = False  # set it to have the next frame made one
+        self._view: View | None = None
 
-    def track(self, frame: Frame, R_wc: np.ndarray, may_wait: bool = False) -> Tracks:
+    def forget(self) -> None:
+        """The next frame is matched with nothing."""
+        self._key = self._due = None
+
+    @property
+    def has_shading(self) -> bool:
+        """Whether the last image shows anything at all, however blurred."""
+        return self._view is not None and self._view.has_shading
+
+    def track(
+        self,
+        frame: Frame,
+        R_wc: np.ndarray,
+        may_wait: bool = False,
+        predict: Callable[[], Prediction | None] = lambda: None,
+    ) -> Tracks:
         """`R_wc` steers descriptors and tells rotation from parallax. If it is wrong, a thorough search matches.
 
         With `may_wait`, a frame that is due to become a keyframe is tracked like any other, and `renew` makes it one.
+        `predict` is asked at a keyframe where fixed ground must show.
         """
         if self._key and self._key.view.camera != frame.camera:
             self._key = None
         key, self.refined, self._due = self._key, None, None
-        look = self._look(frame, R_wc)
+        look = self._look(frame, R_wc, predict)
         link = self._matched(key, look.view, look.effort) if key and look.is_textured else None
         if key and link:
             with self._stopwatch.stage("refinement"):
                 is_due = self._is_due(key, look, link)
                 waits = is_due and may_wait and look.effort is not THOROUGH
                 tracks = self._locate_few(key, look.view, link) if waits or not is_due else Tracks()
+                if not (tracks.linked or is_due) and key.tracks.layers is Layers.TWO:
+                    tracks = self._locate_ground(key, look)
             if tracks.linked:
                 tracks.inliers, tracks.matches, tracks.detected = len(link.now), link, look.detected
                 if waits:
@@ -136,7 +162,7 @@ class Tracker:
         due, self._due = self._due, None
         return self._renewed(*due) if due else None
 
-    def _look(self, frame: Frame, R_wc: np.ndarray) -> _Look:
+    def _look(self, frame: Frame, R_wc: np.ndarray, predict: Callable[[], Prediction | None]) -> _Look:
         t, is_photo = frame.t, self._is_photo(frame.t)
         self._frame_t = t
         self._is_long_shot = bool(self._fixed and not is_photo and t - self._linked_t > LONGEST_LINK_S)
@@ -147,11 +173,12 @@ class Tracker:
                 self._fixed.begin(frame.camera)
             view = View(frame.image, frame.camera, self._fixed.clear if self._fixed else None, east_in_image(R_wc))
             view.features(effort)
-        return _Look(t, view, R_wc, effort, is_photo)
+        self._view = view
+        return _Look(t, view, R_wc, effort, is_photo, predict)
 
     def _renewed(self, look: _Look, link: Link | None) -> Tracks:
         """Make the frame a keyframe, unless it is unmatched and the last one is worth keeping."""
-        key, (t, view, R_wc, effort, is_photo), tracks = self._key, look, Tracks()
+        key, (t, view, R_wc, effort, is_photo, _), tracks = self._key, look, Tracks()
         if key and look.is_textured:
             tracks = self._carried_on(key, look, link, effort)
             retry_s = LOW_CPU_RETRY_INTERVAL_S if self.is_low_cpu else RETRY_INTERVAL_S
@@ -165,8 +192,10 @@ class Tracker:
                 moved = tracks.matches.homography if tracks.matches and tracks.linked else R_wc.T @ key.R_wc
                 with self._stopwatch.stage("features"):
                     self._fixed.learn(key.view, view, moved)
-            self._key, self._linked_t = _Keyframe(t, view, R_wc, tracks), t
-        tracks.detected, tracks.is_photo = look.detected, is_photo
+                with self._stopwatch.stage("refinement"):
+                    tracks.persistence = self._persistence.take(t, view, tracks.ids, tracks.now, moved)
+            self._key, self._linked_t, self.wants_keyframe = _Keyframe(t, view, R_wc, tracks), t, False
+        tracks.detected, tracks.is_photo = tracks.detected if tracks.inliers else look.detected, is_photo
         return tracks
 
     def _is_photo(self, t: float) -> bool:
@@ -188,6 +217,8 @@ class Tracker:
     def _is_due(self, key: _Keyframe, look: _Look, link: Link) -> bool:
         if look.effort is THOROUGH or len(link.now) < KEYFRAME_MATCHES or look.t - key.t > self.keyframe_interval_s:
             return True
+        if self.wants_keyframe:
+            return True
         parallax = geometry.parallax(link.before, link.now, look.R_wc.T @ key.R_wc)
         return parallax > KEYFRAME_PARALLAX * look.view.camera.span
 
@@ -195,10 +226,10 @@ class Tracker:
         if link is None:
             return Tracks()
         with self._stopwatch.stage("refinement"):
-            tracks = self._locate_all(key, look.view, link, effort)
+            tracks = self._locate_all(key, look, link, effort)
             if self._fixed and tracks.is_keyframe:
                 tracks = _without_fixed(tracks, link.homography, look.R_wc.T @ key.R_wc, look.view.camera.focal)
-        tracks.inliers, tracks.matches = len(link.now), link
+        tracks.inliers, tracks.matches, tracks.detected = len(link.now), link, look.view.features(effort).pixels
         return tracks
 
     def _locate_few(self, key: _Keyframe, view: View, link: Link) -> Tracks:
@@ -222,9 +253,17 @@ class Tracker:
         found, good, _ = refine(key.view, view, points, _predict(link, points), link.homography, coarse=False)
         return Tracks(key.tracks.ids[chosen][good], points[good], found[good]) if good.sum() >= 8 else Tracks()
 
-    def _locate_all(self, key: _Keyframe, view: View, link: Link, effort: Effort) -> Tracks:
+    def _locate_ground(self, key: _Keyframe, look: _Look) -> Tracks:
+        """Between keyframes, where ORB's matches are those of what moves."""
+        if (prediction := look.predict()) is None:
+            return Tracks()
+        ids, points, H = key.tracks.ids[: 2 * FRAME_TRACKS], key.tracks.now[: 2 * FRAME_TRACKS], prediction.homography
+        found, good, _ = refine(key.view, look.view, points, geometry.warp(H, points), H, coarse=True)
+        return Tracks(ids[good], points[good], found[good]) if good.sum() >= 8 else Tracks()
+
+    def _locate_all(self, key: _Keyframe, look: _Look, link: Link, effort: Effort) -> Tracks:
         """For a new keyframe: carry on every track, matched by ORB this time or not, and start more in the gaps."""
-        camera, old = view.camera, key.tracks
+        view, camera, old = look.view, look.view.camera, key.tracks
         candidates = np.concatenate([link.before, key.view.corners(effort)])
         candidates = candidates[nearest(candidates, old.now)[0] > SPACING_PX / camera.focal]
         cells = np.floor(candidates * camera.focal / SPACING_PX) @ [1, 4096]
@@ -241,13 +280,18 @@ class Tracker:
         chosen = np.sort(visible[order[: TRACKS[effort]]])
         ids, points = ids[chosen], points[chosen]
 
-        found, good, variance = refine(key.view, view, points, guesses[chosen], link.homography, coarse=True)
-        self.refined = Link(points[good], found[good], link.homography)
+        matches = Matches(*refine(key.view, view, points, guesses[chosen], link.homography, coarse=True))
+        self.refined = Link(points[matches.good], matches.found[matches.good], link.homography)
+        left_out, layers = _no_points(), Layers.ONE
+        if len(points) and not look.is_photo and (prediction := look.predict()):
+            matches, left_out, layers = ground.select((key.view, view), points, matches, prediction)
+        found, good, variance = matches
         if good.sum() >= FEWEST_MATCHES:
             good[good] = geometry.epipolar_inliers(points[good], found[good], EPIPOLAR_PX / camera.focal)
         if good.sum() < FEWEST_MATCHES:
             return Tracks()
-        return Tracks(ids[good], points[good], found[good], is_keyframe=True, variance=variance[good])
+        tracks = Tracks(ids[good], points[good], found[good], is_keyframe=True, variance=variance[good])
+        return replace(tracks, left_out=left_out, layers=layers)
 
     def _started(self, points: np.ndarray) -> Tracks:
         self._next_id += len(points)
@@ -266,7 +310,9 @@ def _without_fixed(tracks: Tracks, homography: np.ndarray, turn: np.ndarray, foc
     kept = ~fixed
     if kept.sum() < max(FEWEST_MATCHES, len(kept) / 4):
         return Tracks()
-    return Tracks(tracks.ids[kept], before[kept], tracks.now[kept], is_keyframe=True, variance=tracks.variances[kept])
+    return replace(
+        tracks, ids=tracks.ids[kept], before=before[kept], now=tracks.now[kept], variance=tracks.variances[kept]
+    )
 
 
 def _predict(link: Link, points: np.ndarray) -> np.ndarray:

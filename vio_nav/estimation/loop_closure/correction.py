@@ -2,30 +2,25 @@
 
 import numpy as np
 
-from vio_nav.estimation.allowance import Allowance
-from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.loop_closure.memory import OldKeyframe
 from vio_nav.estimation.loop_closure.search import Match
 from vio_nav.estimation.sensors.attitude import LEAST_HEADING_SIGMA
 from vio_nav.estimation.sensors.loop_closure import HEADING_WALK, SHARED, carried_along, related
 from vio_nav.estimation.state import KEYFRAME_STATES, YAW
-from vio_nav.estimation.window.disputes import Disputes
-from vio_nav.estimation.window.smoother import Smoother
+from vio_nav.estimation.window.visual_updater import VisualUpdater
 
 GATE = 26.0  # chi-square of five degrees of freedom, as rare as four sigma
 
 
 class Correction:
-    def __init__(self, state: Filter, smoother: Smoother, disputes: Disputes, allowance: Allowance) -> None:
-        self._filter, self._smoother, self._disputes, self._allowance = state, smoother, disputes, allowance
+    def __init__(self, vision: VisualUpdater) -> None:
+        self._filter, self._smoother, self._nis = vision.filter, vision.smoother, vision.nis
         self._last: tuple[OldKeyframe, np.ndarray] | None = None  # whose error the state holds, and its covariance
 
     def apply(self, match: Match, is_confirmed: bool) -> bool:
         """A match beyond the filter's own gate is taken only if others have confirmed it."""
         belief, keyframe = self._filter.belief, self._smoother.index_of(match.t)
         first = self._filter.size + KEYFRAME_STATES * keyframe
-        outside = self._allowance.hand_over() + self._disputes.hand_over(match.old.seen.disputed)
-        self._loosen(outside * np.eye(2))
         before = belief.posterior.covariance[first : first + 2, first : first + 2].copy()
         heading_before = self._filter.covariance[YAW, YAW]
         old = self._take_up(match.old, first)
@@ -34,10 +29,10 @@ class Correction:
         residual, H, noise = sensor.measurement(match.sighting, ours, first, belief.posterior.mean)
         covariance = H.dot(belief.posterior.covariance).dot(H.T) + noise
         excess = residual.dot(np.linalg.solve(covariance, residual)) / GATE
-        if excess > self._disputes.misfit**2 and not is_confirmed:
+        if excess > self._nis.ratio**2 and not is_confirmed:
             return False
         if excess > 1:  # the error has grown in a way that the model does not know: let it bend nothing else
-            self._loosen(np.outer(residual[:2], residual[:2]))
+            belief.inflate_position(np.outer(residual[:2], residual[:2]))
             residual, H, noise = residual[:2], H[:2], noise[:2, :2]
         whitener = np.linalg.inv(np.linalg.cholesky(noise))
         belief.measure(whitener.dot(H), whitener.dot(residual), np.ones(len(residual)))
@@ -50,7 +45,6 @@ class Correction:
         belief, states = self._filter.belief, self._filter.loop_closure.error
         mean, place = belief.posterior.mean, old.marginalised.pose.position[:2]
         wanted = old.marginalised.covariance[np.ix_(SHARED, SHARED)]
-        wanted[:2, :2] = old.position_covariance(self._disputes.variance)
         J, shift = np.zeros((3, len(mean))), np.zeros(3)
         if self._last and not old.is_far_from(self._last[0]):
             last, known = self._last
@@ -74,7 +68,7 @@ class Correction:
     def _keep_above(self, variances: np.ndarray) -> None:
         """Many old keyframes err alike, so together they are no better than one."""
         lack = np.maximum(variances - self._filter.covariance.diagonal()[:2], 0.0)
-        self._loosen(np.diag(lack), with_old=True)
+        self._filter.belief.inflate_position(np.diag(lack), (self._filter.loop_closure.error.start,))
 
     def _keep_north_open(self, variance: float) -> None:
         """Where north is only the compass's, the old keyframes share its error, and a match tells nothing of it."""
@@ -83,12 +77,3 @@ class Correction:
             self._filter.belief.inflate(
                 with_heading[None] * (np.sqrt(variance - with_heading[YAW]) / with_heading[YAW])
             )
-
-    def _loosen(self, covariance: np.ndarray, with_old: bool = False) -> None:
-        """By an unknown horizontal shift of the aircraft and its whole window."""
-        belief, (variances, axes) = self._filter.belief, np.linalg.eigh(covariance)
-        east = np.r_[0, self._filter.size : len(belief.posterior.mean) : KEYFRAME_STATES]
-        east = np.append(east, self._filter.loop_closure.error.start) if with_old else east
-        directions = np.zeros((2, len(belief.posterior.mean)))
-        directions[0, east] = directions[1, east + 1] = 1
-        belief.inflate((axes * np.sqrt(np.maximum(variances, 0.0))).T.dot(directions))

@@ -5,8 +5,6 @@ import math
 import numpy as np
 
 from vio_nav.core.samples import Frame, Recognition
-from vio_nav.estimation.allowance import Allowance
-from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.loop_closure.correction import Correction
 from vio_nav.estimation.loop_closure.memory import Memory, Seen
 from vio_nav.estimation.loop_closure.search import BARRED_HEIGHTS, Claim, Match, Query, are_convincing
@@ -20,45 +18,47 @@ PACE_S, LOW_CPU_PACE_S = 0.7, 2.0
 
 
 class LoopCloser:
-    def __init__(self, state: Filter, vision: VisualUpdater, allowance: Allowance, is_on: bool) -> None:
-        self._filter, self._smoother, self._disputes, self._allowance = (
-            state,
-            vision.smoother,
-            vision.disputes,
-            allowance,
-        )
-        self._is_on, self.is_low_cpu = is_on, False
-        self.flown_m, self._t = 0.0, -math.inf
-        self.forget()
+    def __init__(self, vision: VisualUpdater, is_on: bool) -> None:
+        self._is_on, self.is_low_cpu, self.flown_m = is_on, False, 0.0
+        self.forget(vision)
 
-    def advance(self, travel: np.ndarray, t: float) -> None:
-        self.flown_m, self._t = self.flown_m + math.hypot(*travel.tolist()), t
+    def advance(self, travel: np.ndarray) -> None:
+        self.flown_m += length if math.isfinite(length := math.hypot(*travel.tolist())) else 0.0
 
-    def forget(self) -> None:
+    def forget(self, vision: VisualUpdater) -> None:
         """The places that were kept have turned out wrong."""
-        self.memory = Memory()
-        self._correction = Correction(self._filter, self._smoother, self._disputes, self._allowance)
+        self.memory, self._anchors = Memory(), max(vision.filter.gnss.anchors, 1)
+        self._start(vision)
+
+    def _start(self, vision: VisualUpdater) -> None:
+        """Also after a roll-back, which replaces the solution and puts its window's keyframes under suspicion."""
+        self._vision, self._filter, self._smoother = vision, vision.filter, vision.smoother
+        self._correction = Correction(vision)
         self._seen: dict[float, Seen] = {}  # of the window's keyframes, by their times
         self._query: Query | None = None
         self._waiting: list[Match] = []  # for others to agree
         self._recognised_m = self._barred_m = self._asked_t = -math.inf
-        self._missed_m = self._filter.gnss.missed_m
 
-    def take_keyframe(self, frame: Frame, clear: np.ndarray | None, is_photo: bool) -> None:
+    def _follow(self, vision: VisualUpdater) -> None:
+        if vision.filter.gnss.anchors > self._anchors:
+            self.forget(vision)
+        elif vision is not self._vision or (vision.scene.moves and self._seen):
+            self._start(vision)
+
+    def take_keyframe(self, vision: VisualUpdater, frame: Frame, clear: np.ndarray | None, is_photo: bool) -> None:
         """The smoother's newest."""
-        if self._filter.gnss.missed_m != self._missed_m:
-            self.forget()
-        marginalised = self._smoother.marginalised
-        if marginalised and (seen := self._seen.get(marginalised.t)) and marginalised.depth_sigma < UNKNOWN_DEPTH:
-            self.memory.add(seen, marginalised)
+        self._follow(vision)
+        oldest = self._smoother.marginalised
+        if oldest and (seen := self._seen.get(oldest.t)) and oldest.depth_sigma < UNKNOWN_DEPTH:
+            self.memory.add(seen, oldest)
         self._seen = {each: seen for each, seen in self._seen.items() if each in self._smoother.times}
-        if self._disputes.vision_refused or not (self._filter.knows_north and self._is_on):
-            return
-        outside = self._allowance.variance, self._disputes.variance
-        self._seen[frame.t] = Seen(frame.image, frame.camera, clear, self.flown_m, *outside, is_photo)
+        is_suspect = vision.complaint or vision.scene.moves or vision.monitor.is_faulty
+        if self._is_on and self._filter.knows_north and not is_suspect:
+            self._seen[frame.t] = Seen(frame.image, frame.camera, clear, self.flown_m, is_photo)
 
-    def search(self) -> None:
+    def search(self, vision: VisualUpdater) -> None:
         """A few milliseconds of it on video, and all of it for a photo."""
+        self._follow(vision)
         self._query = query = self._query or self._new_query()
         while query and not query.is_done and query.t in self._seen:
             lens = self._filter.belief.posterior.mean[self._filter.camera.lens]
@@ -68,8 +68,9 @@ class LoopCloser:
             if not query.is_photo:
                 break
 
-    def correct(self) -> Recognition | None:
+    def correct(self, vision: VisualUpdater) -> Recognition | None:
         """By a search that has ended. Call before a new keyframe is taken."""
+        self._follow(vision)
         query = self._query
         if query is None or not (query.is_done or query.t not in self._seen):
             return None
@@ -92,14 +93,13 @@ class LoopCloser:
         if (
             seen is None
             or newest < self._asked_t + (LOW_CPU_PACE_S if self.is_low_cpu else PACE_S)
-            or self._filter.gnss.is_aiding(self._t)
+            or self._filter.gnss.is_aiding(self._filter.inputs.t)
         ):
             return None
         self._asked_t = newest
         if self.flown_m < max(self._barred_m, self._recognised_m + PACE_HEIGHTS * depth * (not seen.is_photo)):
             return None
-        variance = self._filter.covariance.diagonal()[:2].max() + self._allowance.variance
-        sigma_m = math.sqrt(self._disputes.misfit**2 * variance + self._disputes.variance)
+        sigma_m = self._vision.nis.ratio * math.sqrt(self._filter.covariance.diagonal()[:2].max())
         pose, gate_m = smoother.pose(-1), GATE_SIGMAS * sigma_m + GATE_HEIGHTS * depth
         candidates = self.memory.around(pose.position, pose.R_wc, seen.camera, 3 * sigma_m, self.flown_m)
         sight = Sight(seen.image, seen.camera, pose.R_wc, seen.clear)

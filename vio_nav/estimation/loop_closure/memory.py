@@ -27,8 +27,6 @@ class Seen(NamedTuple):
     camera: Camera
     clear: np.ndarray | None
     flown_m: float
-    allowance: float  # the variances outside the filter's own
-    disputed: float
     is_photo: bool
 
 
@@ -44,16 +42,11 @@ class OldKeyframe(NamedTuple):
     @property
     def variance(self) -> float:
         """Of a horizontal axis."""
-        return float(np.trace(self.position_covariance(0.0))) / 2
+        return float(np.trace(self.marginalised.covariance[:2, :2])) / 2
 
     def is_far_from(self, other: "OldKeyframe") -> bool:
         """Along the track: so far that one's error says little of the other's."""
         return abs(self.seen.flown_m - other.seen.flown_m) > ADJACENT_HEIGHTS * self.marginalised.depth
-
-    def position_covariance(self, disputed: float) -> np.ndarray:
-        """Beyond the variance `disputed`, which it shares with the present."""
-        outside = self.seen.allowance + max(self.seen.disputed - disputed, 0.0)
-        return self.marginalised.covariance[:2, :2] + outside * np.eye(2)
 
 
 def footprint(position: np.ndarray, R_wc: np.ndarray, depth: float) -> np.ndarray:
@@ -90,14 +83,14 @@ class Memory:
             self._thin()
 
     def around(
-        self, position: np.ndarray, R_wc: np.ndarray, camera: Camera, doubt_m: float, flown_m: float
+        self, position: np.ndarray, R_wc: np.ndarray, camera: Camera, within_m: float, flown_m: float
     ) -> list[OldKeyframe]:
-        """Those that this camera may see if its place is within `doubt_m`, best first. It must have left them once."""
+        """Those that this camera may see if its place is within `within_m`, best first. It must have left them once."""
         east, north, depths, ground, variances, flown = self._table.T
         depth, lean = np.maximum(position[2] - ground, 1e-3), footprint(np.zeros(3), R_wc, 1.0)
         apart = np.hypot(position[0] + depth * lean[0] - east, position[1] + depth * lean[1] - north)
         touch, ratio = half_side(camera) * (depth + depths), np.abs(np.log(depth / depths))
-        may_show = (apart < REACH * touch + doubt_m) & (ratio < math.log(WIDEST_HEIGHT_RATIO))
+        may_show = (apart < REACH * touch + within_m) & (ratio < math.log(WIDEST_HEIGHT_RATIO))
         found = np.flatnonzero(may_show & (flown_m - flown > 2 * touch))
         cost = (apart / touch + ratio / 2)[found] + 0.15 * np.log(variances[found] + 1e-4 * depths[found] ** 2)
         return [self.keyframes[i] for i in found[np.argsort(cost, kind="stable")].tolist()]

@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vio_nav.core import rotations
 from vio_nav.estimation.loop_closure.memory import OldKeyframe, half_side
 from vio_nav.estimation.loop_closure.resection import resect
 from vio_nav.estimation.paper.keyframes import CameraPose
-from vio_nav.estimation.sensors.loop_closure import PHOTO_LATENCY_S, Relocalisation, sighting_of
+from vio_nav.estimation.sensors.loop_closure import Relocalisation
+from vio_nav.estimation.window.marginalised import Marginalised
 from vio_nav.vision import recognition
 from vio_nav.vision.recognition import Sight
 
@@ -21,6 +23,8 @@ AGREE_HEIGHTS, AGREE_SHARE = 0.05, 0.1  # of the height, and of the distance bet
 NARROW = 0.5  # of half the footprint: one image shows whether the ground repeats within such a gate
 COVERED, STRETCHED = 1.5, 3.0  # the gate that half a footprint allows, and that a stretch of agreement adds
 FEW_TRIES, MOST_TRIES, MOST_MATCHES = 2, 12, 4
+LEAST_NOISE, LEAST_TURN_NOISE = 0.002, math.radians(0.15)  # in heights, and radians: shutter, lens and timing
+PHOTO_LATENCY_S = 0.5  # from the time in a photo's tags to its exposure: it shows only on opposite courses
 BARRED_HEIGHTS = 2.0  # of travel, after ground that repeats
 
 
@@ -33,6 +37,18 @@ class Match(NamedTuple):
     @property
     def noise_variance(self) -> float:
         return float(np.trace(self.sighting.covariance[:2, :2]))
+
+
+def relocalisation_of(
+    pose: CameraPose, covariance: np.ndarray, old: Marginalised, late: np.ndarray, depth: float
+) -> Relocalisation:
+    """Adds the old keyframe's errors of tilt and scale, and `late`: one sigma of what a late shutter does to both."""
+    baseline = pose.position - old.pose.position
+    G = np.zeros((6, 4))
+    G[:3, :2], G[3:5, :2], G[:3, 2], G[:3, 3] = -rotations.skew(baseline)[:, :2], np.eye(2), baseline, late
+    variances = np.array([*old.covariance.diagonal()[3:5], old.depth_sigma**2, 1.0])
+    least = np.diag([(LEAST_NOISE * depth) ** 2] * 3 + [LEAST_TURN_NOISE**2] * 3)
+    return Relocalisation(pose, covariance + (G * variances).dot(G.T) + least, baseline)
 
 
 class Query:
@@ -59,7 +75,7 @@ class Query:
         link, self.repeats = recognition.compare(old.sight(), self._sight, (marginalised.depth, depth), effort)
         if link and (found := resect(marginalised, link, ours, lens)):
             late = (velocity - marginalised.velocity) * (PHOTO_LATENCY_S if self.is_photo else 0.0)
-            self.matches.append(Match(self.t, old, sighting_of(*found, marginalised, late, depth), depth))
+            self.matches.append(Match(self.t, old, relocalisation_of(*found, marginalised, late, depth), depth))
 
 
 class Claim(NamedTuple):

@@ -43,6 +43,12 @@ class InsMethod:
             velocity_covariance=VELOCITY_ERROR @ P @ VELOCITY_ERROR.T,
         )
 
+    def predicted(self, motions: list[Motion]) -> Estimate | None:
+        return None
+
+    def recover(self) -> bool:
+        return bool(np.isfinite(self.position.sum() + self._model.belief.covariance.sum()))
+
     def finish(self, motion: Motion, shot: Shot) -> None:
         pass
 
@@ -84,9 +90,18 @@ class PaperMethod(InsMethod):
         self._tracker = Tracker(np.inf, stopwatch)
         self._chain = KeyframeChain()
         self._correction = np.zeros(3)  # from the INS's position to the solved one
+        self._state = State.DEAD_RECKONING  # of the last frame that was decoded
 
     def estimate(self, motion: Motion, shot: Shot) -> Estimate:
         estimate = super().estimate(motion, shot)
+        if shot.frame.image is not None:
+            self._solve(estimate, shot)
+        estimate.state, estimate.position = self._state, self.position + self._correction
+        across = np.array([-estimate.position[1], estimate.position[0], 0])  # a heading error turns the whole track
+        estimate.position_covariance += estimate.attitude_covariance[2, 2] * np.outer(across, across)
+        return estimate
+
+    def _solve(self, estimate: Estimate, shot: Shot) -> None:
         camera = CameraPose(
             self.position + shot.travel + shot.R_wb @ self._mount.position, shot.R_wb @ self._mount.R_bc
         )
@@ -95,10 +110,6 @@ class PaperMethod(InsMethod):
             solved, estimate.solver_iterations = self._chain.locate(self.tracks, camera)
         if solved is not None:
             self._correction[:2] = solved - camera.position[:2]
-            estimate.state = State.TRACKING
+        self._state = State.DEAD_RECKONING if solved is None else State.TRACKING
         if self.tracks.is_keyframe:
             self._chain.add_keyframe(self.tracks, camera, camera.position + self._correction)
-        estimate.position = self.position + self._correction
-        across = np.array([-estimate.position[1], estimate.position[0], 0])  # a heading error turns the whole track
-        estimate.position_covariance += estimate.attitude_covariance[2, 2] * np.outer(across, across)
-        return estimate

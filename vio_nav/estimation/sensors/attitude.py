@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.core.errors import Notices
 from vio_nav.estimation.method import Uncertain
-from vio_nav.estimation.sensors.sensor import Measurement, Sensor
-from vio_nav.estimation.sensors.trust import Trust
+from vio_nav.estimation.monitor import Monitor
+from vio_nav.estimation.sensors.sensor import Measurement, Sensor, relative
 from vio_nav.estimation.state import ATTITUDE, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 
@@ -19,7 +18,7 @@ SLOW_SHARE, FAST_SHARE = np.array([0.5, 0.5, 0.3]), np.array([0.7, 0.7, 0.4])  #
 SLOW_TIME_S, FAST_TIME_S = 60.0, 5.0
 COMPASS_SHARE = 0.6  # iron on board gives an error that goes round once with the heading
 NOISE, TIMING_S = math.radians(0.1), 0.02  # against the gyro: the INS filters, and may lag
-PATIENCE_S = 0.3
+TIMEOUT_S, ALARM_SCALE = 0.2, 10.0
 PLUMB_NOISE = 0.2**2  # rad^2 s: the specific force points up, but for the manoeuvres
 
 
@@ -31,18 +30,17 @@ def reported_sigma(motion: Motion) -> np.ndarray:
 
 
 class InsAttitude(Sensor):
-    def __init__(self, layout: Layout, first: Motion, notices: Notices) -> None:
-        self._notices = notices
+    def __init__(self, layout: Layout, first: Motion) -> None:
         sigma = reported_sigma(first)
         compass = max(sigma[2], LEAST_HEADING_SIGMA)
         self._slow, self._fast = layout.add(SLOW_SHARE * sigma), layout.add(FAST_SHARE * sigma)
         self.heading, self._compass = layout.add([compass]), layout.add([COMPASS_SHARE * compass] * 2)
         self._slow_tilt = slice(self._slow.start, self._slow.start + 2)
-        self._tilt_trust, self._heading_trust = Trust(PATIENCE_S), Trust(PATIENCE_S)
+        self.tilt_monitor, self.heading_monitor = Monitor(TIMEOUT_S, ALARM_SCALE), Monitor(TIMEOUT_S, ALARM_SCALE)
 
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
-        doubt = self._tilt_trust.doubt, self._tilt_trust.doubt, self._heading_trust.doubt
-        variance = reported_sigma(motion) ** 2 * doubt
+        scales = self.tilt_monitor.noise_scale, self.tilt_monitor.noise_scale, self.heading_monitor.noise_scale
+        variance = reported_sigma(motion) ** 2 * scales
         step.markov(self._slow, SLOW_SHARE**2 * variance, SLOW_TIME_S)
         step.markov(self._fast, FAST_SHARE**2 * variance, FAST_TIME_S)
 
@@ -53,8 +51,8 @@ class InsAttitude(Sensor):
         E[2, self.heading], E[2, self._compass] = 1, R_ins[:2, 0]
         return E
 
-    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
-        if "attitude" in motion.stale:
+    def measure(self, motion: Motion, now: Nominal, covariance: np.ndarray) -> list[Measurement]:
+        if "attitude" in motion.stale or (motion.attitude_is_echo and now.is_inertial):
             return []
         difference = rotations.tilt_and_heading(now.R_wb.dot(motion.R_wb.T))
         H = self.errors(motion.R_wb, len(now.x))
@@ -65,10 +63,8 @@ class InsAttitude(Sensor):
         if now.is_inertial:
             noise = NOISE**2 + (TIMING_S + motion.attitude_age_s) ** 2 * now.rate.dot(now.rate)
         return [
-            Measurement(residual[:2], H[:2], np.full(2, noise), self._tilt_trust, self._slow_tilt),
-            Measurement(
-                residual[2:], H[2:], np.full(1, noise), self._heading_trust, self.heading, on_step=self._jumped
-            ),
+            relative(residual[:2], H[:2], np.full(2, noise), self.tilt_monitor, self._slow_tilt),
+            relative(residual[2:], H[2:], np.full(1, noise), self.heading_monitor, self.heading),
         ]
 
     def heading_bias_deg(self, now: Nominal, covariance: np.ndarray) -> Uncertain:
@@ -80,14 +76,6 @@ class InsAttitude(Sensor):
     def follow(self, steps: np.ndarray) -> None:
         steps[:, self._slow_tilt], steps[:, self.heading] = steps[:, ATTITUDE][:, :2], steps[:, ATTITUDE][:, 2:]
 
-    def _jumped(self, residual: np.ndarray) -> None:
-        self._notices.add(
-            "heading_step",
-            f"The INS heading jumped by {abs(math.degrees(residual[0])):.0f} degrees, and the gyro did not. "
-            "The gyro was believed.",
-            "If the autopilot was correcting its heading, ours is now off by as much. Check the compass.",
-        )
-
 
 def plumb_line(force: np.ndarray, now: Nominal, dt: float) -> Measurement:
     """The tilt by the mean specific force, for as long as nothing better is known."""
@@ -95,4 +83,4 @@ def plumb_line(force: np.ndarray, now: Nominal, dt: float) -> Measurement:
     H = np.zeros((2, len(now.x)))
     H[:, ATTITUDE] = np.eye(3)[:2]
     residual = np.array([math.atan2(north, up), -math.atan2(east, up)])
-    return Measurement(residual, H, np.full(2, PLUMB_NOISE / dt), Trust(math.inf))
+    return Measurement(residual, H, np.full(2, PLUMB_NOISE / dt), None)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from vio_nav.estimation.sensors.sensor import Measurement, Sensor
-from vio_nav.estimation.sensors.trust import Trust
+from vio_nav.estimation.monitor import Monitor
+from vio_nav.estimation.sensors.sensor import Measurement, Sensor, relative
 from vio_nav.estimation.state import GRAVITY, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 
@@ -11,7 +11,7 @@ NOISE_M, NOISE_TIME_S = 0.3, 0.1
 WALK_M2PS = 0.01  # weather and gusts
 SCALE_SIGMA = 0.02  # the air is 6 K off the standard atmosphere
 SUCTION_SIGMA = 0.3  # the share of the dynamic pressure that reaches a sensor with no static port
-PATIENCE_S = 0.5
+TIMEOUT_S, ALARM_SCALE = 0.5, 300.0
 
 
 class Barometer(Sensor):
@@ -21,13 +21,13 @@ class Barometer(Sensor):
             layout.add_one(SCALE_SIGMA),
             layout.add_one(SUCTION_SIGMA),
         )
-        self._trust = Trust(PATIENCE_S)
+        self.monitor = Monitor(TIMEOUT_S, ALARM_SCALE)
         self._first: float | None = None
 
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
-        step.walk[self._bias] = WALK_M2PS * step.dt * self._trust.doubt
+        step.walk[self._bias] = WALK_M2PS * step.dt * self.monitor.noise_scale
 
-    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
+    def measure(self, motion: Motion, now: Nominal, covariance: np.ndarray) -> list[Measurement]:
         if "height" in motion.stale:
             return []
         is_first = self._first is None
@@ -36,5 +36,6 @@ class Barometer(Sensor):
         climb, H = motion.height - self._first, np.zeros((1, len(now.x)))
         H[0, 2], H[0, self._bias], H[0, self._scale] = 1, 1, climb
         H[0, self._suction] = now.velocity.dot(now.velocity) / (2 * GRAVITY[2])
-        noise = NOISE_M**2 * max(1.0, NOISE_TIME_S / (motion.dt or NOISE_TIME_S)) * self._trust.doubt
-        return [Measurement(climb - H.dot(now.x), H, np.full(1, noise), self._trust, self._bias, is_first)]
+        noise = NOISE_M**2 * max(1.0, NOISE_TIME_S / (motion.dt or NOISE_TIME_S)) * self.monitor.noise_scale
+        reading = climb - H.dot(now.x), H, np.full(1, noise)
+        return [Measurement(*reading, None, self._bias) if is_first else relative(*reading, self.monitor, self._bias)]

@@ -22,6 +22,7 @@ FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S = 0.03, 0.01, 0.02
 UNCALIBRATED_RADIAL_SIGMA = 0.15
 FIRST_DEPTH_M, FIRST_DEPTH_SIGMA_M, LEAST_DEPTH_M = 100.0, 300.0, 0.1
 GROUND_WALK = 0.1  # sigma of the ground level after flying as far as the height above it, as a share of that height
+KNOWN_DEPTH = 0.2  # the sigma of the depth, as a share of it, below which one linearisation is enough
 SHAKE = math.radians(0.02)  # of the camera against the INS, from one image to the next
 VIDEO_JITTER_S, PHOTO_JITTER_S = 0.002, 0.2  # of an exposure about its stamp
 PHOTO_JITTER_M = 0.5
@@ -66,6 +67,10 @@ class CameraErrors(Sensor):
     def depth(self, x: np.ndarray) -> float:
         """Of the ground level below the aircraft."""
         return max(float(x[2] - x[self.ground]), LEAST_DEPTH_M)
+
+    def depth_sigma(self, x: np.ndarray, P: np.ndarray) -> float:
+        """As a share of the depth."""
+        return math.sqrt(max(P[2, 2] - 2 * P[2, self.ground] + P[self.ground, self.ground], 0.0)) / self.depth(x)
 
     def time_offset_s(self, x: np.ndarray) -> float:
         learnt = float(x[self._time_offset]) - self._given_offset_s

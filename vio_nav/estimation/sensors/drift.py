@@ -30,20 +30,20 @@ class Drift(NamedTuple):
 class DriftModel:
     def __init__(self, default_acceleration_mps2: float) -> None:
         self._default = default_acceleration_mps2**2
-        self.doubted = False  # the velocity has been seen to err by more than its variance allows
+        self.hides_drift = False  # the velocity has been seen to err by more than its variance allows
         self._noise = math.inf
         self._base = self._peak = math.inf  # of the reported variance, since it last began to grow
         self._growing_s = 0.0
         self._lasting_noise, self._unseen = np.zeros(3), 0.0
 
     def watch(self, estimated_noise: np.ndarray, motion: Motion) -> None:
-        """Doubt a variance that stays put while vision finds a lasting error."""
+        """Look for a lasting error behind a variance that stays put."""
         if self._growing_s or motion.aided or motion.velocity_variance is None:
-            self.doubted, self._lasting_noise = False, np.zeros(3)
-        elif not self.doubted:
+            self.hides_drift, self._lasting_noise = False, np.zeros(3)
+        elif not self.hides_drift:
             self._lasting_noise -= (estimated_noise - self._lasting_noise) * math.expm1(-motion.dt / WATCH_TIME_S)
-            self.doubted = self._lasting_noise.dot(self._lasting_noise) > WATCH_SIGMAS**2 * self._noise
-            self._unseen = UNSEEN_DRIFT_MPS**2 * self.doubted
+            self.hides_drift = self._lasting_noise.dot(self._lasting_noise) > WATCH_SIGMAS**2 * self._noise
+            self._unseen = UNSEEN_DRIFT_MPS**2 * self.hides_drift
 
     def advance(self, motion: Motion) -> Drift:
         reported, dt = motion.velocity_variance, motion.dt
@@ -54,7 +54,7 @@ class DriftModel:
             excess = max(reported - noise, 0.0)
             keep, acceleration = self._follow(reported, excess, dt)
         unaided = motion.aided is False or (reported is None and not motion.aided)
-        if self.doubted or (unaided and not acceleration):
+        if self.hides_drift or (unaided and not acceleration):
             acceleration = max(acceleration, self._default)
         if "velocity" in motion.stale:
             return Drift(1.0, HELD_WALK * dt, acceleration, noise)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.core import rotations
+from vio_nav.estimation.monitor import Monitor
 from vio_nav.estimation.sensors.sensor import Sensor
-from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import ATTITUDE, EYE, GRAVITY, POSITION, VELOCITY, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.synchronisation.history import ImuSpan
@@ -18,6 +18,8 @@ GYRO_BIAS_WALK, FORCE_BIAS_WALK = 5e-5**2, 2e-3**2  # a second, as the unit warm
 LEAST_GYRO_NOISE, LEAST_FORCE_NOISE = 2e-4**2, 5e-3**2  # rad^2/s and (m/s)^2/s; vibration is measured, and adds
 MANOEUVRE_NOISE = 0.002**2  # seconds, times the squared rate or acceleration: axes that are not quite square
 ROUGHNESS_TIME_S = 1.0
+FAULTY_GYRO_WALK, FAULTY_FORCE_WALK = 0.03**2, 0.7**2  # a second: the bias of a faulty unit may be anything
+LONGEST_HOLD_S = 0.15  # of a reading, beyond which the sensor is too slow to carry the state
 
 
 class Carried(NamedTuple):
@@ -31,12 +33,21 @@ class Imu(Sensor):
     def __init__(self, layout: Layout) -> None:
         self.gyro_bias, self._gyro_scale = layout.add([GYRO_BIAS_SIGMA] * 3), layout.add([SCALE_SIGMA] * 3)
         self._force_bias, self._force_scale = layout.add([FORCE_BIAS_SIGMA] * 3), layout.add([SCALE_SIGMA] * 3)
-        self.trust = Trust(math.inf)  # vision's innovations move it
+        # Nothing is compared with these two. They are suspected when the sources that are disagree with them.
+        self.gyro_monitor, self.force_monitor = Monitor(math.inf), Monitor(math.inf)
+        self.noise_scale = 1.0  # by vision's innovations
+        self.hold_s = 0.0  # for which the accelerometer typically repeats a reading
+        self._force, self._force_age_s, self._hold_noise = np.zeros(3), 0.0, np.zeros(3)
         self._roughness: np.ndarray | None = None  # noise densities of the rates (3) and the forces (3)
 
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
-        step.walk[self.gyro_bias] = GYRO_BIAS_WALK * step.dt * self.trust.doubt
-        step.walk[self._force_bias] = FORCE_BIAS_WALK * step.dt * self.trust.doubt
+        for monitor, bias, sigma, walk, faulty_walk in (
+            (self.gyro_monitor, self.gyro_bias, GYRO_BIAS_SIGMA, GYRO_BIAS_WALK, FAULTY_GYRO_WALK),
+            (self.force_monitor, self._force_bias, FORCE_BIAS_SIGMA, FORCE_BIAS_WALK, FAULTY_FORCE_WALK),
+        ):
+            step.walk[bias] = step.dt * (faulty_walk if monitor.is_faulty else walk * self.noise_scale)
+            if monitor.is_faulty and motion.imu is not None:  # it is back once its bias is that of a sound unit
+                monitor.record(motion.t, max(map(abs, now.x[bias].tolist())) < 3 * sigma)
 
     def rate(self, reading: np.ndarray, x: np.ndarray) -> np.ndarray:
         return reading * (1 - x[self._gyro_scale]) - x[self.gyro_bias]
@@ -80,6 +91,22 @@ class Imu(Sensor):
             self._roughness = span.roughness
         self._roughness = self._roughness - (span.roughness - self._roughness) * math.expm1(-dt / ROUGHNESS_TIME_S)
         rate, acceleration, R = span.dt.dot(span.rates) / dt, carried.delta_v / dt, carried.R_wb
-        gyro = self._roughness[:3] + (LEAST_GYRO_NOISE + MANOEUVRE_NOISE * rate.dot(rate)) * self.trust.doubt
-        force = (LEAST_FORCE_NOISE + MANOEUVRE_NOISE * acceleration.dot(acceleration)) * self.trust.doubt
-        return (R * gyro).dot(R.T), (R * R).dot(self._roughness[3:]) + force
+        gyro = self._roughness[:3] + (LEAST_GYRO_NOISE + MANOEUVRE_NOISE * rate.dot(rate)) * self.noise_scale
+        force = (LEAST_FORCE_NOISE + MANOEUVRE_NOISE * acceleration.dot(acceleration)) * self.noise_scale
+        return (R * gyro).dot(R.T), (R * R).dot(self._roughness[3:] + self._held_noise(span)) + force
+
+    def _held_noise(self, span: ImuSpan) -> np.ndarray:
+        """A reading that is repeated for a time T, and then steps by d, adds the noise density d^2 T / 2."""
+        is_same = (span.forces[1:] == span.forces[:-1]).all(axis=1)
+        dt, step = float(span.dt.sum()), span.forces[-1] - self._force
+        if not (is_same.any() or self.hold_s) or not self._force.any():
+            self._force = span.forces[-1]
+            return self._hold_noise
+        self._force_age_s += dt
+        if step.any():
+            hold_s = self._force_age_s / max((len(is_same) - np.count_nonzero(is_same)) / 2, 1) * is_same.any()
+            share = -math.expm1(-self._force_age_s / (3 * ROUGHNESS_TIME_S))
+            self.hold_s += share * (hold_s - self.hold_s)
+            self._hold_noise = self._hold_noise + share * (step**2 * hold_s / 2 - self._hold_noise)
+            self._force, self._force_age_s = span.forces[-1], 0.0
+        return self._hold_noise

@@ -14,10 +14,7 @@ from vio_nav.core import rotations
 from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.state import Layout
-from vio_nav.estimation.window.marginalised import Marginalised
 
-LEAST_NOISE, LEAST_TURN_NOISE = 0.002, math.radians(0.15)  # in heights, and radians: shutter, lens and timing
-PHOTO_LATENCY_S = 0.5  # from the time in a photo's tags to its exposure: it shows only on opposite courses
 MEASURED = [0, 1, 3, 4, 5]  # the height is left to the barometer: by vision it errs with the focal length
 SHARED = [0, 1, 5]  # east, north and heading, among a pose's six
 HEADING_WALK = math.radians(0.1) ** 2  # between two old keyframes, for each height flown
@@ -28,18 +25,6 @@ class Relocalisation(NamedTuple):
     pose: CameraPose  # of our keyframe, if the old one were exact
     covariance: np.ndarray  # (6, 6) of that, with all but the three errors that last
     baseline: np.ndarray  # from the old keyframe to ours
-
-
-def sighting_of(
-    pose: CameraPose, covariance: np.ndarray, old: Marginalised, late: np.ndarray, depth: float
-) -> Relocalisation:
-    """Adds the old keyframe's errors of tilt and scale, and `late`: one sigma of what a late shutter does to both."""
-    baseline = pose.position - old.pose.position
-    G = np.zeros((6, 4))
-    G[:3, :2], G[3:5, :2], G[:3, 2], G[:3, 3] = -rotations.skew(baseline)[:, :2], np.eye(2), baseline, late
-    doubts = np.array([*old.covariance.diagonal()[3:5], old.depth_sigma**2, 1.0])
-    least = np.diag([(LEAST_NOISE * depth) ** 2] * 3 + [LEAST_TURN_NOISE**2] * 3)
-    return Relocalisation(pose, covariance + (G * doubts).dot(G.T) + least, baseline)
 
 
 class LoopClosure(Sensor):

@@ -1,12 +1,12 @@
-"""Standing on the ground, where the camera is too close to see: the IMU is quiet, so the speed is zero."""
+"""The zero-velocity update (ZUPT): on the ground the camera is too close to see, but the IMU is quiet."""
 
 import math
 
 import numpy as np
 
+from vio_nav.estimation.monitor import Monitor
 from vio_nav.estimation.sensors.camera import CameraErrors
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
-from vio_nav.estimation.sensors.trust import Trust
 from vio_nav.estimation.state import VELOCITY, YAW, Nominal
 from vio_nav.estimation.synchronisation.alignment import Motion
 
@@ -20,36 +20,46 @@ SLIDING_MPS = 1.5  # a speed up to this, after a landing, is the error of a blin
 
 
 class ZeroVelocity(Sensor):
-    """Only the horizontal speed is held: a gentle lift-off is just as quiet, and the barometer holds the height."""
+    """Only the horizontal speed is held: a gentle lift-off is just as quiet, and the barometer holds the height.
 
-    def __init__(self, camera: CameraErrors) -> None:
-        self.is_standing = self.sees_motion = False  # the latter is told by vision
-        self._camera, self._trust = camera, Trust(math.inf)
-        self.has_flown, self._quiet_s, self._is_low = False, 0.0, True
+    Steady flight in calm air is quiet too. So before the first flight, something else must speak for the ground.
+    """
+
+    def __init__(self, camera: CameraErrors, is_vouched_for: bool) -> None:
+        self.is_standing = self.has_flown = False
+        self._camera, self._monitor = camera, Monitor(QUIET_S)
+        self._quiet_s, self._is_low, self._sees_motion, self._is_vouched_for = 0.0, True, False, is_vouched_for
         self._recent: np.ndarray | None = None
 
     @property
     def may_stand(self) -> bool:
-        return self._is_low and not self.sees_motion
+        return self._is_low and not self._sees_motion
 
-    def measure(self, motion: Motion, now: Nominal) -> list[Measurement]:
+    def would_learn(self, sees_motion: bool) -> bool:
+        return sees_motion != self._sees_motion or not self._is_vouched_for
+
+    def take_view(self, sees_motion: bool, is_blank: bool) -> None:
+        self._sees_motion = sees_motion
+        self._is_vouched_for |= not (is_blank or sees_motion)
+
+    def measure(self, motion: Motion, now: Nominal, covariance: np.ndarray) -> list[Measurement]:
         self.has_flown |= abs(now.position[2]) > NEAR_GROUND_M
         self._is_low = not self.has_flown or self._camera.depth(now.x) < NEAR_GROUND_M
-        self._quiet_s = (
-            self._quiet_s + motion.dt if self._is_low and self._is_quiet(motion) and not self.sees_motion else 0.0
-        )
+        self._is_vouched_for |= self.has_flown or covariance[VELOCITY.start, VELOCITY.start] < SLIDING_MPS**2
+        self._is_vouched_for |= motion.velocity_is_zero or (motion.range_m or math.inf) < NEAR_GROUND_M
+        is_still = self._is_low and self._is_quiet(motion) and not self._sees_motion and self._is_vouched_for
         if self.has_flown and abs(now.velocity[2]) > SINKING_MPS:  # a steady descent is quiet too
-            self._quiet_s = 0.0
-        self.is_standing = self._quiet_s > QUIET_S and not self._trust.refused_s
+            is_still = False
+        self._quiet_s = self._quiet_s + motion.dt if is_still else 0.0
+        self.is_standing = self._quiet_s > QUIET_S and not self._monitor.failing_s
         if self._quiet_s <= QUIET_S:
             return []
         H = np.zeros((2, len(now.x)))
         H[:, VELOCITY] = np.eye(3)[:2]
         H[:, YAW] = now.velocity[1], -now.velocity[0]  # it is the speed in the body that is zero: this tells no north
         has_landed = self.has_flown and math.hypot(*now.velocity[:2].tolist()) < SLIDING_MPS
-        self._trust.patience_s = QUIET_S if has_landed else math.inf
-        level = slice(VELOCITY.start, VELOCITY.start + 2)
-        return [Measurement(-now.velocity[:2], H, np.full(2, SIGMA_MPS**2), self._trust, level)]
+        anchor = slice(VELOCITY.start, VELOCITY.start + 2) if has_landed and self._monitor.has_alarm else None
+        return [Measurement(-now.velocity[:2], H, np.full(2, SIGMA_MPS**2), self._monitor, anchor)]
 
     def _is_quiet(self, motion: Motion) -> bool:
         span = motion.imu

@@ -1,17 +1,18 @@
 """Time alignment: frames wait here for the inertial samples that bracket them. Only stamps count, never the clock."""
 
+import copy
 import math
-from bisect import insort
+from bisect import bisect_right, insort
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import offset
 from vio_nav.core.samples import Aiding, Fix, Frame, Inertial, MagneticField, Range, Sample, Vector
 from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.synchronisation.history import SWEEP_S, History, ImuSpan, Series
-from vio_nav.estimation.synchronisation.imu_check import ImuCheck
 
 LONGEST_WAIT_S = 0.6  # of stamp time, for the samples that bracket a frame
 LATEST_FRAME_S = 5.0  # an image further behind the inertial data than this finds them gone
@@ -47,6 +48,8 @@ class Motion(NamedTuple):
     fix: Fix | None = None  # one that no earlier Motion had
     range_m: float | None = None
     map_fix: MapFix | None = None  # the same on the map, which the Estimator keeps
+    field: np.ndarray | None = None  # the magnetometer's, in tesla in the body
+    attitude_is_echo: bool = False  # it comes from an autopilot that follows our feed
 
 
 class Shot(NamedTuple):
@@ -64,8 +67,7 @@ class Aligner:
     def __init__(self, notices: Notices, needs_all: bool = True) -> None:
         """`needs_all` is for methods that take attitude, velocity and height as they come, and nothing else."""
         self._notices, self._needs_all = notices, needs_all
-        self.imu_check = ImuCheck(notices)
-        self._fix_t, self._R_wb = -math.inf, np.eye(3)  # of the last fix that was handed on, and the last attitude
+        self._fix_t = -math.inf  # of the last fix that was handed on
         self._history = History()
         self._frames: list[Frame] = []
         self._newest: dict[type, float] = {}
@@ -144,6 +146,14 @@ class Aligner:
         rate = history.angular_velocity(exposure, R_wb)
         return motion, Shot(frame, offset_s, history.travel(t, exposure), R_wb, rate, span)
 
+    def look_ahead(self) -> list[Motion]:
+        """From the last Motion to the newest inertial sample. It changes nothing."""
+        end, ahead = max(self._history.imu.newest, self._history.attitudes.newest), copy.copy(self)
+        if self._t is None or not 0 < end - self._t < 2 * LATEST_FRAME_S:
+            return []
+        times = np.linspace(self._t, end, math.ceil((end - self._t) / (0.49 * LONGEST_STEP_S)) + 1)[1:]
+        return [ahead._advance(t, forgets=False) for t in times.tolist()]
+
     @property
     def _streams(self) -> list[Series[Any]]:
         history = self._history
@@ -216,7 +226,7 @@ class Aligner:
             )
         return frame.t > self._t
 
-    def _advance(self, t: float) -> Motion:
+    def _advance(self, t: float, forgets: bool = True) -> Motion:
         history = self._history
         start = t if self._t is None else self._t
         R_wb, velocity = history.attitude(t), history.velocity(t)
@@ -244,8 +254,9 @@ class Aligner:
             motion = self._with_raw_inputs(motion)
         elif fix := history.fix(max(start, t - 1.0) - FIX_LAG_S, t - FIX_LAG_S):
             motion = motion._replace(fix=fix)
-        self._t, self._R_wb = t, R_wb
-        history.forget_before(t - 2.5)  # an exposure may lie two seconds before its stamp
+        self._t = t
+        if forgets:
+            history.forget_before(t - 2.5)  # an exposure may lie two seconds before its stamp
         return motion
 
     def _with_raw_inputs(self, motion: Motion) -> Motion:
@@ -255,9 +266,6 @@ class Aligner:
         span = history.imu_span(t - (motion.dt or FIRST_LOOK_S), t)
         if span is None and not motion.dt:
             span = history.imu_span(t - SWEEP_S, t)
-        R_wb = None if "attitude" in stale else motion.R_wb
-        if span and not self.imu_check.passes(span, self._R_wb if motion.dt else None, R_wb):
-            span = None
         is_video = motion.dt < LONGEST_STEP_S / 2
         fix = history.fix(
             max(self._fix_t if motion.dt else -math.inf, t - 1.0), t - FIX_LAG_S * is_video * bool(motion.dt)
@@ -266,6 +274,13 @@ class Aligner:
         velocity = motion.velocity
         if fix and not motion.dt and "velocity" in stale and (earlier := history.fix(t - 3.0, fix.t - FIRST_LOOK_S)):
             velocity = offset(earlier.place, fix.place) / (fix.t - earlier.t)
-        return motion._replace(
-            stale=stale, imu=span, fix=fix, velocity=velocity, velocity_is_zero=is_zero, range_m=history.range_m(t)
-        )
+        motion = motion._replace(stale=stale, imu=span, fix=fix, velocity=velocity, velocity_is_zero=is_zero)
+        return motion._replace(range_m=history.range_m(t), field=self._field(t, span))
+
+    def _field(self, t: float, span: ImuSpan | None) -> np.ndarray | None:
+        """The last that is old enough to have come, turned on by the gyro."""
+        fields = self._history.fields
+        i = bisect_right(fields.times, t - HEIGHT_LEAD_S)
+        if not i or span is None or (age_s := t - fields.times[i - 1]) > LONGEST_STEP_S / 2:
+            return None
+        return rotations.exp(-age_s * span.last_rate).dot(fields.samples[i - 1].tesla)

@@ -24,7 +24,8 @@ class FrozenCamera:
 
     def blinded(self, motion: Motion, shot: Shot) -> Shot:
         """The shot, with a blank image if that is not new."""
-        image = shot.frame.image
+        if (image := shot.frame.image) is None:
+            return shot
         last, self._last = self._last, hash(image[::16].tobytes())
         R_wb = self._seen.get(self._last)
         self._returns = self._returns + 1 if self._has_returned(image) else 0

@@ -1,5 +1,6 @@
 """The robust, iterated fit of the window's tracks to a prior."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ NOISE_MARGIN = 1.5  # the fitted residuals understate the noise
 DEGREES_OF_FREEDOM = 4.0  # of the Student-t loss
 RELIEF = 0.3
 ALOFT = 2.0
+RIGID_PX = 0.45  # of noise is the camera's own, and differs from track to track
+SHARED_BY = 8.0  # tracks: beyond that, neighbours err alike, as on one swaying treetop or one wave
 
 
 class Fit(NamedTuple):
@@ -27,7 +30,11 @@ class Fit(NamedTuple):
     rho: np.ndarray
     linear: Linearised
     weight: np.ndarray
-    is_close: bool  # the newest link fits
+    noise_px: float  # of the newest link
+
+    @property
+    def is_close(self) -> bool:
+        return self.noise_px < ROUGH_PX
 
 
 class Solution(NamedTuple):
@@ -47,7 +54,8 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) 
     typical = [median(part) if len(part) else 0.0 for part in np.split(squared, np.cumsum(counts)[:-1])]
     variance = np.maximum(NOISE_MARGIN**2 * np.array(typical) / np.log(4), (LEAST_NOISE_PX / focal_px) ** 2)
     weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared) / window.steps.spread
-    return Fit(state, rho, linear, weight, bool(np.sqrt(variance[-1]) * focal_px < ROUGH_PX))
+    worth = 1 / (1 + (SHARED_BY - 1) * np.maximum(1 - (RIGID_PX / focal_px) ** 2 / variance, 0.0))
+    return Fit(state, rho, linear, weight * np.repeat(worth, counts), math.sqrt(variance[-1]) * focal_px)
 
 
 def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, knows_depth: bool) -> Solution:

@@ -8,6 +8,8 @@ from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.state import KEYFRAME_STATES
 
 LAST_MOVE = np.kron([-1, 1], np.eye(KEYFRAME_STATES)[:6])  # from the states of two keyframes
+GATE = 60.0  # of the NIS, which has about five degrees of freedom
+FIRST_FREEDOM, MEMORY = 25.0, 0.99  # the running NIS starts as if from five keyframes, and recalls about a hundred
 MOST_STRAIN = 12.0  # more is no noise
 
 
@@ -16,6 +18,38 @@ class Innovation(NamedTuple):
     nis: float
     freedom: float  # what nis should be on average
     strain: float  # the part of nis that is in metres, and that later tracks will not take back
+
+    @property
+    def metres(self) -> float:
+        return float(np.linalg.norm(self.change[:3]))
+
+    @property
+    def angle(self) -> float:
+        return float(np.linalg.norm(self.change[3:]))
+
+    def kind(self, depth: float) -> str:
+        """The motion that accounts for most of it in the image."""
+        sizes = {"travel": np.hypot(*self.change[:2]), "climb": abs(self.change[2]), "turn": self.angle * depth}
+        return max(sizes, key=sizes.__getitem__)
+
+
+class RunningNis:
+    """By what factor in variance the sensors are worse than they are modelled to be."""
+
+    def __init__(self) -> None:
+        self._nis = self._freedom = FIRST_FREEDOM
+
+    @property
+    def ratio(self) -> float:
+        return max(self._nis / self._freedom, 1.0)
+
+    @property
+    def gate(self) -> float:
+        return GATE * self.ratio
+
+    def take(self, innovation: Innovation) -> None:
+        self._nis = MEMORY * self._nis + innovation.nis
+        self._freedom = MEMORY * self._freedom + max(innovation.freedom, 1.0)
 
 
 def last_move(belief: Gaussian) -> Gaussian:

@@ -11,7 +11,7 @@ from vio_nav.core.camera import Camera
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.paper.keyframes import CameraPose
-from vio_nav.estimation.sensors.camera import GROUND_WALK, LEAST_DEPTH_M, Clone
+from vio_nav.estimation.sensors.camera import FIRST_DEPTH_SIGMA_M, GROUND_WALK, KNOWN_DEPTH, LEAST_DEPTH_M, Clone
 from vio_nav.estimation.state import ATTITUDE, KEYFRAME_STATES, POSITION, VELOCITY
 from vio_nav.estimation.window import fitting
 from vio_nav.estimation.window.depth_votes import are_alike
@@ -23,8 +23,9 @@ from vio_nav.vision.geometry import median
 from vio_nav.vision.tracker import Tracks
 
 KEYFRAMES = 12
-KNOWN_DEPTH = 0.2  # the doubt below which one linearisation is enough
 MARGINALISED_SCALE_SIGMA = 0.2  # the most doubt of the scale at which tracks are folded
+BETTER_FIT = 0.25  # the share of the residuals that a true step in the motion leaves
+LEVEL_CHANGE = 0.3  # of the depth, from one surface to another
 GUESS_SIGMAS = 3.0  # of a depth that was set from one move, in depths
 SCALE_SPAN = 0.2  # in heights above the ground: over less, a tilt can pass for travel
 FREE_STEP = 0.05  # in radians and in heights above the ground: the sigma that lets vision alone place a keyframe
@@ -32,7 +33,7 @@ FREE_STEP = 0.05  # in radians and in heights above the ground: the sigma that l
 
 class Smoother:
     def __init__(self, state: Filter) -> None:
-        self._filter, self._belief, self._window = state, state.belief, Window()
+        self._filter, self.belief, self._window = state, state.belief, Window()
         self._visual, self._ground = state.camera.lens.start, state.camera.ground
         self.times: list[float] = []  # of the keyframes
         self._landmarks: list[list[np.ndarray]] = []  # of each, from the tracks that have left the window
@@ -40,7 +41,7 @@ class Smoother:
 
     @property
     def keyframes(self) -> np.ndarray:
-        return keyframes_of(self._belief.posterior.mean[self._visual :])
+        return keyframes_of(self.belief.posterior.mean[self._visual :])
 
     def index_of(self, t: float) -> int:
         return self.times.index(t)
@@ -52,31 +53,41 @@ class Smoother:
     def velocity(self, keyframe: int) -> np.ndarray:
         return self._window.sweeps[keyframe][:3]
 
+    def rate(self, keyframe: int) -> np.ndarray:
+        return self._window.sweeps[keyframe][3:]
+
     def travel_variance(self, start: int, end: int) -> float:
         """Of the horizontal travel between two keyframes."""
         a, b = (
             self._filter.size + KEYFRAME_STATES * (keyframe % len(self.times)) + np.arange(2)
             for keyframe in (start, end)
         )
-        P = self._belief.posterior.covariance
+        P = self.belief.posterior.covariance
         return max(float((P[a, a] - 2 * P[a, b] + P[b, b]).sum()), 0.0)
 
     @property
     def depth(self) -> float:
         """Of the ground level below the aircraft."""
-        return self._filter.camera.depth(self._belief.posterior.mean)
+        return self._filter.camera.depth(self.belief.posterior.mean)
 
     @property
     def depth_sigma(self) -> float:
         """The sigma of `depth`, as a share of it."""
-        P, ground = self._belief.posterior.covariance, self._ground
-        return float(np.sqrt(max(P[2, 2] - 2 * P[2, ground] + P[ground, ground], 0.0))) / self.depth
+        return self._filter.camera.depth_sigma(self.belief.posterior.mean, self.belief.posterior.covariance)
+
+    @property
+    def lens(self) -> np.ndarray:
+        return self.belief.posterior.mean[self._filter.camera.lens]
+
+    @property
+    def radial_sigma(self) -> float:
+        return float(np.sqrt(self.belief.posterior.covariance[self._visual + 1, self._visual + 1]))
 
     @property
     def scale_sigma(self) -> float:
         """The sigma of the scale, as a share of it."""
         h = self._scale()
-        return np.inf if h is None else float(np.sqrt(max(h.dot(self._belief.posterior.covariance).dot(h), 0.0)))
+        return np.inf if h is None else float(np.sqrt(max(h.dot(self.belief.posterior.covariance).dot(h), 0.0)))
 
     def _scale(self) -> np.ndarray | None:
         """h, where h . x is the longest span of the newest unbroken links over its estimate. None if that is short."""
@@ -90,43 +101,58 @@ class Smoother:
         span = positions[-1] - positions[first]
         if span.dot(span) < (SCALE_SPAN * self.depth) ** 2:
             return None
-        h = np.zeros(len(self._belief.posterior.mean))
+        h = np.zeros(len(self.belief.posterior.mean))
         keyframes_of(h[self._visual :])[[first, -1], :3] = np.outer([-1, 1], span / span.dot(span))
         return h
 
     def last_baseline(self) -> tuple[np.ndarray, np.ndarray]:
         """The travel between the two newest keyframes, and its covariance."""
-        move = last_move(self._belief.posterior)
+        move = last_move(self.belief.posterior)
         return move.mean[:3], move.covariance[:3, :3]
 
     def forget_tracks(self) -> None:
         """Those in the window."""
-        old, self._belief.posterior = self._belief.posterior.mean, self._belief.prior.copy()
-        self._belief.relinearise(old)
+        old, self.belief.posterior = self.belief.posterior.mean, self.belief.prior.copy()
+        self.belief.relinearise(old)
         self._window.unlink(*range(len(self._window.nominal)))
+
+    def forget_scale(self) -> None:
+        """The velocity and the depth are as unknown as at the start."""
+        self.forget_tracks()
+        self._filter.forget_velocity()
+        self._inflate_ground(FIRST_DEPTH_SIGMA_M)
+
+    def change_level(self) -> None:
+        """From the second newest keyframe on, the tracks lie on something else, at a depth of its own."""
+        level = np.zeros((1, len(self.belief.posterior.mean)))
+        level[0, [self._ground, -1, -1 - KEYFRAME_STATES]] = LEVEL_CHANGE * self.depth
+        self.belief.inflate(level)
+
+    def _inflate_ground(self, sigma: float) -> None:
+        level = np.zeros((1, len(self.belief.posterior.mean)))
+        level[0, self._ground] = level[0, self._filter.size + 6 :: KEYFRAME_STATES] = sigma
+        self.belief.inflate(level)
 
     def centre_ground(self, depth: float) -> None:
         """Move a vague guess of the ground level, so that the iteration starts near the answer."""
         change, window = self.depth - depth, self._window
         if not are_alike(depth, self.depth):  # what the tracks so far said was linearised far from the truth
             self.forget_tracks()
-            change = float(self._belief.posterior.mean[2] - self._belief.posterior.mean[self._ground]) - depth
-            level = np.zeros((1, len(self._belief.posterior.mean)))
-            level[0, self._ground] = level[0, self._filter.size + 6 :: KEYFRAME_STATES] = depth
-            self._belief.inflate(level)
-        self._belief.move(self._ground, change)
-        self._belief.move(slice(self._filter.size + 6, None, KEYFRAME_STATES), change)
+            change = float(self.belief.posterior.mean[2] - self.belief.posterior.mean[self._ground]) - depth
+            self._inflate_ground(depth)
+        self.belief.move(self._ground, change)
+        self.belief.move(slice(self._filter.size + 6, None, KEYFRAME_STATES), change)
         if self.depth_sigma > 2 * GUESS_SIGMAS:
             H = np.eye(self._filter.size)[[2]] - np.eye(self._filter.size)[self._ground]
-            self._belief.measure(H, np.zeros(1), np.array([(GUESS_SIGMAS * depth) ** 2]))
+            self.belief.measure(H, np.zeros(1), np.array([(GUESS_SIGMAS * depth) ** 2]))
         window.top = float(self.keyframes[:, 2].max())
-        window.rho[:] = 1 / max(window.top - self._belief.posterior.mean[self._ground], LEAST_DEPTH_M)
+        window.rho[:] = 1 / max(window.top - self.belief.posterior.mean[self._ground], LEAST_DEPTH_M)
 
     def add_keyframe(self, t: float, clone: Clone) -> None:
         self.times.append(t)
         self._landmarks.append([])
         self.marginalised = None
-        for gaussian in self._belief.both:
+        for gaussian in self.belief.both:
             gaussian.append(clone.J, clone.shift, clone.noise)
         self._window.nominal.append(clone.nominal)
         self._window.sweeps.append(clone.sweep)
@@ -149,19 +175,19 @@ class Smoother:
         self._remove_keyframe(previous)
         return bridged
 
-    def link(self, tracks: Tracks, camera: Camera, gate: float, interval_s: float, may_step: bool) -> Innovation | None:
+    def link(self, tracks: Tracks, camera: Camera, gate: float, may_step: bool, only_tests: bool) -> Innovation | None:
         """Take in the tracks between the two newest keyframes, if any, and keep the window within its size.
 
-        Tracks that innovation beyond `gate` are left out, unless they `may_step`.
+        Tracks that innovation beyond `gate` are left out, unless they `may_step`. So are all if it `only_tests`.
         """
-        window, belief, links = self._window, self._belief, len(self._window.nominal) - 1
+        window, belief, links = self._window, self.belief, len(self._window.nominal) - 1
         fit = innovation = at = None
         if tracks.linked:
             keyframes = self.keyframes
             keyframes[:, 6] = np.minimum(keyframes[:, 6], keyframes[:, 2] - LEAST_DEPTH_M)
             window.link(links - 1, tracks, camera, keyframes[:, 2].max(), keyframes[-2:, 6].min())
-            solution, innovation = self._solve_gated(camera.focal, gate, interval_s)
-            if may_step or innovation.nis <= gate:
+            solution, innovation = self._solve_gated(camera.focal, gate, self.times[-1] - self.times[-2])
+            if (may_step or innovation.nis <= gate) and not only_tests:
                 belief.prior, belief.posterior, at, window.rho, fit = solution
             else:
                 window.unlink(links - 1)
@@ -177,7 +203,7 @@ class Smoother:
             self.marginalised = self._oldest()
             window.release(leaving)
             self._remove_keyframe(0)
-        if innovation and innovation.nis <= gate:
+        if innovation and innovation.nis <= gate and not only_tests:
             self._keep_scale(innovation.strain)
         return innovation
 
@@ -189,7 +215,7 @@ class Smoother:
             kept.append(part)
 
     def _oldest(self) -> Marginalised:
-        best, first = self._belief.posterior, self._filter.size
+        best, first = self.belief.posterior, self._filter.size
         P, (_, _, height, *_, ground) = best.covariance[first:, first:], self.keyframes[0].tolist()
         landmarks = np.concatenate(self._landmarks[0])
         depths = landmarks[:, 2]
@@ -208,8 +234,8 @@ class Smoother:
         scale a little at each link. That cost goes with the square of the scale, so its gradient is known.
         """
         h = self._scale()
-        if h is not None and h.dot(self._belief.posterior.covariance).dot(h) < KNOWN_DEPTH**2 / 4:
-            for gaussian in self._belief.both:
+        if h is not None and h.dot(self.belief.posterior.covariance).dot(h) < KNOWN_DEPTH**2 / 4:
+            for gaussian in self.belief.both:
                 gaussian.mean += strain * gaussian.covariance.dot(h)
 
     def _solve_gated(self, focal_px: float, gate: float, interval_s: float) -> tuple[fitting.Solution, Innovation]:
@@ -217,7 +243,7 @@ class Smoother:
 
         A large step first shows as a link that will not fit, because the robust loss gives it up.
         """
-        belief, knows_depth = self._belief, self.depth_sigma < KNOWN_DEPTH
+        belief, knows_depth = self.belief, self.depth_sigma < KNOWN_DEPTH
 
         def solved(prior: Gaussian) -> tuple[fitting.Solution, Innovation]:
             solution = fitting.optimise(self._window, prior, belief, focal_px, knows_depth)
@@ -227,14 +253,15 @@ class Smoother:
         if innovation.nis <= gate and plain.fit.is_close:
             return plain, innovation
         free, freely = solved(self._with_step(FREE_STEP * np.repeat([self.depth, 1.0], 3), interval_s))
-        if not free.fit.is_close or freely.nis <= gate:
+        is_no_better = innovation.nis <= gate and free.fit.noise_px > BETTER_FIT * plain.fit.noise_px
+        if not free.fit.is_close or freely.nis <= gate or is_no_better:
             return plain, innovation
         prior = self._with_step(2 * freely.change, interval_s)
         return fitting.optimise(self._window, prior, belief, focal_px, False), freely
 
     def _with_step(self, sigma: np.ndarray, interval_s: float) -> Gaussian:
         """The prior with a step in travel (3) and attitude (3), and so in velocity, before the newest keyframe."""
-        prior, of_motion = self._belief.prior, np.zeros((9, 9))
+        prior, of_motion = self.belief.prior, np.zeros((9, 9))
         of_motion[:3, POSITION], of_motion[3:6, ATTITUDE] = np.diag(sigma[:3]), np.diag(sigma[3:])
         of_motion[6:, VELOCITY] = np.diag(sigma[:3]) / interval_s
         steps = np.zeros((9, len(prior.mean)))
@@ -244,7 +271,7 @@ class Smoother:
 
     def _remove_keyframe(self, keyframe: int) -> None:
         first = self._filter.size + KEYFRAME_STATES * keyframe
-        for gaussian in self._belief.both:
+        for gaussian in self.belief.both:
             gaussian.remove(slice(first, first + KEYFRAME_STATES))
         del self.times[keyframe], self._landmarks[keyframe]
         del self._window.nominal[keyframe], self._window.sweeps[keyframe]

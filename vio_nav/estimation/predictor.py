@@ -1,0 +1,60 @@
+"""The output predictor: the filter's state, carried by the IMU to the time that is asked for.
+
+The place on Earth is the filter's, and may jump. `odom` follows the travel at once and every correction gradually.
+Its error is then the filter's plus the lag, which is known, so the lag's square is added to its covariance.
+"""
+
+import math
+
+import numpy as np
+
+from vio_nav.core.samples import Estimate, Located, State
+from vio_nav.estimation.filter import Filter
+from vio_nav.estimation.state import ATTITUDE, POSITION, VELOCITY
+from vio_nav.estimation.window.visual_updater import UNKNOWN_DEPTH
+
+TIME_S = 0.3  # in which a correction is let in,
+RATE_MPS, RATE_BY_SPEED = 2.0, 0.1  # but no faster than this
+
+
+class OutputPredictor:
+    def __init__(self) -> None:
+        self._position = np.zeros(3)
+        self._elapsed_s = self._travelled_m = 0.0
+
+    def advance(self, travel: np.ndarray, dt: float) -> None:
+        travel = travel if math.isfinite(travel.sum()) else np.zeros(3)
+        self._position = self._position + travel
+        self._elapsed_s += dt
+        self._travelled_m += math.hypot(*travel.tolist())
+
+    def estimate(self, state: Filter, stamp_ns: int, status: State, deviation: np.ndarray) -> Estimate:
+        """`deviation` is that of the three-frame solution from the filter's position."""
+        now, P, gnss = state.nominal, state.covariance, state.gnss
+        position = self._towards(now.position + deviation)
+        located = Located(now.position + deviation + now.x[gnss.origin], gnss.place_covariance(P), False)
+        return Estimate(
+            stamp_ns=stamp_ns,
+            state=status,
+            position=position,
+            R_wb=now.R_wb,
+            velocity=now.velocity,
+            angular_velocity=now.rate,
+            position_covariance=P[POSITION, POSITION] + np.diag((position - now.position) ** 2),
+            attitude_covariance=P[ATTITUDE, ATTITUDE].copy(),
+            velocity_covariance=P[VELOCITY, VELOCITY].copy(),
+            is_inertial=now.is_inertial,
+            acceleration=now.acceleration,
+            depth=state.camera.depth(now.x) if state.camera.depth_sigma(now.x, P) < UNKNOWN_DEPTH else None,
+            is_standing=state.zero_velocity.is_standing,
+            located=located._replace(is_aided=gnss.is_aiding(state.inputs.t)) if gnss.has_begun else None,
+        )
+
+    def _towards(self, target: np.ndarray) -> np.ndarray:
+        step = (target - self._position) * -math.expm1(-self._elapsed_s / TIME_S)
+        # Between photos seconds apart there is no smoothness to keep, so the limit opens with the interval.
+        longest = (RATE_MPS * self._elapsed_s + RATE_BY_SPEED * self._travelled_m) * (1 + self._elapsed_s)
+        if math.isfinite(length := math.hypot(*step.tolist())):
+            self._position = self._position + step * min(1.0, longest / max(length, 1e-12))
+        self._elapsed_s = self._travelled_m = 0.0
+        return self._position

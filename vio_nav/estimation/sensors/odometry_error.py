@@ -1,0 +1,33 @@
+"""Errors of scale and course that no innovation shows: position error = (a + ib) travel + (c + id) |travel|.
+
+The model takes a lens for one radial term, a shutter for even, and a match for unbiased. What is left over bends scale
+and course for as long as the ground and the light stay alike. One part turns with the travel, and cancels on the way
+back. The other keeps its direction, as the sun and the wind do. The error moves the aircraft and its keyframes alike,
+so only a fix or a loop closure can measure it.
+"""
+
+import math
+
+import numpy as np
+
+from vio_nav.estimation.belief import Belief
+from vio_nav.estimation.sensors.sensor import Sensor
+from vio_nav.estimation.state import Layout
+
+VIDEO_SIGMA = 0.001  # of each of the four, as a share of the travel
+PHOTO_SIGMA = 0.005  # wide baselines and changing views make photos worse
+LASTS_HEIGHTS = 60.0  # of travel
+
+
+class OdometryError(Sensor):
+    def __init__(self, layout: Layout) -> None:
+        self._shares, self._sigma = layout.add([VIDEO_SIGMA] * 4), VIDEO_SIGMA
+
+    def apply(self, belief: Belief, travel: np.ndarray, depth: float, sigma: float) -> None:
+        """For a stretch over which the four have this sigma. It is large while a disagreement is undecided."""
+        east, north = travel[:2].tolist()
+        length = math.hypot(east, north)
+        keep = math.exp(-length / (LASTS_HEIGHTS * depth))
+        keep, self._sigma, before = keep * min(sigma / self._sigma, 1.0), sigma, self._sigma
+        belief.decay(self._shares, keep, sigma**2 - (keep * before) ** 2)
+        belief.shift(belief.east, self._shares, np.array([[east, -north, length, 0], [north, east, 0, length]]))

@@ -1,0 +1,64 @@
+"""Whether the tracks lie on fixed ground or on a surface that moves."""
+
+import math
+from enum import Enum
+
+from vio_nav.vision.ground import Layers
+from vio_nav.vision.tracker import Tracks
+
+FADED, LASTING = 0.6, 0.85  # shares of the oldest tracks that still match
+FADED_TESTS = 2  # in a row: one blurred image fails too
+SAME_SPAN = 0.7  # of the time in which the surface faded: over less, it would pass for lasting
+SPAN_KEPT = 0.97  # by each test that does not fail: over some ground no track lasts as long
+SECOND_MOTION_LASTS_S = 4.0
+PROOF_S = 5.0  # for which a surface must keep its looks to count as ground again
+
+
+class Kind(Enum):
+    GROUND = "fixed ground"
+    FLUID = "its pattern fades"
+    LAYER = "it keeps its pattern, and drifts against the ground"
+
+
+class Scene:
+    def __init__(self) -> None:
+        self.kind = Kind.GROUND
+        self.finding: tuple[Kind, float] | None = None  # what was taken for ground was this, from about that time on
+        self._faded, self._span_s = 0, 0.0
+        self._second_motion_t = self._told_apart_t = self._held_until = self._doubted_t = -math.inf
+
+    @property
+    def moves(self) -> bool:
+        return self.kind is not Kind.GROUND
+
+    def take_for(self, kind: Kind, until_t: float) -> None:
+        """By what was found out at `until_t`."""
+        self.kind, self._held_until, self.finding = kind, until_t, None
+
+    def take(self, tracks: Tracks, t: float, was_refused: bool, may_rest: bool) -> None:
+        """`was_refused` is said of the last link. `may_rest` is whether the surface's velocity could be zero."""
+        test, layers = tracks.persistence, tracks.layers
+        if test:
+            self._faded = self._faded + 1 if test.share < FADED else 0
+            self._span_s = max(test.span_s, self._span_s) if self._faded else self._span_s * SPAN_KEPT
+        has_second_motion = t - self._second_motion_t < SECOND_MOTION_LASTS_S
+        if layers in (Layers.TWO, Layers.RIVALS):
+            self._second_motion_t = t
+            self._told_apart_t = t if layers is Layers.TWO else self._told_apart_t
+        if (test and test.share < LASTING) or layers in (Layers.ASTRAY, Layers.RIVALS) or t <= self._held_until:
+            self._doubted_t = t
+        if t <= self._held_until:
+            return
+        if self._faded >= FADED_TESTS:
+            if self.kind is Kind.GROUND and test:
+                self.finding = Kind.FLUID, t - 2 * test.span_s
+            elif self.kind is Kind.LAYER:
+                self.kind = Kind.FLUID
+        elif self.kind is Kind.GROUND:
+            if has_second_motion and layers is not Layers.TWO and (was_refused or layers is not Layers.ONE):
+                self.kind, self._doubted_t = Kind.LAYER, t
+                self.finding = None if t - self._told_apart_t < 2 * SECOND_MOTION_LASTS_S else (Kind.LAYER, -math.inf)
+        elif (self.kind is Kind.LAYER and layers is Layers.TWO) or (
+            test and t - self._doubted_t > PROOF_S and test.span_s > SAME_SPAN * self._span_s and may_rest
+        ):
+            self.kind = Kind.GROUND
