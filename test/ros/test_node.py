@@ -31,7 +31,7 @@ from small_flight import (
     seconds,
     xyz,
 )
-from std_srvs.srv import Trigger
+from std_srvs.srv import SetBool, Trigger
 
 from vio_nav.core import rotations
 from vio_nav.core.geodesy import Place, offset
@@ -41,6 +41,7 @@ from vio_nav.messages.builders import build, raw_image
 from vio_nav.messages.conversion import stamp_ns
 from vio_nav.recording.bag_writer import Entry
 from vio_nav.ros.runtime import message_class
+from vio_nav.simulation.flight import START_NS
 
 
 def assert_agrees(messages, clean, within_m=0.5):
@@ -84,6 +85,29 @@ def test_a_field_flight_gives_the_offline_places_on_earth(peer, tmp_path):
         wanted = offline[stamp_ns(fix)]
         assert np.linalg.norm(offset(wanted.place, Place(fix.latitude, fix.longitude, fix.altitude))) < 0.05
         assert fix.position_covariance == pytest.approx(wanted.located.covariance.ravel(), rel=0.05, abs=0.01)
+
+
+def test_withheld_fixes_are_only_a_referee_and_a_stalled_camera_is_bridged(peer):
+    """From 5 s the fixes lie 30 m north. The camera stops at 8 s."""
+    flight, north = flight_of(FIELD | {"legs": [[12, 9, 0, 0]], "ins.outage_s": 30}), 30 / 111_170
+    recorded = [entry for entry in flight.entries() if entry.topic != IMAGE or seconds(entry) < 8]
+    for entry in recorded:
+        if entry.topic == "/gnss/fix" and seconds(entry) > 5:
+            entry.message.latitude += north
+    with live.node():
+        peer.stream(first(4.5, recorded))
+        assert peer.call(SetBool, "/vio/use_gnss", data=False).success
+        peer.stream([entry for entry in recorded if 4.5 <= seconds(entry) < 8])
+        time.sleep(1.2)
+        status = peer.status()
+        peer.stream([entry for entry in recorded if seconds(entry) >= 8], rate=1)
+    assert status["use_gnss"] == "False" and float(status["gnss_offset_m"]) == pytest.approx(30, abs=3)
+    assert status["excluded"] == ""
+    poses = live.positions(peer.received["/vio/pose"])
+    t = np.array(list(poses)) - START_NS / 1e9
+    errors = np.array(list(poses.values())) - (flight.path.position(t) - flight.path.position(t[:1]))
+    assert (np.diff(t) > 0).all() and not ((t > 8) & (t < 9.2)).any() and (t > 9.2).sum() > 10
+    assert np.abs(errors).max() < 5
 
 
 def test_a_position_given_at_run_time_places_the_flight(peer):
@@ -152,6 +176,7 @@ def test_under_overload_frames_go_undecoded_and_are_counted(peer, clean):
         live.wait_until(lambda: int(peer.status().get("undecoded_frames", 0)) > 0)
     t, last = max(live.positions(peer.received["/vio/pose"]).items())
     assert "predicted pose" in peer.complaints()
+    assert len(peer.received["/vio/pose"]) + int(peer.status()["dropped_frames"]) >= FRAMES - 2
     assert t > clean.poses[-5, 0]
     assert math.dist(last, clean.poses[np.abs(clean.poses[:, 0] - t).argmin(), 1:4]) < 3  # no inertial sample was lost
 

@@ -78,13 +78,14 @@ def test_a_killed_node_leaves_its_settings_files_and_commands(peer, tmp_path):
     calibration.unlink()
     bag, result, lost_s = replay_of(tmp_path, peer)
     assert lost_s < 2 and result.summary["resets"] == 1 and result.summary["settings"]["camera.max_rate_hz"] == 6
-    assert len(result.poses) > 40 and vio_nav("check", bag).code == 0
+    assert len(result.poses) > 60 and vio_nav("check", bag).code == 0
     assert run(bag, tmp_path / "all", settings={"camera.max_rate_hz": 0}).distance_from(result) > 0.01
 
 
 def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_path):
     address = f"127.0.0.1:{free_port()}"
     settings = {"autopilot": "mavlink", "mavlink.url": f"udpin:{address}", "record.folder": tmp_path / "flights"}
+    settings["feed.max_sigma_m"] = 100.0
     with closing(MavlinkPeer(f"udpout:{address}", answers_timesync=True)) as autopilot, killed_node(settings):
         peer.connect([entry for entry in recorded() if entry.topic in (IMAGE, INFO)])
         live.wait_until(lambda: autopilot.all("COMMAND_LONG"))
@@ -107,7 +108,7 @@ def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_p
                 place = round(1e7 * m.latitude), round(1e7 * m.longitude), round(1e3 * m.altitude)
                 mav.gps_raw_int_send(boot_us, 3, *place, 100, 100, 0, 0, 12)
                 mav.global_position_int_send(boot_us // 1000, *place, 0, 0, 0, 0, 0)
-            elif t < 7:
+            elif entry.topic in (IMAGE, INFO) and t < 6:
                 peer.publish(entry)
     bag, result, lost_s = replay_of(tmp_path, peer)
     assert lost_s < 2 and len(result.poses) > 55 and result.summary["final_place"]
@@ -149,4 +150,4 @@ def test_a_slow_disk_costs_images_and_no_pose_and_other_readers_open_the_bag(pee
     poses = len(peer.received["/vio/odometry"])
     assert older.exists() and count[IMAGE] < poses - 10 and count["/vio/odometry"] >= poses > 70
     assert count[IMU] == sum(entry.topic == IMU for entry in recorded())
-    assert len(run(bag, tmp_path / "out").poses) >= count[IMAGE]
+    assert len(run(bag, tmp_path / "out").poses) >= poses

@@ -1,5 +1,6 @@
 """The estimator's thread, with a real estimator and no DDS."""
 
+import itertools
 from contextlib import closing
 from functools import cache
 
@@ -15,8 +16,9 @@ from vio_nav.estimation.estimator import Estimator
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter
 from vio_nav.ros import messages
+from vio_nav.ros.stall import Stall
 from vio_nav.ros.worker import Worker
-from vio_nav.vision.tracker import Tracks
+from vio_nav.vision.tracker import Tracker, Tracks
 
 ROLES = {kind: role for role in roles.roles_for(Settings()) for kind in role.types}
 
@@ -54,6 +56,33 @@ def test_an_output_that_fails_does_not_touch_the_estimate():
     estimator = Estimator()
     assert np.array_equal(worked(estimator, fail), undisturbed()) and len(undisturbed()) == FRAMES
     assert estimator.resets == 0 and estimator.notices.count("output:pose") == 40
+
+
+def test_an_exception_in_the_estimator_is_a_defect_and_loses_no_distance(monkeypatch):
+    track, calls = Tracker.track, itertools.count()
+
+    def faulty(*arguments, **named):
+        if next(calls) == 60:
+            raise KeyError("a plain defect")
+        return track(*arguments, **named)
+
+    wanted, estimator = undisturbed(), Estimator()
+    monkeypatch.setattr(Tracker, "track", faulty)
+    positions = worked(estimator)
+    assert len(positions) >= FRAMES - 1 and np.linalg.norm(positions[-1] - wanted[-1]) < 1 and estimator.resets == 0
+    assert "KeyError" in estimator.notices.by_kind["internal"].cause and not estimator.notices.count("diverged")
+
+
+@pytest.mark.parametrize(("interval_s", "count"), [(0.1, 8), (2.0, 0)])
+def test_only_a_video_stalls_however_late_its_images_are(interval_s, count):
+    stall, wanted = Stall(), []
+    for k in range(1100):
+        t = k / 100
+        stall.add_inertial(t + 5000 * (t > 5))  # the clock steps
+        if k % round(100 * interval_s) == 0 and t < 10.05:
+            stall.add_frame(t - 0.6)
+        wanted += [t] * stall.wants_prediction()
+    assert len(wanted) == pytest.approx(count, abs=1) and all(t > 10.25 for t in wanted)
 
 
 def test_the_debug_image_marks_what_was_left_out():

@@ -49,11 +49,11 @@ class FrameReader:
 
     def undecoded(self, stamp: int) -> list[Frame]:
         """Empty until an image has been decoded, since there is nothing to predict from."""
-        return []
+        return [Frame(stamp, None, self._camera)] if self._camera else []
 
     def frames(self, message: Any, is_wanted: bool) -> list[Frame]:
         if is_wanted:
             return self.decoded(message)
         if is_video(message):
-            return self.decoded(message)[:0]
+            return [frame._replace(image=None) for frame in self.decoded(message)]
         return self.undecoded(stamp_ns(message))

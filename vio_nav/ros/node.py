@@ -1,5 +1,6 @@
 """The ROS 2 node: it wires the inputs, the estimator's thread, the outputs and the autopilot together."""
 
+import math
 import threading
 import time
 from contextlib import ExitStack
@@ -16,6 +17,7 @@ from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Estimate, Inertial, State
 from vio_nav.core.settings import NODE_NAME, Settings
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
 from vio_nav.messages.calibration import with_calibration_file
 from vio_nav.messages.conversion import Converter, fix_of
 from vio_nav.recording.commands import Command
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
 
 GRAPH_INTERVAL_S, REPORT_INTERVAL_S = 0.1, 1.0
 FRAME_WAITS_POLL_S, FEED_POLL_S = 0.004, 0.02
+PUBLISH_STALL_S = 1.5
 
 
 def spin(config: Path | None, stop: threading.Event, logs_progress: bool = False) -> None:
@@ -63,9 +66,10 @@ class Wiring:
         self._outputs = Outputs(node, settings, recorder.add if recorder else None)
         self._latest: Estimate | None = None
         self._latency_s = self._arrival = 0.0  # of the latest estimate's image
-        self._feed, self._followed_at = None, 0.0
+        self._feed, self._followed_at, self._predicted_t = None, 0.0, -math.inf
         converter = Converter(settings, notices, camera, choose_unpacker())
         self._worker = Worker(self._estimator, converter, self._publish)
+        self._worker.on_prediction = self._publish_prediction
         cleanup.callback(self._worker.close)
         autopilots = Autopilots(node, polled, settings, self._add_from_autopilot, self._health, notices)
         if recorder:
@@ -128,15 +132,29 @@ class Wiring:
             self._feed.add(sample, time.monotonic())
 
     def _publish(self, estimate: Estimate, image_arrival: float) -> None:
+        self._take(estimate, image_arrival)
+        if 0 <= self._predicted_t - estimate.t < LATEST_FRAME_S:  # a prediction has gone out ahead of it
+            return
+        self._predicted_t = -math.inf
+        odometry, estimator = self._outputs.publish_pose(estimate), self._estimator
+        self._latency_s = time.monotonic() - image_arrival
+        self._outputs.publish_status(odometry, self._status)
+        if estimator.last_frame and estimator.last_frame.stamp_ns == estimate.stamp_ns:
+            self._outputs.publish_debug_image(odometry, estimator.last_frame, estimator.tracks, estimate.state.value)
+
+    def _publish_prediction(self, estimate: Estimate, stalled_s: float) -> None:
+        """The feed cannot wait. The topics keep to the frames' stamps until it is plain that none is coming."""
+        self._take(estimate, time.monotonic())
+        if stalled_s > PUBLISH_STALL_S:
+            self._predicted_t = estimate.t
+            self._outputs.publish_status(self._outputs.publish_pose(estimate), self._status)
+
+    def _take(self, estimate: Estimate, arrival: float) -> None:
         """The feed does not depend on ROS's publishers, nor they on it."""
-        self._arrival, self._latest, estimator = image_arrival, estimate, self._estimator
+        self._arrival, self._latest = arrival, estimate
         if self._feed:
             with surviving(self._notices, "feed"):
                 self._feed.update(estimate, time.monotonic())
-        odometry = self._outputs.publish_pose(estimate)
-        self._latency_s = time.monotonic() - image_arrival
-        self._outputs.publish_status(odometry, self._status)
-        self._outputs.publish_debug_image(odometry, estimator.last_frame, estimator.tracks, estimate.state.value)
 
     def _status(self) -> dict[str, object]:
         """By the field names of VioStatus."""

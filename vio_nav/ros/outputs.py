@@ -69,8 +69,8 @@ class Outputs:
         if self._status and self._status.get_subscription_count():
             self._status.publish(self._status.msg_type(header=odometry.header, **status()))
 
-    def publish_debug_image(self, odometry: Odometry, frame: Frame | None, tracks: Tracks, state: str) -> None:
-        if frame and frame.image is not None and self._debug.get_subscription_count():
+    def publish_debug_image(self, odometry: Odometry, frame: Frame, tracks: Tracks, state: str) -> None:
+        if self._debug.get_subscription_count():
             self._debug.publish(messages.debug_image(frame, tracks, state, odometry.header.stamp))
 
     def publish_path(self) -> None:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from vio_nav.core.errors import InputError
-from vio_nav.core.samples import Estimate, Frame, Inertial
+from vio_nav.core.samples import Attitude, Estimate, Frame, Inertial, RawImu
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.synchronisation.alignment import MOST_WAITING_FRAMES
 from vio_nav.estimation.synchronisation.history import MOST_SAMPLES
@@ -21,9 +21,9 @@ from vio_nav.messages.frame_rate import FrameReader, RateLimit, is_video
 from vio_nav.recording.commands import Command
 from vio_nav.ros.defects import REMEDY, surviving
 from vio_nav.ros.load import Load
+from vio_nav.ros.stall import PREDICT_EVERY_S, Stall
 
 MOST_IMAGES, LONGEST_QUEUE_S = 16, 0.25  # of those that wait to be decoded
-WAKE_AT_SAMPLES = 100
 
 
 class _Image(NamedTuple):
@@ -38,9 +38,10 @@ class Worker:
         """`publish` gets each estimate, on the worker's thread, with the time.monotonic() at which its image came."""
         self.dropped = self.undecoded = 0
         self.on_command: Callable[[Command], None] = lambda command: None
+        self.on_prediction: Callable[[Estimate, float], None] = lambda estimate, stalled_s: None
         self.load = Load(time.monotonic())
         self._estimator, self._notices, self._publish = estimator, estimator.notices, publish
-        self._reader, self._limit = FrameReader(converter), RateLimit()
+        self._reader, self._limit, self._stall = FrameReader(converter), RateLimit(), Stall()
         self._queue: deque[Inertial | Command | _Image] = deque()
         self._wanted: deque[float] = deque()  # the arrivals of the images in it that are to be decoded
         self._arrivals: dict[int, float] = {}  # by stamp
@@ -63,7 +64,7 @@ class Worker:
     def add_sample(self, sample: Inertial) -> None:
         if len(self._queue) < MOST_SAMPLES:
             self._queue.append(sample)
-        if not self._wake.is_set() and (self.is_short_of_samples or len(self._queue) > WAKE_AT_SAMPLES):
+        if not self._wake.is_set() and self.is_short_of_samples:
             self._wake.set()
 
     def add_image(self, message: Any, arrival: float | None = None) -> bool:
@@ -134,21 +135,31 @@ class Worker:
                 if isinstance(item, _Image):
                     decoded = item.is_wanted
                     break
+            if not self._queue and self._stall.wants_prediction():
+                self._predict()
             self.load.add(started, time.monotonic(), decoded)
             if not self._queue:
-                self._wake.wait()
+                self._wake.wait(PREDICT_EVERY_S)
+
+    def _predict(self) -> None:
+        with surviving(self._notices, "prediction"):
+            if not self._estimator.waiting and (estimate := self._estimator.predicted()):
+                self.on_prediction(estimate, self._stall.seconds)
 
     def _work(self, item: Inertial | Command | _Image) -> None:
         if isinstance(item, Command):
             item.apply(self._estimator)
             return
         if isinstance(item, _Image):
+            self._stall.add_frame(item.stamp_ns / 1e9)
             try:
                 for frame in self._frames(item):
                     self._estimator.add(frame)
             finally:
                 self._images_out += 1
         else:
+            if isinstance(item, Attitude | RawImu):
+                self._stall.add_inertial(item.t)
             self._estimator.add(item)
         for estimate in self._estimator.estimates():
             with surviving(self._notices, "pose"):
@@ -157,7 +168,7 @@ class Worker:
     def _recover(self) -> None:
         cause = f"The estimator raised an exception, and goes on from its last sound state.\n{traceback.format_exc()}"
         try:
-            self._estimator.reset()
+            self._estimator.recover()
         except Exception:
             cause = f"The estimator could not recover, and has started again.\n{traceback.format_exc()}"
             self._estimator.reset()
