@@ -24,6 +24,7 @@ from vio_nav.ros.load import Load
 from vio_nav.ros.stall import PREDICT_EVERY_S, Stall
 
 MOST_IMAGES, LONGEST_QUEUE_S = 16, 0.25  # of those that wait to be decoded
+LATE_S = 0.03  # for the older of two, or for one while the processor is short
 
 
 class _Image(NamedTuple):
@@ -101,8 +102,10 @@ class Worker:
 
     def _is_behind(self, now: float) -> bool:
         waiting = self._wanted.copy()
-        if len(waiting) < MOST_IMAGES and not (waiting and now - waiting[0] > LONGEST_QUEUE_S):
+        patience_s = LATE_S if len(waiting) > 1 or self.load.is_short else LONGEST_QUEUE_S
+        if len(waiting) < MOST_IMAGES and not (waiting and now - waiting[0] > patience_s):
             return False
+        self.load.add_backlog(now)
         self._notices.add(
             "overload",
             "Images arrive faster than they can be processed, so some are dropped undecoded and get a predicted pose.",
@@ -125,7 +128,7 @@ class Worker:
     def _run(self) -> None:
         while not self._closed:
             self._wake.clear()
-            started, decoded = time.monotonic(), 0
+            started, decoded = time.monotonic(), False
             while self._queue and not self._closed:
                 item = self._queue.popleft()
                 try:

@@ -47,7 +47,7 @@ def held_to(process: "subprocess.Popen[bytes]", share: float) -> Iterator[None]:
     done, clock = threading.Event(), ~process.pid << 3 | 2  # Linux's number for that process's CPU clock
 
     def hold() -> None:
-        allowed_s, then = 0.0, time.monotonic()
+        allowed_s, then = time.clock_gettime(clock) + share * PERIOD_S, time.monotonic()
         while not done.wait(LOOK_S):
             used_s, now = time.clock_gettime(clock), time.monotonic()
             allowed_s, then = min(allowed_s + share * (now - then), used_s + share * PERIOD_S), now
