@@ -86,6 +86,12 @@ def test_the_imu_carries_it_until_a_limit_of_time_or_sigma():
     assert 5.5 <= max(sent) < 5.7 and "sigma" in reasons[6.0]
 
 
+def test_a_moving_scene_is_no_blind_spell_and_only_sigma_ends_it():
+    water = {"state": State.DEAD_RECKONING, "inertial": True, "fields": {"moving_scene": True}}
+    sent, reasons = reports(lambda t: water | {"sigma": t - 3.5} if t > 2 else {})
+    assert 8.3 < max(sent) < 8.7 and len(sent) > 220 and "sigma" in reasons[9.0]
+
+
 def test_a_contradiction_stops_it_at_once_and_the_imu_alone_does_not_resume_it():
     def fault(t):
         return {"inertial": True, "state": State.CONTRADICTED if t == 3 else State.DEAD_RECKONING} if t >= 3 else {}

@@ -12,11 +12,12 @@ FIRST_WAIT_S = 20.0  # before a feed that has never run is worth a word
 REPEAT_AFTER_S = 30.0  # and twice as long each time
 BURST, EVERY_S = 4, 5.0  # so many messages at once, and one in this time thereafter
 FIRST_SIGMA_M = 10.0  # ArduPilot takes any larger sigma for this one, so its own failsafe does not see it
-# Warnings by kind, less what follows a colon. Any other that has a remedy is told by the start of its own words.
+# Warnings by kind, or by what comes before its colon. Any other that has a remedy is told by the start of its own words.
 WORDS = {
     "moving_scene": "moving scene below, such as water",
     "contradiction": "vision and INS disagree",
     "diverged": "estimate diverged",
+    "silent:image": "no images from the camera",
     "frozen_camera": "camera frozen",
     "heading_step": "heading jumped, check compass",
     "overload": "computer overloaded",
@@ -97,8 +98,8 @@ class Announcer:
                 continue
             self._counts[kind] = notice.count
             if warned.is_due(now):
-                self._warned[kind] = warned.again(now)
-                return Message(WARNING, WORDS.get(family) or notice.cause.removeprefix("The ").partition("\n")[0])
+                self._warned[kind], words = warned.again(now), notice.cause.removeprefix("The ").partition("\n")[0]
+                return Message(WARNING, WORDS.get(kind) or WORDS.get(family) or words)
         return None
 
 

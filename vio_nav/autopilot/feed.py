@@ -133,6 +133,7 @@ class Feed:
             elif (
                 estimate.state is State.TRACKING
                 or estimate.is_standing
+                or estimate.moving_scene  # it steadies the IMU, and sigma says how well
                 or (estimate.located and estimate.located.is_aided)
             ):
                 self._held_at = now
