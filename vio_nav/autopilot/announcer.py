@@ -12,7 +12,7 @@ FIRST_WAIT_S = 20.0  # before a feed that has never run is worth a word
 REPEAT_AFTER_S = 30.0  # and twice as long each time
 BURST, EVERY_S = 4, 5.0  # so many messages at once, and one in this time thereafter
 FIRST_SIGMA_M = 10.0  # ArduPilot takes any larger sigma for this one, so its own failsafe does not see it
-# Warnings by kind, or by what comes before its colon. Any other that has a remedy is told by the start of its own words.
+# Warnings by kind, or by what precedes its colon. Any other that has a remedy is told by the start of its own words.
 WORDS = {
     "moving_scene": "moving scene below, such as water",
     "contradiction": "vision and INS disagree",
