@@ -52,9 +52,11 @@ class Comparison:
     def is_unrelated(self) -> bool:
         """Whether the aircraft has rocked for long enough to tell, and no turn or mirror maps that on the images."""
         seen, pair = self.seen, clipped(self._felt, self._changes.images)
-        return bool(seen and pair and seen.seconds > AMPLE_S and _rms(pair[0]) > ROCKING) and not _is_clear(
-            seen, 1, FAIR
-        )
+        if not (seen and pair and AMPLE_S < seen.seconds < 2 * AMPLE_S):  # later, the scene is the likelier cause
+            return False
+        felt, told = pair
+        by_axis = (felt * told).sum(axis=0) / np.sqrt((felt**2).sum(axis=0) * (told**2).sum(axis=0) + 1e-18)
+        return bool(_rms(felt) > ROCKING and seen.correlations.max() < FAIR and by_axis.max() < UNRELATED)
 
     def finding(self) -> Finding | None:
         rates = self._degrees()

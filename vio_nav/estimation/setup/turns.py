@@ -7,13 +7,13 @@ by how much the turn over one short span exceeds that over the span before.
 import math
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
 from vio_nav.core.samples import Attitude, RawImu
+from vio_nav.vision.geometry import warp
 from vio_nav.vision.tracker import Tracks
 
-LONGEST_FRAME_S = 0.35
+LONGEST_FRAME_S, FEWEST_TRACKS = 0.35, 8
 SPAN_S, MEMORY_S, LONGEST_GAP_S = 0.24, 30.0, 0.26
 
 
@@ -26,20 +26,34 @@ class Step(NamedTuple):
 
 
 class ImageSteps:
+    """From the tracks that two frames share, if enough: over trees, the dominant plane leaps between depths."""
+
     def __init__(self) -> None:
-        self._view: tuple[float, np.ndarray] | None = None  # the last frame's stamp, and the map from its keyframe
+        self._last: tuple[float, Tracks] | None = None
 
     def step(self, t: float, tracks: Tracks) -> Step | None:
-        view, self._view, step = self._view, None, None
-        if tracks.matches and tracks.linked:
-            self._view = t, tracks.matches.homography
-            if view and 0 < t - view[0] < LONGEST_FRAME_S:
-                moved = tracks.matches.homography.dot(cv2.invert(view[1])[1])
-                (_, b, x), (d, _, y), _ = (moved / moved[2, 2]).tolist()
-                step = Step(view[0], t, np.array([y, -x, (b - d) / 2]))
-        if tracks.is_keyframe:
-            self._view = t, np.eye(3)
-        return step
+        last, self._last = self._last, (t, tracks)
+        if last is None or not 0 < t - last[0] < LONGEST_FRAME_S:
+            return None
+        before, now = tracks.before, tracks.now
+        if not last[1].is_keyframe:
+            _, i, j = np.intersect1d(last[1].ids, tracks.ids, return_indices=True)
+            before, now = last[1].now[i], now[j]
+        if len(now) < FEWEST_TRACKS:
+            earlier = last[1]
+            if not (tracks.linked and tracks.matches and (earlier.is_keyframe or (earlier.linked and earlier.matches))):
+                return None
+            before, now = tracks.before, warp(tracks.matches.homography, tracks.before)
+            if earlier.matches and not earlier.is_keyframe:
+                before = warp(earlier.matches.homography, before)
+        return Step(last[0], t, _fitted_turn(before, now))
+
+
+def _fitted_turn(before: np.ndarray, now: np.ndarray) -> np.ndarray:
+    """The flow of a small rotation and a zoom, in least squares. Points are complex numbers here."""
+    p, flow = (before + now).dot([0.5, 0.5j]), (now - before).dot([1, 1j])
+    basis = np.array([1j + p * p.imag, -1 - p * p.real, -1j * p, p])
+    return np.linalg.solve(basis.conj().dot(basis.T).real + 1e-9 * np.eye(4), basis.conj().dot(flow).real)[:3]
 
 
 class Angles:
