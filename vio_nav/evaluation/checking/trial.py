@@ -16,9 +16,11 @@ MOVING_S, MOST_FRAMES, MOVING_MPS = 90.0, 3000, 1.0
 MENDABLE = ("mount", "attitude_frame", "mirrored", "velocity_frame")  # by a setting, perhaps
 CAUSES = (  # the warnings that name a fault of the set-up
     *("stamps", "imu_rate", "imu_timing", "attitude_axes", "gimbal", "unexplained", "mirrored", "attitude_frame"),
-    *("ripple", "lens", "mount", "imu", "velocity_frame"),
+    *("ripple", "lens", "mount", "imu", "velocity_frame", "camera"),
 )
-SYMPTOMS = ("contradiction", "surprise", "velocity_variance", "diverged")  # which a fault of the set-up may cause
+SYMPTOMS = (  # which a wrong frame or mount may cause
+    *("contradiction", "surprise", "velocity_variance", "diverged", "heading", "tilt", "gyro", "accelerometer"),
+)
 MOST_DISPUTED = 0.05  # of the frames
 SQUARE_DEG, ASKEW_DEG = 2.0, 10.0
 OFFSET = "camera.time_offset_s"

@@ -15,10 +15,12 @@ from vio_nav.recording.trajectory import Trajectory
 FEW_FRAMES = 0.03  # a share that a warning and a wider sigma do justice to
 LEAST_COVERED = 0.95
 BAROMETER_DRIFT_M, BAROMETER_SHARE = 10.0, 0.1  # weather and the air's temperature explain less
+SOURCES = {"gnss": "GNSS receiver", "imu": "IMU", "tilt": "INS's tilt", "heading": "INS's heading"}
 UNRELIABLE = {
     "clocks": "its inputs may be stamped by different clocks",
     "imu_rate": "the IMU comes too slowly",
     "imu_timing": "the IMU's timing is bad",
+    "camera": "the camera's images changed in ways that no other sensor shows",
     "no_scale": "nothing gave the scale for a part of it",
     "velocity_frame": "the velocity is not what the settings say",
     "beyond_sigma": "its sigma does not cover its distance from the withheld fixes",
@@ -91,7 +93,7 @@ def _doubts(notices: Notices, log: RunLog) -> Iterator[str]:
         yield "what the camera saw was at times not fixed to the ground"
     for source, frames in log.excluded.most_common():
         if frames > FEW_FRAMES * log.frames:
-            yield f"the {source} was taken for faulty in {frames / log.frames:.0%} of the frames"
+            yield f"the {SOURCES.get(source, source)} was taken for faulty in {frames / log.frames:.0%} of the frames"
     c = log.columns()
     apart = np.nan_to_num(np.abs(c["z"] - c["ins_z"]))
     if np.mean(apart > BAROMETER_DRIFT_M + BAROMETER_SHARE * np.nan_to_num(np.abs(c["ins_z"]))) > FEW_FRAMES:
