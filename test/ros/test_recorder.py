@@ -85,12 +85,11 @@ def test_a_killed_node_leaves_its_settings_files_and_commands(peer, tmp_path):
 def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_path):
     address = f"127.0.0.1:{free_port()}"
     settings = {"autopilot": "mavlink", "mavlink.url": f"udpin:{address}", "record.folder": tmp_path / "flights"}
-    settings["feed.max_sigma_m"] = 100.0
     with closing(MavlinkPeer(f"udpout:{address}", answers_timesync=True)) as autopilot, killed_node(settings):
         peer.connect([entry for entry in recorded() if entry.topic in (IMAGE, INFO)])
         live.wait_until(lambda: autopilot.all("COMMAND_LONG"))
         shift_ns, mav = time.time_ns() - START_NS, autopilot.mav
-        for entry in live.in_real_time(recorded()):
+        for entry in live.in_real_time(between(0, 7)):
             t, entry = seconds(entry), restamped(entry, shift_ns)
             m, boot_us = entry.message, round(stamp_ns(entry.message) / 1e3 - 1e6 * autopilot.booted)
             if entry.topic == IMU:
@@ -108,8 +107,9 @@ def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_p
                 place = round(1e7 * m.latitude), round(1e7 * m.longitude), round(1e3 * m.altitude)
                 mav.gps_raw_int_send(boot_us, 3, *place, 100, 100, 0, 0, 12)
                 mav.global_position_int_send(boot_us // 1000, *place, 0, 0, 0, 0, 0)
-            elif entry.topic in (IMAGE, INFO) and t < 6:
+            else:
                 peer.publish(entry)
+        time.sleep(1.5)
     bag, result, lost_s = replay_of(tmp_path, peer)
     assert lost_s < 2 and len(result.poses) > 55 and result.summary["final_place"]
     counts = Bag(bag, Notices()).counts

@@ -132,7 +132,8 @@ class Wiring:
             self._feed.add(sample, time.monotonic())
 
     def _publish(self, estimate: Estimate, image_arrival: float) -> None:
-        self._take(estimate, image_arrival)
+        self._tell_feed(estimate)
+        self._latest, self._arrival = estimate, image_arrival
         if 0 <= self._predicted_t - estimate.t < LATEST_FRAME_S:  # a prediction has gone out ahead of it
             return
         self._predicted_t = -math.inf
@@ -144,14 +145,13 @@ class Wiring:
 
     def _publish_prediction(self, estimate: Estimate, stalled_s: float) -> None:
         """The feed cannot wait. The topics keep to the frames' stamps until it is plain that none is coming."""
-        self._take(estimate, time.monotonic())
+        self._tell_feed(estimate)
         if stalled_s > PUBLISH_STALL_S:
-            self._predicted_t = estimate.t
+            self._latest, self._arrival, self._predicted_t = estimate, time.monotonic(), estimate.t
             self._outputs.publish_status(self._outputs.publish_pose(estimate), self._status)
 
-    def _take(self, estimate: Estimate, arrival: float) -> None:
+    def _tell_feed(self, estimate: Estimate) -> None:
         """The feed does not depend on ROS's publishers, nor they on it."""
-        self._arrival, self._latest = arrival, estimate
         if self._feed:
             with surviving(self._notices, "feed"):
                 self._feed.update(estimate, time.monotonic())
@@ -183,6 +183,7 @@ class Wiring:
             "use_gnss": self._estimator.use_gnss,
             "gnss_offset_m": "" if offset_m is None else round(offset_m, 2),
             "excluded": ", ".join(latest.excluded if latest else ()),
+            "moving_scene": bool(latest and latest.moving_scene),
             "rate_limit_hz": round(self._worker.rate_hz, 1),
             "undecoded_frames": self._worker.undecoded,
             "recording": (recorder and recorder.folder) or "",

@@ -1,0 +1,11 @@
+import json
+
+from commands import vio_nav
+
+
+def test_the_demo_shows_the_river_the_loss_of_gnss_and_the_track_on_earth(tmp_path):
+    outcome = vio_nav("demo", "--out", tmp_path)
+    fused, ins = (json.loads((tmp_path / each / "summary.json").read_text()) for each in (".", "ins"))
+    assert outcome.code == 0 and "moving_scene" in {warning["kind"] for warning in fused["warnings"]}
+    assert fused["final_place"] and (tmp_path / "track.kml").exists() and fused["states"]["dead_reckoning"] > 10
+    assert fused["evaluation"]["drift_percent"] < 2 < ins["evaluation"]["drift_percent"]
