@@ -1,18 +1,20 @@
 """What "running" means, and what holds of everything that is sent, whatever the estimator and the link do."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from vio_nav.autopilot.feed import Feed
 from vio_nav.autopilot.frames import to_ned
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.core.geodesy import Place, moved
-from vio_nav.core.samples import Attitude, Estimate, Located, State, Velocity
+from vio_nav.core.samples import Attitude, Estimate, Located, RawImu, State, Velocity
 
 HOME, AWAY, SPEED = Place(47.0, 8.0, 400.0), np.array([150.0, -40, 30]), np.array([10.0, 0, 0])
-LEVEL = (0.0, 0.0, 0.0, 1.0)
+LEVEL, UP = (0.0, 0.0, 0.0, 1.0), np.array([0, 0, 9.80665])
 
 
 class Link:
@@ -116,6 +118,30 @@ def test_a_feed_whose_thread_hangs_or_fails_is_not_running():
     assert feed.reason.startswith("failed")
 
 
+@pytest.mark.parametrize("excluded", [(), ("accelerometer",)])
+def test_the_imu_carries_it_through_a_turn_while_the_estimates_are_late(excluded):
+    """A level circle of 20 m at 10 m/s. The estimates are 0.5 s old when they come, and none comes after 3 s."""
+
+    def state(t):
+        R = Rotation.from_euler("z", t / 2).as_matrix()
+        return R, -20 * R[:, 1], 10 * R[:, 0]
+
+    feed = Feed(100, links=[link := Link()])
+    for t in np.arange(50, 800) / 100:
+        feed.add(RawImu(t, (0.0, 0.0, 0.5), (0.0, 5.0, UP[2])), t)
+        feed.add(Attitude(t, tuple(Rotation.from_euler("z", t / 2).as_quat())), t)
+        if round(100 * t) % 10 == 0 and 1 <= t <= 3:
+            R, position, velocity = state(t - 0.5)
+            feed.update(replace(estimate_at(t - 0.5, position, velocity, excluded=excluded), R_wb=R), t)
+        if round(100 * t) % 3 == 0:
+            feed.tick(t)
+    last = link.sent[-1].estimate
+    assert last.t == pytest.approx(3.7 if excluded else 5.5, abs=0.05) and "no fresh estimate" in feed.reason
+    if not excluded:
+        assert last.position == pytest.approx(state(last.t)[1], abs=0.01) and last.horizontal_sigma > 2
+        assert last.velocity == pytest.approx(state(last.t)[2], abs=0.01)
+
+
 FAULTS = ("blind", "contradicted", "late", "no attitude", "garbage", "sigma", "deaf", "unsendable", "no positions")
 FIELDS = ("position", "velocity", "acceleration", "R_wb", "position_covariance", "velocity_covariance")
 
@@ -138,6 +164,7 @@ def unruly_flight(seed, limit_m):
         garbage = rng.choice([math.nan, math.inf, -math.inf, 1e200]) if "garbage" in faults else 0.0
         samples = [] if "no attitude" in faults else [Attitude(t, (garbage if tick % 2 else 0.0, 0.0, 0.0, 1.0))]
         samples.append(Velocity(t, tuple(velocity + garbage)))
+        samples += [RawImu(t, (0.0, 0.0, 0.0), tuple(acceleration + UP + garbage))] * (seed % 2)
         if "no positions" not in faults and tick % 6 == 0:
             samples += [LocalPosition(t, tuple(position - origin + garbage)), GlobalPosition(t, moved(HOME, position))]
         for sample in samples:

@@ -7,27 +7,25 @@ import math
 import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from vio_nav.autopilot.carry import carried_by, is_integrable
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalFrame, LocalPosition
 from vio_nav.autopilot.spreader import LONGEST_BRIDGED_PAUSE_S, SMALLEST_STEP_M, Course
-from vio_nav.core import rotations
-from vio_nav.core.samples import Attitude, Estimate, Inertial, State, Velocity
+from vio_nav.core.samples import Attitude, Estimate, Inertial, RawImu, State, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.synchronisation.history import History
 
 RATE_HZ = 30.0
 LONGEST_BLIND_S = 0.35  # a few bad frames are ridden out with no IMU
-LONGEST_CARRY_S = 0.7  # without a new estimate
+LONGEST_CARRY_S, LONGEST_INERTIAL_CARRY_S = 0.7, 3.0  # without a new estimate; the latter by rates and accelerations
 LATE_FRAME_S, SLOWEST_CAMERA_S = 0.35, 2.0  # a slow camera's estimate is carried until its next frame is this late
 LONGEST_LATENCY_S = 0.7  # of an estimate behind the inertial data, on arrival
 LONGEST_SILENCE_S = 0.5  # of attitude or velocity, and of the feed's own thread
 CLOCK_STEP_S = 1.0  # between a stream's stamps, or between them and `now`
 RESUME_AFTER_S, RESUME_SIGMA_SHARE = 1.0, 0.9
-CARRY_SIGMA_MPS, STEADY_S = 0.1, 0.3  # the latter is for how long an acceleration is taken to last
-MANOEUVRE_WALK = 1.5**2  # m^2/s^3, of a velocity that is held
 LARGEST_NUMBER = 1e12  # well within the messages' float32
 REASONS = {
     State.STARTING: "vision has not started",
@@ -101,11 +99,14 @@ class Feed:
             if _is_sound(sample.t, sample.enu if isinstance(sample, LocalPosition) else sample.place[:2]):
                 with self._lock:
                     self._frame.add(sample)
-        elif isinstance(sample, Attitude | Velocity) and _is_sound(sample.t, sample[1]):
+        elif isinstance(sample, Attitude | Velocity | RawImu) and _is_sound(sample.t, _numbers(sample)):
             with self._lock:
                 if not self.reason and now - self._sent.at > LONGEST_SILENCE_S:
                     self.reason = STALLED
-                series = self._history.attitudes if isinstance(sample, Attitude) else self._history.velocities
+                history = self._history
+                series: Any = {Attitude: history.attitudes, Velocity: history.velocities, RawImu: history.imu}[
+                    type(sample)
+                ]
                 step, self._stamps[type(sample)] = sample.t - self._stamps.get(type(sample), -math.inf), sample.t
                 if series.times and abs(sample.t - series.newest) > CLOCK_STEP_S:
                     if not 0 < step < CLOCK_STEP_S:
@@ -191,7 +192,7 @@ class Feed:
         if last.course and abs(t - last.t - dt) < CLOCK_STEP_S:
             t = max(t, last.t + 1e-3)
             dt = t - last.t
-        carried = self._carried(visual, t)
+        carried = carried_by(self._history, visual, self._frame.covariance(visual), t)
         if objection := self._sigma_objection(carried.horizontal_sigma) if _is_usable(carried) else DIVERGED:
             self._stop(objection)
             return None
@@ -232,7 +233,8 @@ class Feed:
             return REASONS[latest.state]
         carry_s = max(LONGEST_CARRY_S, self._interval_s + LATE_FRAME_S)
         age_s = abs(self._history.attitudes.newest - visual.t)
-        if now - self._visual_at > carry_s or age_s > carry_s + LONGEST_LATENCY_S:
+        is_late = now - self._visual_at > carry_s or age_s > carry_s + LONGEST_LATENCY_S
+        if is_late and not (age_s <= LONGEST_INERTIAL_CARRY_S and is_integrable(self._history, visual)):
             return LATE
         sigma_m = math.sqrt(self._frame.covariance(latest).diagonal()[:2].max())
         return self._sigma_objection(sigma_m, 1.0 if self._is_proven else RESUME_SIGMA_SHARE)
@@ -250,32 +252,6 @@ class Feed:
             return "learning the scale before the loop closes: the aircraft must move or climb"
         return "" if self._is_proven else "waiting for vision to hold for a second"
 
-    def _carried(self, visual: Estimate, t: float) -> Estimate:
-        """The attitude is the autopilot's own: it would take a better heading for a turn of our whole frame."""
-        history, age = self._history, t - visual.t
-        measured_t = min(t, history.attitudes.newest)
-        R_ins = history.attitude(measured_t)
-        rate = history.angular_velocity(measured_t, R_ins)
-        if visual.is_inertial or visual.loop_closed:
-            steady_s = min(age, STEADY_S) if visual.is_inertial else 0.0
-            speeding, held_s = visual.acceleration * steady_s, abs(age - steady_s)
-            travel, velocity = age * visual.velocity + speeding * (age - steady_s / 2), visual.velocity + speeding
-        else:
-            correction, held_s = visual.velocity - visual.ins_velocity, 0.0
-            travel, velocity = history.travel(visual.t, t) + age * correction, history.velocity(t) + correction
-        velocity_covariance = visual.velocity_covariance + CARRY_SIGMA_MPS**2 * np.eye(3)
-        walk = MANOEUVRE_WALK * held_s * np.eye(3)
-        return replace(
-            visual,
-            stamp_ns=visual.stamp_ns + round(age * 1e9),
-            position=visual.position + travel,
-            R_wb=rotations.exp(rate * (t - measured_t)) @ R_ins,
-            velocity=velocity,
-            angular_velocity=rate,
-            position_covariance=self._frame.covariance(visual) + age**2 * velocity_covariance + held_s**2 / 3 * walk,
-            velocity_covariance=velocity_covariance + walk,
-        )
-
 
 def _failure(link: Link, report: Report) -> str:
     try:
@@ -283,6 +259,10 @@ def _failure(link: Link, report: Report) -> str:
     except Exception as error:  # sockets, pyserial and rclpy each have their own
         return f"sending failed: {str(error) or repr(error)}"
     return ""
+
+
+def _numbers(sample: Attitude | Velocity | RawImu) -> Sequence[float]:
+    return (*sample.rate, *sample.force) if isinstance(sample, RawImu) else sample[1]
 
 
 def _is_sound(t: float, values: Sequence[float]) -> bool:
