@@ -58,7 +58,8 @@ def estimate_bag(
 
     notices = notices or Notices()
     flight = Flight(Path(path), settings_from(settings or {}), notices)
-    return estimator.Estimator(flight.settings, notices).process(flight.samples())
+    replaying = estimator.Estimator(flight.settings, notices)
+    return replaying.process(flight.samples(replaying))
 
 
 def _usable(sample: Sample) -> Sample | None:

@@ -62,8 +62,12 @@ WORDS = {
         "If the receiver is sound, check the INS velocity's size and frame, and the lens.",
     ),
     "camera": (
-        f"The camera's images {{}}, and the IMU and the other sensors do not show it. {RETURNS}",
-        "A zoom changes the focal length: lock it, or update CameraInfo. Otherwise check the mount and the stamps.",
+        f"The camera's images turn, and the gyro and the INS do not. {RETURNS}",
+        "Check that the camera is fixed to the airframe, and its stamps.",
+    ),
+    "zoom": (
+        "The camera has zoomed: the focal length is {:.2g} times what CameraInfo says. The lens is being learnt again.",
+        "Lock the zoom, or make the driver update CameraInfo.",
     ),
     "moving_scene": (
         "What the camera tracks is not fixed to the ground: {}. It only steadies the estimate, and sigma grows.",

@@ -23,24 +23,27 @@ class GnssIntegrity:
         self._is_undecided, self._follow_t = False, math.inf
         self._taken_t, self._reports, self._taken_at = -math.inf, 0, np.zeros(3)
 
-    def review(self, t: float) -> None:
+    def review(self, t: float, has_heading: bool) -> None:
+        """`has_heading` is whether earlier fixes have borne the heading out."""
         gnss = self._recovery.solution.filter.gnss
         if not gnss.monitor.is_faulty:
             self._is_undecided, self._follow_t = False, math.inf
             if gnss.monitor.has_alarm or gnss.strays:
-                self._judge(t)
+                self._judge(t, has_heading)
         elif gnss.monitor.tested_t > self._follow_t:
             self._recovery.apply(lambda s: s.filter.gnss.take_up(s.filter.belief))
         if self._is_undecided:
             self._cover()
         self._report_return()
 
-    def _judge(self, t: float) -> None:
+    def _judge(self, t: float, has_heading: bool) -> None:
         solution = self._recovery.solution
         state, gnss = solution.filter, solution.filter.gnss
         monitor, apart_m = gnss.monitor, math.hypot(*gnss.offset)
         is_proven = monitor.health is Health.ACTIVE and not state.zero_velocity.is_standing
+        is_hovering = solution.initialiser.is_idle
         has_witness = solution.monitor.vouches(t) and not (solution.scene.moves or solution.unscaled)
+        has_witness &= has_heading or is_hovering
         if not (monitor.has_jumped or has_witness):  # we are the likelier to have drifted
 
             def loosen(s: VisualUpdater, offset: np.ndarray = gnss.offset) -> None:

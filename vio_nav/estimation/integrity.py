@@ -22,6 +22,7 @@ from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gnss_integrity import GnssIntegrity
 from vio_nav.estimation.monitor import PROBATION_S, Health, Monitor
 from vio_nav.estimation.recovery import Change, Recovery
+from vio_nav.estimation.sensors.camera import KNOWN_DEPTH
 from vio_nav.estimation.sensors.imu import LONGEST_HOLD_S
 from vio_nav.estimation.sensors.imu_check import ImuCheck
 from vio_nav.estimation.synchronisation.alignment import Motion
@@ -30,6 +31,10 @@ from vio_nav.estimation.window.scene import Kind
 from vio_nav.estimation.window.visual_updater import LONGEST_UNSCALED, MISREAD_SIGMA, VisualUpdater
 
 MARGIN_S = 1.0  # a fault begins before it shows
+SHARED_CLIMB = 0.2  # of a climb that the camera sees, which the barometer's innovation must show too
+LEAST_ZOOM = 0.1
+LEAST_GUESS_S = 3.0
+NAMED_AFTER_S = 2.5
 TRIAL_INTERVAL_S = 10.0
 RECENT_S = 6.0  # for which a source that was excluded still counts against the IMU
 
@@ -39,20 +44,20 @@ class Source(NamedTuple):
     monitor: Callable[[VisualUpdater], Monitor]
     warning: str
     device: str  # sources of one device may fail together
-    tests: str  # the part of the IMU that it can contradict
+    senses: str = ""  # the motions in which it can contradict the IMU
 
 
 SOURCES = (
-    Source("tilt", lambda s: s.filter.attitude.tilt_monitor, "tilt", "ins", "gyro"),
-    Source("heading", lambda s: s.filter.attitude.heading_monitor, "heading_step", "ins", "gyro"),
-    Source("magnetometer", lambda s: s.filter.magnetometer.monitor, "magnetometer", "ins", "gyro"),
-    Source("velocity", lambda s: s.filter.velocity.monitor, "velocity_frame", "ins", "accelerometer"),
-    Source("barometer", lambda s: s.filter.barometer.monitor, "barometer", "barometer", "accelerometer"),
-    Source("rangefinder", lambda s: s.filter.rangefinder.monitor, "rangefinder", "rangefinder", ""),
-    GNSS := Source("gnss", lambda s: s.filter.gnss.monitor, "", "gnss", "accelerometer"),
-    CAMERA := Source("camera", lambda s: s.monitor, "camera", "camera", "either"),
-    GYRO := Source("gyro", lambda s: s.filter.imu.gyro_monitor, "gyro", "imu", ""),
-    ACCELEROMETER := Source("accelerometer", lambda s: s.filter.imu.force_monitor, "accelerometer", "imu", ""),
+    Source("tilt", lambda s: s.filter.attitude.tilt_monitor, "tilt", "ins", "turn"),
+    Source("heading", lambda s: s.filter.attitude.heading_monitor, "heading_step", "ins", "turn"),
+    Source("magnetometer", lambda s: s.filter.magnetometer.monitor, "magnetometer", "ins", "turn"),
+    Source("velocity", lambda s: s.filter.velocity.monitor, "velocity_frame", "ins", "travel, climb"),
+    Source("barometer", lambda s: s.filter.barometer.monitor, "barometer", "barometer", "climb"),
+    Source("rangefinder", lambda s: s.filter.rangefinder.monitor, "rangefinder", "rangefinder"),
+    GNSS := Source("gnss", lambda s: s.filter.gnss.monitor, "", "gnss", "travel"),
+    CAMERA := Source("camera", lambda s: s.monitor, "camera", "camera"),
+    GYRO := Source("gyro", lambda s: s.filter.imu.gyro_monitor, "gyro", "imu"),
+    ACCELEROMETER := Source("accelerometer", lambda s: s.filter.imu.force_monitor, "accelerometer", "imu"),
 )
 
 
@@ -71,7 +76,9 @@ class Integrity:
         self._recovery, self._notices = recovery, notices
         self._imu_check, self._gnss = ImuCheck(), GnssIntegrity(recovery, notices)
         self._exclusions: dict[Source, _Exclusion] = {}  # the last of each
-        self._imu_failed_t = self._tried_t = -math.inf
+        self._imu_failed_t = self._tried_t = self._rescaled_t = -math.inf
+        self._guessed_since = math.inf  # the depth
+        self._unnamed: dict[Source, tuple[float, tuple[float, ...]]] = {}  # the IMU may yet be found to blame
         self._holding: set[str] = set()  # the warnings whose cause lasts
         self._flown_m = 0.0
         self._has_heading = False  # the fixes have borne it out
@@ -91,15 +98,16 @@ class Integrity:
         t = self._recovery.solution.filter.inputs.t
         self._review_imu(t)
         self._review_heading(t)
+        self._review_scale(t)
         if finding := self._recovery.solution.scene.finding:
             self._recovery.roll_back(finding[1], lambda s: s.scene.take_for(finding[0], t))
+        self._blame_imu(t)
         for source in SOURCES:
-            if source.monitor(self._recovery.solution).has_alarm and not self._blames_imu(source, t):
-                if source is CAMERA:
-                    self._judge_camera(t)
-                elif source is not GNSS:
-                    self._exclude(source, t)
-        self._gnss.review(t)
+            if source is not GNSS and source.monitor(self._recovery.solution).has_alarm:
+                self._judge_camera(t) if source is CAMERA else self._exclude(source, t)
+        self._gnss.review(t, self._has_heading)
+        for source in [source for source, (since, _) in self._unnamed.items() if t - since > NAMED_AFTER_S]:
+            faults.name(self._notices, source.warning, *self._unnamed.pop(source)[1])
         self._name_what_lasts()
 
     def retime(self, offset_s: float, step_s: float) -> None:
@@ -119,7 +127,7 @@ class Integrity:
         solution = self._recovery.solution
         state, since = solution.filter, source.monitor(solution).sound_t - MARGIN_S
         figures = (state.rangefinder.reading_m, solution.smoother.depth) if source.name == "rangefinder" else ()
-        faults.name(self._notices, source.warning, *figures)
+        self._unnamed[source] = t, figures
         is_void = source.name == "velocity" and state.velocity.is_unproven  # it never fitted, nor does what it taught
 
         def exclude(solution: VisualUpdater) -> None:
@@ -136,45 +144,69 @@ class Integrity:
     def _acquit(self, sources: list[Source], since: float, change: Change) -> None:
         """The true cause of what these were blamed for has been found, and the change deals with it."""
         self._recovery.revoke([self._exclusions.pop(each).change for each in sources if each in self._exclusions])
+        self._unnamed = {source: each for source, each in self._unnamed.items() if source not in sources}
         self._recovery.roll_back(since, change)
 
-    def _blames_imu(self, alarmed: Source, t: float) -> bool:
+    def _blame_imu(self, t: float) -> None:
         solution = self._recovery.solution
-        if not (alarmed.tests and solution.filter.nominal.is_inertial) or solution.monitor.vouches(t):
-            return False
+        if solution.monitor.vouches(t) or not solution.filter.nominal.is_inertial:
+            return
         onsets = {source: each.since for source, each in self._exclusions.items() if t - each.t < RECENT_S}
         for source in SOURCES:
             if (monitor := source.monitor(solution)).objects(t) and not (monitor.is_faulty or monitor.has_jumped):
                 onsets[source] = monitor.sound_t - MARGIN_S
-        for part in GYRO, ACCELEROMETER:
-            against = [source for source in onsets if source.tests in (part.name, "either")]
-            if len({source.device for source in against}) > 1 and not part.monitor(solution).is_faulty:
-                faults.name(self._notices, part.warning)
-                self._acquit(against, min(onsets[each] for each in against), partial(_exclude, part, t))
-                return True
-        return False
+        if len(onsets) < 2:
+            return
+        seen = self._camera_objection(solution) if CAMERA in onsets else ""
+        for part, motions in (GYRO, ["turn"]), (ACCELEROMETER, ["travel", "climb"]):
+            for motion in motions:
+                against = [source for source in onsets if motion in (seen if source is CAMERA else source.senses)]
+                if len({source.device for source in against}) > 1 and not part.monitor(solution).is_faulty:
+                    faults.name(self._notices, part.warning)
+                    self._acquit(against, min(onsets[each] for each in against), partial(_exclude, part, t))
+                    return
+
+    def _camera_objection(self, solution: VisualUpdater) -> str:
+        """The motion that it disputes. A climb that the barometer does not share is the lens's zoom."""
+        if (onset := solution.onset) is None:
+            return ""
+        kind, rise_m = onset.kind(solution.smoother.depth), (1 - solution.zoom) * solution.smoother.depth
+        is_shared = solution.filter.barometer.monitor.residual[0] * rise_m > SHARED_CLIMB * rise_m**2
+        return "zoom" if kind == "climb" and not is_shared else kind
 
     def _judge_camera(self, t: float) -> None:
         """The IMU and the camera disagree. Only a source that senses the same kind of motion can decide."""
         solution = self._recovery.solution
-        state, innovation, since = solution.filter, solution.innovation, solution.monitor.sound_t - MARGIN_S
+        state, since = solution.filter, solution.monitor.sound_t - MARGIN_S
         if state.gnss.is_aiding(t) and not self._has_heading and t - since < initialiser.LONGEST_STRETCH_S:
             return  # the heading may be what is wrong, and that is about to show
-        kind = innovation.kind(solution.smoother.depth) if innovation else "travel"
+        kind = self._camera_objection(solution) or "travel"
         is_aided = state.gnss.is_aiding(t) or (state.inputs.aided and state.velocity.monitor.vouches(t))
         if kind == "travel" and is_aided and not solution.scene.moves and self._is_layer(since, t):
             return
         if not solution.monitor.failing_s:  # no more than a strain: the IMU's noise takes it
             return
-        witnesses = {"climb": [state.barometer.monitor], "turn": [state.attitude.tilt_monitor]}.get(kind, [])
         # A camera that has never agreed is more likely to want calibrating, which the smoother can do.
-        if solution.monitor.health is Health.ACTIVE and any(each.vouches(t) for each in witnesses):
-            faults.name(self._notices, "camera", "zoom in or out" if kind == "climb" else "turn")
-            self._roll_back_without(CAMERA, t, since, partial(_exclude, CAMERA, t))
-            return
+        if solution.monitor.health is Health.ACTIVE and not solution.scene.moves:
+            if kind == "zoom" and "height" not in state.inputs.stale and abs(solution.zoom - 1) > LEAST_ZOOM:
+                self._take_zoom(solution.zoom, since, t)
+                return
+            if kind == "turn" and state.attitude.tilt_monitor.vouches(t):
+                faults.name(self._notices, "camera")
+                self._roll_back_without(CAMERA, t, since, partial(_exclude, CAMERA, t))
+                return
         if not (solution.scene.moves or solution.complaint):
             self._recovery.roll_back(since, lambda s: setattr(s, "believed_until", t + MARGIN_S))
         self._recovery.apply(lambda s: setattr(s.monitor, "failing_s", 0.0))
+
+    def _take_zoom(self, factor: float, since: float, t: float) -> None:
+        def zoomed(solution: VisualUpdater) -> None:
+            solution.smoother.forget_tracks()
+            solution.filter.camera.take_zoom(solution.filter.belief, factor)
+            solution.void_until = t
+
+        faults.name(self._notices, "zoom", factor)
+        self._recovery.roll_back(since, zoomed)
 
     def _is_layer(self, since: float, t: float) -> bool:
         """Try the tracks as those of a layer that drifts. If it then turns out to rest, take that back."""
@@ -209,6 +241,18 @@ class Integrity:
         turn = Filter.turn_heading if knows_north else Filter.set_north
         self._acquit(list(self._exclusions), since, lambda s: turn(s.filter, error, initialiser.HEADING_SIGMA))
         self._recovery.apply(lambda s: s.initialiser.restart_heading())
+
+    def _review_scale(self, t: float) -> None:
+        """What was linearised at a guess of the depth is done again, once the depth is known."""
+        solution = self._recovery.solution
+        smoother, guessed_since = solution.smoother, self._guessed_since
+        if smoother.depth_sigma > KNOWN_DEPTH:
+            self._guessed_since = min(guessed_since, t) if solution.last_link.linked else guessed_since
+            return
+        self._guessed_since, level, depth = math.inf, smoother.ground_level, smoother.depth
+        if t - guessed_since > LEAST_GUESS_S and t - self._rescaled_t > TRIAL_INTERVAL_S and not solution.scene.moves:
+            self._rescaled_t = t
+            self._recovery.roll_back(guessed_since - MARGIN_S, lambda s: s.smoother.guess_ground(level, depth))
 
     def _review_imu(self, t: float) -> None:
         """Rates and accelerations that cannot be right at all are dropped, and the INS's attitude serves."""

@@ -28,6 +28,7 @@ class Monitor:
         self.health, self.faults = Health.STARTING, 0
         self.noise_scale = 1.0  # multiplies the source's variances; its logarithm is the cumulative sum
         self.failing_s = 0.0  # outside the gate
+        self.residual = np.zeros(1)  # the last
         self.has_jumped = False  # far beyond the gate in one step, as no drift of the prediction does
         self.tested_t = self.sound_t = -math.inf  # the latter is when it last gave no cause for suspicion
         self._timeout_s, self._alarm_scale = timeout_s, alarm_scale
@@ -64,6 +65,7 @@ class Monitor:
             self._mean_variance = (1 - share) ** 2 * self._mean_variance + share**2
             self.adapt(max(nis, mean.dot(mean) / self._mean_variance) / freedom, dt)
             self._mean = mean * math.sqrt(min(before / self.noise_scale, 1.0))
+        self.residual = residual
         self.has_jumped = not passes and (self.has_jumped if self.failing_s else nis > JUMP * GATES[freedom])
         self.record(t, passes, math.hypot(*residual.tolist()))
         return passes

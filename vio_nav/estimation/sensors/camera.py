@@ -20,6 +20,7 @@ TIME_OFFSET_WALK = 0.0003**2  # a second: clocks are steered
 LARGEST_TIME_OFFSET_S = 0.3  # beyond the one that was configured, or found from the rocking
 FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S = 0.03, 0.01, 0.02
 UNCALIBRATED_RADIAL_SIGMA = 0.15
+ZOOM_SIGMA = 0.15  # of a focal length that was read from one change of the image's size
 FIRST_DEPTH_M, FIRST_DEPTH_SIGMA_M, LEAST_DEPTH_M = 100.0, 300.0, 0.1
 GROUND_WALK = 0.1  # sigma of the ground level after flying as far as the height above it, as a share of that height
 KNOWN_DEPTH = 0.2  # the sigma of the depth, as a share of it, below which one linearisation is enough
@@ -81,6 +82,14 @@ class CameraErrors(Sensor):
         if not (any(camera.distortion) or self._has_lens):
             belief.inflate_states(slice(self.lens.start + 1, self.lens.start + 2), UNCALIBRATED_RADIAL_SIGMA)
         self._has_lens = True
+
+    def take_zoom(self, belief: Belief, factor: float) -> None:
+        """The image has grown by about this factor, so the lens must be learnt again."""
+        first, scale = self.lens.start, 1 + belief.posterior.mean[self.lens.start]
+        belief.move(first, scale / factor - scale)
+        belief.inflate_states(
+            slice(first, first + 2), np.array([ZOOM_SIGMA * scale / factor, UNCALIBRATED_RADIAL_SIGMA])
+        )
 
     def set_time_offset(self, belief: Belief, offset_s: float) -> None:
         belief.move(self._time_offset, offset_s - belief.posterior.mean[self._time_offset])

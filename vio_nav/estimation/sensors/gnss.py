@@ -23,6 +23,7 @@ STRAY_SIGMAS, STRAY_SLACK_M = 4.0, 2.0  # the most of a slow error that a receiv
 class Gnss(Sensor):
     def __init__(self, layout: Layout) -> None:
         self.origin, self._error = layout.add([0.0] * 3), layout.add([1.0] * 3)  # the error is in sigmas
+        self._step = layout.add([0.0] * 2)  # in case it was the fixes that were wrong when they were taken up
         self._delay = layout.add_one(DELAY_SIGMA_S)
         self.monitor, self.height_monitor = Monitor(TIMEOUT_S), Monitor(TIMEOUT_S)
         self.taken_t = self.close_t = -math.inf  # the latter is when the slow error was last an ordinary one
@@ -61,6 +62,7 @@ class Gnss(Sensor):
         age, first, self._sigma = motion.t - fix.t, self.origin.start, fix.sigma
         H = np.zeros((3, len(now.x)))
         H[:, POSITION], H[:, self.origin], H[:, self._error] = EYE, EYE, np.diag(fix.sigma)
+        H[:2, self._step] = np.eye(2)
         H[:, VELOCITY] = -(age + now.x[self._delay]) * EYE
         residual = fix.point - H.dot(now.x) - now.acceleration * (age * age / 2)
         H[:, self._delay] = -now.velocity
@@ -93,11 +95,9 @@ class Gnss(Sensor):
         self.strays = False
 
     def take_up(self, belief: Belief) -> None:
-        """The next fix sets the place anew. It may be the fixes that are off, so their error gets half the offset."""
+        """The next fix sets the place anew. It may be the fixes that are off, so half the offset stays in sigma."""
         self.release(belief)
-        directions = np.zeros((2, self._error.stop))
-        directions[[0, 1], [self._error.start, self._error.start + 1]] = math.hypot(*self.offset) / 2 / self._sigma[:2]
-        belief.inflate(directions)
+        belief.inflate_states(self._step, math.hypot(*self.offset) / 2)
         self._is_anchored = [False, False]
         self.monitor.restart()
         self.height_monitor.restart()

@@ -16,6 +16,7 @@ from vio_nav.estimation.state import Layout
 
 VIDEO_SIGMA = 0.001  # of each of the four, as a share of the travel
 PHOTO_SIGMA = 0.005  # wide baselines and changing views make photos worse
+LENS_SHARE = 0.05  # of an error of the focal length: the rest of such a calibration is off too
 LASTS_HEIGHTS = 60.0  # of travel
 
 

@@ -6,7 +6,7 @@ SYMPTOMS = frozenset(
     {
         *("contradiction", "surprise", "diverged", "no_scale", "moving_scene", "lens", "ripple", "stale_input"),
         *("imu", "heading_step", "velocity_frame", "velocity_variance", "gnss_disagrees", "gnss_strays"),
-        *("gyro", "accelerometer", "tilt", "heading", "magnetometer", "barometer", "rangefinder", "camera"),
+        *("gyro", "accelerometer", "tilt", "heading", "magnetometer", "barometer", "rangefinder", "camera", "zoom"),
         *("time_offset", "clock_step", "late_image", "imu_bursts", "beyond_sigma"),
     }
 )

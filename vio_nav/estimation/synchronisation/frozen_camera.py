@@ -24,7 +24,7 @@ class FrozenCamera:
 
     def blinded(self, motion: Motion, shot: Shot) -> Shot:
         """The shot, with a blank image if that is not new."""
-        if (image := shot.frame.image) is None:
+        if (image := shot.frame.image) is None or image.size < math.prod(SKETCH_SIZE):
             return shot
         last, self._last = self._last, hash(image[::16].tobytes())
         R_wb = self._seen.get(self._last)

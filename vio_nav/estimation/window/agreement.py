@@ -50,6 +50,12 @@ def seen_depth(seen: SeenMotion, baseline: np.ndarray, covariance: np.ndarray, t
     return depth * (1 + seen.climb) if depth * math.sqrt(strength) > 1.5 else None
 
 
+def furthest_depth(seen: SeenMotion, baseline: np.ndarray, covariance: np.ndarray, tilt_sigma: float) -> float:
+    """The most that it can be, even if the INS cannot tell its move from none."""
+    size = math.hypot(*seen.travel.tolist(), seen.climb) - 3 * tilt_sigma
+    return (math.hypot(*baseline.tolist()) + 2 * math.sqrt(np.trace(covariance))) / size if size > 0 else math.inf
+
+
 class Verdict(NamedTuple):
     agrees: bool | None  # None where there was too little motion to tell
     complaint: str = ""

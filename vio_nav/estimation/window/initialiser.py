@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from vio_nav.estimation.earth import MapFix
+from vio_nav.estimation.sensors.camera import KNOWN_DEPTH
 from vio_nav.estimation.window import agreement
 from vio_nav.estimation.window.depth_votes import DepthVotes
 from vio_nav.estimation.window.smoother import Smoother
@@ -46,11 +47,23 @@ class Initialiser:
             self.heading_error, self._last_error = error + apart / 2 if abs(apart) < AGREEING else None, error
         self._start, self._shift = (t, place), 0j
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether the camera has seen next to no travel, so that the heading cannot matter."""
+        return math.isnan(self._last_error) and abs(self._shift) < LEAST_SHIFT / 3
+
     def restart_heading(self) -> None:
         self.heading_error, self._start, self._last_error = None, None, math.nan
 
-    def take_depth(self, smoother: Smoother, depth: float, t: float, may_be_wrong: bool) -> None:
-        """`depth` is what the newest move shows."""
-        is_outvoted = self._votes.outvotes(depth, smoother.depth, t)
-        if smoother.depth_sigma > VAGUE_DEPTH or (may_be_wrong and is_outvoted):
-            smoother.centre_ground(depth)
+    def take_depth(
+        self, smoother: Smoother, seen: agreement.SeenMotion, tilt_sigma: float, t: float, may_be_wrong: bool
+    ) -> None:
+        """From the move to the newest keyframe."""
+        move = seen, *smoother.last_baseline(), tilt_sigma
+        if depth := agreement.seen_depth(*move):
+            is_outvoted = self._votes.outvotes(depth, smoother.depth, t)
+            if smoother.depth_sigma > VAGUE_DEPTH or (may_be_wrong and is_outvoted):
+                smoother.centre_ground(depth)
+                return
+        if smoother.depth_sigma > KNOWN_DEPTH and (furthest := agreement.furthest_depth(*move)) < smoother.depth / 2:
+            smoother.centre_ground(depth or furthest / 2)

@@ -4,6 +4,7 @@ import math
 from enum import Enum
 
 from vio_nav.vision.ground import Layers
+from vio_nav.vision.persistence import Persistence
 from vio_nav.vision.tracker import Tracks
 
 FADED, LASTING = 0.6, 0.85  # shares of the oldest tracks that still match
@@ -25,7 +26,7 @@ class Scene:
         self.kind = Kind.GROUND
         self.finding: tuple[Kind, float] | None = None  # what was taken for ground was this, from about that time on
         self._faded, self._span_s = 0, 0.0
-        self._second_motion_t = self._told_apart_t = self._held_until = self._doubted_t = -math.inf
+        self._second_motion_t = self._told_apart_t = self._held_until = self._suspect_t = -math.inf
 
     @property
     def moves(self) -> bool:
@@ -46,7 +47,7 @@ class Scene:
             self._second_motion_t = t
             self._told_apart_t = t if layers is Layers.TWO else self._told_apart_t
         if (test and test.share < LASTING) or layers in (Layers.ASTRAY, Layers.RIVALS) or t <= self._held_until:
-            self._doubted_t = t
+            self._suspect_t = t
         if t <= self._held_until:
             return
         if self._faded >= FADED_TESTS:
@@ -56,9 +57,10 @@ class Scene:
                 self.kind = Kind.FLUID
         elif self.kind is Kind.GROUND:
             if has_second_motion and layers is not Layers.TWO and (was_refused or layers is not Layers.ONE):
-                self.kind, self._doubted_t = Kind.LAYER, t
+                self.kind, self._suspect_t = Kind.LAYER, t
                 self.finding = None if t - self._told_apart_t < 2 * SECOND_MOTION_LASTS_S else (Kind.LAYER, -math.inf)
-        elif (self.kind is Kind.LAYER and layers is Layers.TWO) or (
-            test and t - self._doubted_t > PROOF_S and test.span_s > SAME_SPAN * self._span_s and may_rest
-        ):
+        elif (self.kind is Kind.LAYER and layers is Layers.TWO) or (may_rest and self._has_lasted(test, t)):
             self.kind = Kind.GROUND
+
+    def _has_lasted(self, test: Persistence | None, t: float) -> bool:
+        return test is not None and t - self._suspect_t > PROOF_S and test.span_s > SAME_SPAN * self._span_s

@@ -25,6 +25,8 @@ from vio_nav.vision.tracker import Tracks
 KEYFRAMES = 12
 MARGINALISED_SCALE_SIGMA = 0.2  # the most doubt of the scale at which tracks are folded
 BETTER_FIT = 0.25  # the share of the residuals that a true step in the motion leaves
+USELESS_PX = 8.0  # of noise: no rigid motion explains such a link
+NEAR_GUESS = 0.35  # of the depth
 LEVEL_CHANGE = 0.3  # of the depth, from one surface to another
 GUESS_SIGMAS = 3.0  # of a depth that was set from one move, in depths
 SCALE_SPAN = 0.2  # in heights above the ground: over less, a tilt can pass for travel
@@ -121,6 +123,17 @@ class Smoother:
         self.forget_tracks()
         self._filter.forget_velocity()
         self._inflate_ground(FIRST_DEPTH_SIGMA_M)
+
+    @property
+    def ground_level(self) -> float:
+        return float(self.belief.posterior.mean[self._ground])
+
+    def guess_ground(self, level: float, depth: float) -> None:
+        """A guess that is near enough to linearise at, and too loose to count as a measurement."""
+        self.forget_tracks()
+        self._inflate_ground(GUESS_SIGMAS * depth)
+        H = np.eye(self._filter.size)[[self._ground]]
+        self.belief.measure(H, np.array([level - self.ground_level]), np.array([(NEAR_GUESS * depth) ** 2]))
 
     def change_level(self) -> None:
         """From the second newest keyframe on, the tracks lie on something else, at a depth of its own."""
@@ -254,6 +267,8 @@ class Smoother:
             return plain, innovation
         free, freely = solved(self._with_step(FREE_STEP * np.repeat([self.depth, 1.0], 3), interval_s))
         is_no_better = innovation.nis <= gate and free.fit.noise_px > BETTER_FIT * plain.fit.noise_px
+        if min(plain.fit.noise_px, free.fit.noise_px) > USELESS_PX:
+            return plain, freely._replace(nis=max(freely.nis, 2 * gate))
         if not free.fit.is_close or freely.nis <= gate or is_no_better:
             return plain, innovation
         prior = self._with_step(2 * freely.change, interval_s)

@@ -40,6 +40,8 @@ class VisualUpdater:
         self.older_link = self.last_link = Tracks()  # between the three newest keyframes
         self.nis, self.scale_sigma = RunningNis(), math.inf
         self.innovation: Innovation | None = None  # of the last link, if that failed the gate
+        self.onset: Innovation | None = None  # the first of those that have failed it in a row
+        self.zoom = 1.0  # by which the image has grown over those, beyond what the climb explains
         self.complaint = ""  # how the camera's course or turn contradicts the INS's, while it does
         self.heading_step = 0.0  # added to the INS heading, to undo a jump that the camera did not see
         self.unscaled = 0.0  # heights of travel for which nothing has given the scale
@@ -90,8 +92,12 @@ class VisualUpdater:
             seen = None
         # Where the motion is well known or the match a long shot, a link that disagrees is at first taken for wrong.
         may_step = t <= self.believed_until or not (has_imu or (is_long_shot and not self.monitor.failing_s))
+        if seen:
+            zoom = (1 + smoother.last_baseline()[0][2] / smoother.depth) / (1 + seen.climb)
         passes = self._link(tracks, seen, shot, may_step)
         if seen:
+            self.zoom = 1.0 if passes else self.zoom * zoom
+            self.onset = None if passes else self.onset or self.innovation
             self.monitor.record(t, passes)
         self._watch_scale(seen)
         self._t = t
@@ -151,9 +157,9 @@ class VisualUpdater:
             self.complaint = verdict.complaint
         if self.complaint:
             return False
-        if not self.monitor.is_faulty and (depth := agreement.seen_depth(seen, baseline, covariance, tilt_sigma)):
+        if not self.monitor.is_faulty:
             may_be_wrong = bool(self.monitor.failing_s) and motion.imu is not None
-            self.initialiser.take_depth(self.smoother, depth, motion.t, may_be_wrong)
+            self.initialiser.take_depth(self.smoother, seen, tilt_sigma, motion.t, may_be_wrong)
         return True
 
     def _undo_heading_jump(self, turn: float) -> None:
@@ -169,7 +175,8 @@ class VisualUpdater:
             return MISREAD_SIGMA
         if self.heading_step:
             return BRIDGED_SIGMA
-        return (odometry_error.PHOTO_SIGMA if is_photo else odometry_error.VIDEO_SIGMA) * self.nis.ratio
+        sigma = odometry_error.PHOTO_SIGMA if is_photo else odometry_error.VIDEO_SIGMA
+        return math.hypot(sigma * self.nis.ratio, odometry_error.LENS_SHARE * self.smoother.lens[0])
 
     def _watch_scale(self, seen: agreement.SeenMotion | None) -> None:
         """A depth that is a guess is linearised at, so the filter alone would take the distances for known."""
