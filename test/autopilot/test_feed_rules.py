@@ -72,6 +72,8 @@ def test_with_no_gnss_it_starts_at_the_origin_on_the_ground_and_goes_on_in_the_a
     fly(feed, 0, 2, (GlobalPosition,), speed=0 * SPEED, is_standing=True)
     fly(feed, 2, 4, (GlobalPosition,), speed=0 * SPEED)
     assert len(link.sent) == 90 and not link.sent[-1].estimate.position.any()
+    feed.add(LocalPosition(4.0, (0.0, 0.0, 0.0)), 4.0)  # the first echo
+    assert feed.tick(4.0)
 
 
 def test_a_frame_that_the_autopilot_gets_later_is_an_announced_step():

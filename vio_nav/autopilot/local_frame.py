@@ -40,7 +40,7 @@ class LocalFrame:
         self._lean = np.zeros(2)  # a part of the offset
         self._forgotten = np.zeros(3)  # the variance that resets of the estimator have taken out of its covariance
         self._last: Estimate | None = None
-        self._has_global = False
+        self._has_local = self._has_global = False  # the former as of the last estimate
         self._is_tied = False  # by the autopilot's local position at least
         self._is_anchored = False  # by a place on Earth
         self._has_sent = self._is_settled = False  # at all, and while tied
@@ -57,7 +57,7 @@ class LocalFrame:
         if self._is_tied:
             return GlobalPosition if self.has_fix and self._pair is None else None
         is_under_way = self._has_global and not (self._has_sent or (self._last and self._last.is_standing))
-        return LocalPosition if self.has_fix or self._local or is_under_way else None
+        return LocalPosition if self.has_fix or self._has_local or is_under_way else None
 
     def add(self, sample: LocalPosition | GlobalPosition) -> None:
         if isinstance(sample, LocalPosition):
@@ -80,6 +80,7 @@ class LocalFrame:
         if last and last.resets != estimate.resets:
             self.offset = self.offset + last.position + last.velocity * dt - estimate.position
             self._forgotten = np.maximum(self.covariance(last) - estimate.position_covariance, 0.0).diagonal()
+        self._has_local = self._local is not None
         if self._local and abs(estimate.t - self._local.t) < FRESH_S:
             by_autopilot = self._local.enu + estimate.velocity * (estimate.t - self._local.t) - estimate.position
             self.offset[2] = by_autopilot[2]
