@@ -7,7 +7,7 @@ from vio_nav.cli.figures import add_trial_arguments, outcomes_of, settings_of
 from vio_nav.evaluation.benchmark import drift
 from vio_nav.simulation.scenario import load_scenario
 
-HEIGHTS_M, SPEEDS_MPS = (5, 15, 50, 150), (3, 10, 25)
+HEIGHTS_M, SPEEDS_MPS = (3, 10, 40, 150), (3, 10, 25)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
