@@ -80,6 +80,7 @@ class FusedMethod:
             iterations = self._solve(tracks, camera)
         estimate = self._predictor.estimate(self._filter, shot.frame.stamp_ns, self._status, self._deviation)
         estimate.solver_iterations, estimate.recognition = iterations, recognition
+        estimate.moving_scene = self._vision.scene.moves and self._vision.last_link.linked and self.tracks.linked
         speed_mps = math.hypot(*estimate.velocity.tolist())
         self._loop.update(motion, estimate.state is State.TRACKING, self._vision.scale_sigma, speed_mps)
         return self._described(estimate)
@@ -122,7 +123,6 @@ class FusedMethod:
     def _described(self, estimate: Estimate) -> Estimate:
         estimate.learning_scale, estimate.loop_closed = self._loop.is_learning, self._loop.closed
         estimate.excluded = self._integrity.excluded
-        estimate.moving_scene = self._vision.scene.moves and self._vision.last_link.linked
         return estimate
 
     def _track(self, motion: Motion, shot: Shot, camera: CameraPose) -> Tracks:
@@ -139,7 +139,7 @@ class FusedMethod:
         if self._filter.zero_velocity.would_learn(sees_motion):
             is_blank = not (len(tracks.detected) or self._tracker.has_shading)
             self._recovery.note(lambda s: s.filter.zero_velocity.take_view(sees_motion, is_blank))
-        if self._tracker.refined and not tracks.is_photo:
+        if self._tracker.refined and not (tracks.is_photo or self._vision.scene.moves or len(tracks.left_out)):
             self._setup.add_matches(self._tracker.refined, shot.frame.camera)
         if tracks.is_keyframe:
             with self._stage("smoother"):

@@ -275,19 +275,19 @@ class Integrity:
         solution = self._recovery.solution
         state, step = solution.filter, solution.innovation if solution.last_link.linked else None
         jump = f"The INS heading and the camera disagree by {abs(math.degrees(solution.heading_step)):.0f} degrees."
-        found = {
-            "held_force": state.imu.hold_s > LONGEST_HOLD_S and (1 / state.imu.hold_s,),
-            "velocity_frame": state.velocity.is_misread and (),
-            "velocity_variance": bool(state.velocity.hidden_drift_mps(state.nominal.x)) and (),
-            "moving_scene": solution.scene.moves and (solution.scene.kind.value,),
-            "contradiction": bool(solution.complaint or solution.heading_step) and (solution.complaint or jump,),
-            "surprise": step is not None and (step.metres, math.degrees(step.angle)),
-            "no_scale": solution.unscaled > LONGEST_UNSCALED and (),
-        }
-        holding = {kind: figures for kind, figures in found.items() if not isinstance(figures, bool)}
-        for kind in holding.keys() - self._holding:
-            faults.name(self._notices, kind, *holding[kind])
-            if kind == "velocity_frame":  # it was as wrong before it was found out
-                variance = 2 * (MISREAD_SIGMA * self._flown_m) ** 2
-                self._recovery.apply(lambda s, v=variance: s.filter.belief.inflate_position(v * np.eye(2)))  # type: ignore[misc]
-        self._holding = set(holding)
+        found: list[tuple[str, object, tuple[object, ...]]] = [
+            ("held_force", state.imu.hold_s > LONGEST_HOLD_S, (1 / max(state.imu.hold_s, LONGEST_HOLD_S),)),
+            ("velocity_frame", state.velocity.is_misread, ()),
+            ("velocity_variance", state.velocity.hides_drift(state.nominal.x), ()),
+            ("moving_scene", solution.scene.moves, (solution.scene.kind.value,)),
+            ("contradiction", solution.complaint or solution.heading_step, (solution.complaint or jump,)),
+            ("surprise", step, (step.metres, math.degrees(step.angle)) if step else ()),
+            ("no_scale", solution.unscaled > LONGEST_UNSCALED, ()),
+        ]
+        for kind, holds, figures in found:
+            if holds and kind not in self._holding:
+                faults.name(self._notices, kind, *figures)
+        if state.velocity.is_misread and "velocity_frame" not in self._holding:  # it was as wrong before
+            variance = 2 * (MISREAD_SIGMA * self._flown_m) ** 2
+            self._recovery.apply(lambda s: s.filter.belief.inflate_position(variance * np.eye(2)))
+        self._holding = {kind for kind, holds, _ in found if holds}

@@ -36,7 +36,7 @@ def tracked_frames(samples: Iterable[Sample], settings: Settings) -> Iterator[Tr
         while step := aligner.pop(settings.time_offset_s):
             motion, shot = step
             travelled = travelled + motion.travel
-            if shot:
+            if shot and shot.frame.image is not None:
                 camera = CameraPose(np.append(travelled[:2], motion.height), shot.R_wb @ mount.R_bc)
                 yield TrackedFrame(
                     motion, travelled, tracker.track(frozen.blinded(motion, shot).frame, camera.R_wc), camera

@@ -44,10 +44,9 @@ class InsVelocity(Sensor):
     def is_unproven(self) -> bool:
         return self._moved_s < PROVEN_S
 
-    def hidden_drift_mps(self, x: np.ndarray) -> float:
-        """The drift, if it is more than the reported variance allows."""
-        drift = math.hypot(*x[self._drift].tolist())
-        return drift if self._model.hides_drift and drift > UNSEEN_DRIFT_MPS else 0.0
+    def hides_drift(self, x: np.ndarray) -> bool:
+        """Whether it drifts by more than its reported variance allows."""
+        return self._model.hides_drift and math.hypot(*x[self._drift].tolist()) > UNSEEN_DRIFT_MPS
 
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         dt, scale = step.dt, self.monitor.noise_scale

@@ -44,7 +44,10 @@ class Initialiser:
                 return
             error = cmath.phase(travel / self._shift)
             apart = math.remainder(self._last_error - error, math.tau) if math.isfinite(self._last_error) else math.inf
-            self.heading_error, self._last_error = error + apart / 2 if abs(apart) < AGREEING else None, error
+            self.heading_error = error + apart / 2 if abs(apart) < AGREEING else None
+            if math.isnan(self._last_error) and abs(error) > 3 * AGREEING:  # too much to wait for a second
+                self.heading_error = error
+            self._last_error = error
         self._start, self._shift = (t, place), 0j
 
     @property

@@ -3,15 +3,17 @@
 import math
 from enum import Enum
 
-from vio_nav.vision.ground import Layers
+from vio_nav.vision.ground import FEWEST_OF_A_MOTION, Layers
 from vio_nav.vision.persistence import Persistence
 from vio_nav.vision.tracker import Tracks
 
 FADED, LASTING = 0.6, 0.85  # shares of the oldest tracks that still match
 FADED_TESTS = 2  # in a row: one blurred image fails too
 SAME_SPAN = 0.7  # of the time in which the surface faded: over less, it would pass for lasting
-SPAN_KEPT = 0.97  # by each test that does not fail: over some ground no track lasts as long
+MOVING_SHARE = 0.25  # of the tracks: if as many were left out, something in the view moves
+SPAN_KEPT = 0.97  # by each test: over some ground no track lasts as long
 SECOND_MOTION_LASTS_S = 4.0
+LEAD_S = 2.0  # by which the surface may have taken over before the first of those tests could tell
 PROOF_S = 5.0  # for which a surface must keep its looks to count as ground again
 
 
@@ -40,19 +42,20 @@ class Scene:
         """`was_refused` is said of the last link. `may_rest` is whether the surface's velocity could be zero."""
         test, layers = tracks.persistence, tracks.layers
         if test:
-            self._faded = self._faded + 1 if test.share < FADED else 0
-            self._span_s = max(test.span_s, self._span_s) if self._faded else self._span_s * SPAN_KEPT
+            self._take_test(test)
         has_second_motion = t - self._second_motion_t < SECOND_MOTION_LASTS_S
-        if layers in (Layers.TWO, Layers.RIVALS):
+        if layers is not Layers.ASTRAY and len(tracks.left_out) >= max(
+            FEWEST_OF_A_MOTION, MOVING_SHARE * len(tracks.ids)
+        ):
             self._second_motion_t = t
-            self._told_apart_t = t if layers is Layers.TWO else self._told_apart_t
+            self._told_apart_t = self._told_apart_t if layers is Layers.RIVALS else t
         if (test and test.share < LASTING) or layers in (Layers.ASTRAY, Layers.RIVALS) or t <= self._held_until:
             self._suspect_t = t
         if t <= self._held_until:
             return
-        if self._faded >= FADED_TESTS:
-            if self.kind is Kind.GROUND and test:
-                self.finding = Kind.FLUID, t - 2 * test.span_s
+        if test and test.share < FADED and self._faded >= FADED_TESTS:
+            if self.kind is Kind.GROUND:
+                self.finding = Kind.FLUID, t - 2 * self._span_s - LEAD_S
             elif self.kind is Kind.LAYER:
                 self.kind = Kind.FLUID
         elif self.kind is Kind.GROUND:
@@ -61,6 +64,14 @@ class Scene:
                 self.finding = None if t - self._told_apart_t < 2 * SECOND_MOTION_LASTS_S else (Kind.LAYER, -math.inf)
         elif (self.kind is Kind.LAYER and layers is Layers.TWO) or (may_rest and self._has_lasted(test, t)):
             self.kind = Kind.GROUND
+
+    def _take_test(self, test: Persistence) -> None:
+        """Tracks that match over a shorter time than that in which others faded say nothing."""
+        if test.share < FADED:
+            self._faded, self._span_s = self._faded + 1, max(test.span_s, self._span_s)
+        elif test.span_s > SAME_SPAN * self._span_s:
+            self._faded = 0
+        self._span_s *= SPAN_KEPT
 
     def _has_lasted(self, test: Persistence | None, t: float) -> bool:
         return test is not None and t - self._suspect_t > PROOF_S and test.span_s > SAME_SPAN * self._span_s

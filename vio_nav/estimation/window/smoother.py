@@ -27,6 +27,7 @@ MARGINALISED_SCALE_SIGMA = 0.2  # the most doubt of the scale at which tracks ar
 BETTER_FIT = 0.25  # the share of the residuals that a true step in the motion leaves
 USELESS_PX = 8.0  # of noise: no rigid motion explains such a link
 NEAR_GUESS = 0.35  # of the depth
+MOST_RESCALE = 0.05  # at one keyframe
 LEVEL_CHANGE = 0.3  # of the depth, from one surface to another
 GUESS_SIGMAS = 3.0  # of a depth that was set from one move, in depths
 SCALE_SPAN = 0.2  # in heights above the ground: over less, a tilt can pass for travel
@@ -247,9 +248,9 @@ class Smoother:
         scale a little at each link. That cost goes with the square of the scale, so its gradient is known.
         """
         h = self._scale()
-        if h is not None and h.dot(self.belief.posterior.covariance).dot(h) < KNOWN_DEPTH**2 / 4:
+        if h is not None and (variance := h.dot(self.belief.posterior.covariance).dot(h) + 1e-12) < NEAR_GUESS**2:
             for gaussian in self.belief.both:
-                gaussian.mean += strain * gaussian.covariance.dot(h)
+                gaussian.mean += min(strain, MOST_RESCALE / variance) * gaussian.covariance.dot(h)
 
     def _solve_gated(self, focal_px: float, gate: float, interval_s: float) -> tuple[fitting.Solution, Innovation]:
         """A innovation beyond `gate` is put down to a step in the motion, so that it cannot bend calibration or scale.
