@@ -98,7 +98,8 @@ class Worker:
     def count_lost(self, count: int) -> None:
         self.dropped += count
         cause = "Images are lost in DDS, before they reach the node."
-        self._notices.add("lost_images", cause, "Publish compressed or smaller images, or fewer.")
+        remedy = "Publish compressed or smaller images, or give Fast DDS the profile config/large_images.xml."
+        self._notices.add("lost_images", cause, remedy)
 
     def _is_behind(self, now: float) -> bool:
         waiting = self._wanted.copy()
