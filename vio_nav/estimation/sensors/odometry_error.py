@@ -16,8 +16,10 @@ from vio_nav.estimation.state import Layout
 
 VIDEO_SIGMA = 0.001  # of each of the four, as a share of the travel
 PHOTO_SIGMA = 0.005  # wide baselines and changing views make photos worse
-LENS_SHARE = 0.05  # of an error of the focal length: the rest of such a calibration is off too
+LENS_SHARE = 0.08  # of an error of the focal length: the rest of such a calibration is off too
+SWAY_SIGMA = 0.008  # where all that is tracked sways
 LASTS_HEIGHTS = 60.0  # of travel
+SHRINKS_AT = 3.0  # times the present sigma: an error that is larger has lost its cause
 
 
 class OdometryError(Sensor):
@@ -29,6 +31,8 @@ class OdometryError(Sensor):
         east, north = travel[:2].tolist()
         length = math.hypot(east, north)
         keep = math.exp(-length / (LASTS_HEIGHTS * depth))
-        keep, self._sigma, before = keep * min(sigma / self._sigma, 1.0), sigma, self._sigma
-        belief.decay(self._shares, keep, sigma**2 - (keep * before) ** 2)
+        keep *= min(SHRINKS_AT * sigma / self._sigma, 1.0)
+        carried = keep * self._sigma
+        self._sigma = max(sigma, carried)
+        belief.decay(self._shares, keep, self._sigma**2 - carried**2)
         belief.shift(belief.east, self._shares, np.array([[east, -north, length, 0], [north, east, 0, length]]))

@@ -15,6 +15,7 @@ from vio_nav.vision.geometry import median
 
 MOST_ITERATIONS = 15
 SETTLED = 0.02  # mean squared change of the newest residuals, in sigmas
+STALLED = 0.8  # the share of a large residual that an iteration leaves when it no longer helps
 ROUGH_PX = 2.0  # a link that starts closer than this needs one step only: the next keyframes polish it
 LEAST_NOISE_PX = 0.05
 NOISE_MARGIN = 1.5  # the fitted residuals understate the noise
@@ -22,7 +23,7 @@ DEGREES_OF_FREEDOM = 4.0  # of the Student-t loss
 RELIEF = 0.3
 ALOFT = 2.0
 RIGID_PX = 0.45  # of noise is the camera's own, and differs from track to track
-SHARED_BY = 8.0  # tracks: beyond that, neighbours err alike, as on one swaying treetop or one wave
+SHARED_BY = 16.0  # tracks: beyond that, neighbours err alike, as on one swaying treetop or one wave
 
 
 class Fit(NamedTuple):
@@ -30,7 +31,13 @@ class Fit(NamedTuple):
     rho: np.ndarray
     linear: Linearised
     weight: np.ndarray
+    relief: np.ndarray  # for the landmarks that each link starts
     noise_px: float  # of the newest link
+
+    @property
+    def sway(self) -> float:
+        """From none to one: the share of the older links' errors that neighbours have in common."""
+        return 1 - float(np.mean((RELIEF / self.relief[:-1]) ** 2)) if len(self.relief) > 1 else 0.0
 
     @property
     def is_close(self) -> bool:
@@ -55,7 +62,14 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) 
     variance = np.maximum(NOISE_MARGIN**2 * np.array(typical) / np.log(4), (LEAST_NOISE_PX / focal_px) ** 2)
     weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared) / window.steps.spread
     worth = 1 / (1 + (SHARED_BY - 1) * np.maximum(1 - (RIGID_PX / focal_px) ** 2 / variance, 0.0))
-    return Fit(state, rho, linear, weight * np.repeat(worth, counts), math.sqrt(variance[-1]) * focal_px)
+    return Fit(
+        state,
+        rho,
+        linear,
+        weight * np.repeat(worth, counts),
+        RELIEF / np.sqrt(worth),
+        math.sqrt(variance[-1]) * focal_px,
+    )
 
 
 def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, knows_depth: bool) -> Solution:
@@ -63,12 +77,12 @@ def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, k
     start = belief.posterior.mean
     mean, rho, visual = start, window.rho, len(start) - window.size
     newest = np.count_nonzero(window.steps.keyframe == len(window.nominal) - 2)
-    at = start
+    at, noise_px = start, math.inf
     for _ in range(MOST_ITERATIONS):
         if mean is not at:
             prior, at = belief.moved_to(prior, at, mean), mean
         fit = fit_at(window, mean[visual:], rho, focal_px)
-        reduced = reprojection.reduce(fit.state, window.top, window.steps, rho, fit.linear, fit.weight, RELIEF)
+        reduced = reprojection.reduce(fit.state, window.top, window.steps, rho, fit.linear, fit.weight, fit.relief)
         if not knows_depth:
             _keep_aloft(reduced, fit.state)
         update = Update(prior, visual, reduced.information, reduced.pull, fit.state)
@@ -79,6 +93,8 @@ def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, k
         rho_step = reduced.rho_step - reduced.rho_by_state.dot(reduced.turns.dot(change))
         rho = np.clip(rho + share * rho_step, 0.3 * rho, 3 * rho)
         is_settled = change.dot(reduced.information).dot(change) < SETTLED * newest
+        is_settled &= fit.is_close or fit.noise_px > STALLED * noise_px  # the landmarks' depths may still be moving
+        noise_px = fit.noise_px
         if share == 1 and (is_settled or (fit.is_close and knows_depth)):
             break
     return Solution(prior, Gaussian(mean, update.gaussian().covariance), at, rho, fit)
@@ -90,7 +106,9 @@ def marginalise(window: Window, prior: Gaussian, fit: Fit, leaving: np.ndarray) 
     landmarks, renumbered = np.unique(steps.landmark, return_inverse=True)
     linear = Linearised(*(part[..., leaving] for part in fit.linear))
     steps = steps._replace(landmark=renumbered)
-    reduced = reprojection.reduce(fit.state, window.top, steps, fit.rho[landmarks], linear, fit.weight[leaving], RELIEF)
+    reduced = reprojection.reduce(
+        fit.state, window.top, steps, fit.rho[landmarks], linear, fit.weight[leaving], fit.relief
+    )
     return Update(prior, len(prior.mean) - window.size, reduced.information, reduced.pull, fit.state).gaussian()
 
 

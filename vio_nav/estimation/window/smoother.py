@@ -41,6 +41,7 @@ class Smoother:
         self.times: list[float] = []  # of the keyframes
         self._landmarks: list[list[np.ndarray]] = []  # of each, from the tracks that have left the window
         self.marginalised: Marginalised | None = None  # the one that the newest pushed out
+        self.sway = 0.0  # see `Fit`
 
     @property
     def keyframes(self) -> np.ndarray:
@@ -203,6 +204,7 @@ class Smoother:
             solution, innovation = self._solve_gated(camera.focal, gate, self.times[-1] - self.times[-2])
             if (may_step or innovation.nis <= gate) and not only_tests:
                 belief.prior, belief.posterior, at, window.rho, fit = solution
+                self.sway = fit.sway
             else:
                 window.unlink(links - 1)
         leaving = window.leaving(links) if links >= KEYFRAMES else None

@@ -176,7 +176,11 @@ class VisualUpdater:
         if self.heading_step:
             return BRIDGED_SIGMA
         sigma = odometry_error.PHOTO_SIGMA if is_photo else odometry_error.VIDEO_SIGMA
-        return math.hypot(sigma * self.nis.ratio, odometry_error.LENS_SHARE * self.smoother.lens[0])
+        by_lens, by_sway = (
+            odometry_error.LENS_SHARE * self.smoother.lens[0],
+            odometry_error.SWAY_SIGMA * self.smoother.sway,
+        )
+        return math.hypot(sigma * self.nis.ratio, by_lens, 0.0 if is_photo or self.scene.moves else by_sway)
 
     def _watch_scale(self, seen: agreement.SeenMotion | None) -> None:
         """A depth that is a guess is linearised at, so the filter alone would take the distances for known."""
