@@ -12,6 +12,7 @@ from vio_nav.estimation.method import Mount
 from vio_nav.evaluation.checking import motion, trial
 from vio_nav.recording.flight import Flight
 
+IN_FLIGHT = ("heading", "moving_scene", "rangefinder", "held_force")  # warnings that name a cause of their own
 FEWEST_LEGS, MOST_TRIALS = 3, 3
 AGREES_BELOW, BLATANT_ABOVE, DISAGREES_ABOVE = math.radians(8), math.radians(20), math.radians(35)
 
@@ -133,6 +134,8 @@ class Diagnosis:
                 f"The camera sees travel {abs(math.degrees(offset)):.0f} degrees off the INS velocity, and no mount or "
                 "frame that was tried explains it. That leaves the compass heading."
             )
+        elif kind := next((each for each in warnings if each in IN_FLIGHT), None):
+            problems.append(str(warnings[kind]))
         else:
             problems.append(
                 f"The camera and the INS disagree in {self.present.disputed:.0%} of the frames, and no setting that "

@@ -16,7 +16,7 @@ MOVING_S, MOST_FRAMES, MOVING_MPS = 90.0, 3000, 1.0
 MENDABLE = ("mount", "attitude_frame", "mirrored", "velocity_frame")  # by a setting, perhaps
 CAUSES = (  # the warnings that name a fault of the set-up
     *("stamps", "imu_rate", "imu_timing", "attitude_axes", "gimbal", "unexplained", "mirrored", "attitude_frame"),
-    *("ripple", "lens", "mount", "imu", "velocity_frame", "camera"),
+    *("ripple", "lens", "mount", "imu", "velocity_frame", "zoom", "camera"),
 )
 SYMPTOMS = (  # which a wrong frame or mount may cause
     *("contradiction", "surprise", "velocity_variance", "diverged", "heading", "tilt", "gyro", "accelerometer"),

@@ -21,6 +21,7 @@ UNRELIABLE = {
     "imu_rate": "the IMU comes too slowly",
     "imu_timing": "the IMU's timing is bad",
     "camera": "the camera's images changed in ways that no other sensor shows",
+    "zoom": "the camera zoomed, and its calibration did not follow",
     "no_scale": "nothing gave the scale for a part of it",
     "velocity_frame": "the velocity is not what the settings say",
     "beyond_sigma": "its sigma does not cover its distance from the withheld fixes",
