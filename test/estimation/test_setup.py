@@ -11,6 +11,8 @@ from vio_nav.core.rotations import swap_enu_ned_xyzw
 from vio_nav.core.samples import Attitude, Frame, RawImu
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.estimation.setup.camera_faults import CameraFaults
+from vio_nav.vision.geometry import Link
 
 SAMPLES = samples_of(flight_of(mishaps.SCENARIO | {"legs": [[4, 9, 30, 0], [10, 9, 120, 0.8]]}))
 
@@ -106,3 +108,15 @@ def test_a_held_warning_is_told_once_it_is_released_and_other_kinds_at_once():
         notices.add(kind, "Cause.", "Remedy.")
     notices.release()
     assert told == [("damaged", 1), ("lens", 1)] and notices.count("lens") == 2
+
+
+@pytest.mark.parametrize("is_shaken", [True, False], ids=["jello", "a current along the rows"])
+def test_rows_that_move_as_one_are_jello_only_if_they_move_back(is_shaken):
+    rng, notices, camera = np.random.default_rng(0), Notices(), FRAMES[0].camera
+    faults, ground, travel = CameraFaults(notices), rng.uniform(-0.4, 0.4, (150, 2)), np.array([0.0, 0.01])
+    seen = ground
+    for link in range(1, 10):
+        sideways = np.sin(20 * ground[:, 1] + rng.uniform(0, 7)) if is_shaken else link * (np.abs(ground[:, 1]) < 0.15)
+        before, seen = seen, ground + link * travel + np.outer(sideways, [2.5 / camera.focal, 0])
+        faults.add_matches(Link(before, seen, np.array([[1, 0, 0], [0, 1, travel[1]], [0, 0, 1]])), camera)
+    assert bool(notices.count("ripple")) == is_shaken
