@@ -14,7 +14,6 @@ from vio_nav.core.settings import Settings
 from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.loop_closure.resection import reprojected
-from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.attitude import InsAttitude
 from vio_nav.estimation.sensors.barometer import Barometer
 from vio_nav.estimation.sensors.camera import Exposure
@@ -24,7 +23,7 @@ from vio_nav.estimation.sensors.magnetometer import Magnetometer
 from vio_nav.estimation.sensors.rangefinder import Rangefinder
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
-from vio_nav.estimation.state import ATTITUDE, MOTION, YAW, Transition
+from vio_nav.estimation.state import ATTITUDE, MOTION, YAW, CameraPose, Transition
 from vio_nav.estimation.synchronisation.alignment import Aligner
 
 

@@ -9,7 +9,6 @@ from vio_nav.core.settings import Settings
 from vio_nav.estimation import coasting
 from vio_nav.estimation.belief import Belief
 from vio_nav.estimation.gaussian import Gaussian
-from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.attitude import InsAttitude, plumb_line
 from vio_nav.estimation.sensors.barometer import Barometer
 from vio_nav.estimation.sensors.camera import CameraErrors, Clone, Exposure
@@ -24,7 +23,7 @@ from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.surface import Surface
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
-from vio_nav.estimation.state import ATTITUDE, EYE, MOTION, POSITION, VELOCITY, Layout, Nominal, Transition
+from vio_nav.estimation.state import ATTITUDE, EYE, MOTION, POSITION, VELOCITY, CameraPose, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import LONGEST_STEP_S, NEAR_S, Motion, Shot
 
 FIRST_SPEED_SIGMA_MPS, FIRST_ATTITUDE_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken

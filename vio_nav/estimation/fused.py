@@ -17,10 +17,11 @@ from vio_nav.estimation.integrity import Integrity
 from vio_nav.estimation.loop_closure.loop_closer import LoopCloser
 from vio_nav.estimation.method import DivergenceError, Uncertain, numerics
 from vio_nav.estimation.paper import three_frames
-from vio_nav.estimation.paper.keyframes import CameraPose, sighting
+from vio_nav.estimation.paper.keyframes import sighting
 from vio_nav.estimation.predictor import OutputPredictor
 from vio_nav.estimation.recovery import Recovery
 from vio_nav.estimation.setup.checks import SetupChecks
+from vio_nav.estimation.state import CameraPose
 from vio_nav.estimation.synchronisation.alignment import Motion, Shot
 from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.estimation.window.reprojection import undistorted

@@ -10,7 +10,7 @@ from vio_nav.core.samples import Sample
 from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.method import Mount
-from vio_nav.estimation.paper.keyframes import CameraPose
+from vio_nav.estimation.state import CameraPose
 from vio_nav.estimation.synchronisation.alignment import Aligner, Motion
 from vio_nav.estimation.synchronisation.clock_steps import ClockSteps
 from vio_nav.estimation.synchronisation.frozen_camera import FrozenCamera

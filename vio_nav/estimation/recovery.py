@@ -17,7 +17,7 @@ from vio_nav.estimation.window.visual_updater import VisualUpdater
 from vio_nav.vision.tracker import Tracks
 
 INTERVAL_S = 2.0  # between checkpoints
-CHECKPOINTS = 8
+CHECKPOINTS = 12
 
 Change = Callable[[VisualUpdater], object]
 

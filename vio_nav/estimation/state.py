@@ -17,6 +17,11 @@ GRAVITY = np.array([0.0, 0.0, -9.80665])
 EYE = np.eye(3)
 
 
+class CameraPose(NamedTuple):
+    position: np.ndarray
+    R_wc: np.ndarray
+
+
 class Layout:
     """Hands out places in the state, and collects their first means and variances."""
 

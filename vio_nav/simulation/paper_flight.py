@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from vio_nav.core import rotations
-from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.paper.uncorrected import KeyframeChain
+from vio_nav.estimation.state import CameraPose
 from vio_nav.simulation import schuler
 from vio_nav.vision.tracker import Tracks
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.estimation.paper.keyframes import CameraPose
+from vio_nav.estimation.state import CameraPose
 from vio_nav.estimation.window.marginalised import Marginalised
 from vio_nav.estimation.window.reprojection import undistorted
 from vio_nav.vision.features import nearest

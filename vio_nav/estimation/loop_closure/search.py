@@ -12,8 +12,8 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.estimation.loop_closure.memory import OldKeyframe, half_side
 from vio_nav.estimation.loop_closure.resection import resect
-from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.loop_closure import Relocalisation
+from vio_nav.estimation.state import CameraPose
 from vio_nav.estimation.window.marginalised import Marginalised
 from vio_nav.vision import recognition
 from vio_nav.vision.recognition import Sight

@@ -1,18 +1,11 @@
 """The two keyframes that, with the newest frame, make the three-frame problem."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from vio_nav.estimation.paper.three_frames import FEWEST_LANDMARKS, Sighting
+from vio_nav.estimation.state import CameraPose
 from vio_nav.vision.geometry import level
 from vio_nav.vision.tracker import Tracks
-
-
-@dataclass
-class CameraPose:
-    position: np.ndarray
-    R_wc: np.ndarray
 
 
 def shared(ids: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

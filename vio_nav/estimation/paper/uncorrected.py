@@ -9,7 +9,8 @@ from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.method import Mount, Uncertain
 from vio_nav.estimation.paper import three_frames
 from vio_nav.estimation.paper.error_model import POSITION, TURN, VELOCITY_ERROR, ErrorModel
-from vio_nav.estimation.paper.keyframes import CameraPose, sighting
+from vio_nav.estimation.paper.keyframes import sighting
+from vio_nav.estimation.state import CameraPose
 from vio_nav.estimation.synchronisation.alignment import Motion, Shot
 from vio_nav.vision.tracker import Tracker, Tracks
 

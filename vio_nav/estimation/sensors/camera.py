@@ -10,9 +10,18 @@ from vio_nav.core.camera import Camera
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.belief import Belief
 from vio_nav.estimation.method import Mount, Uncertain
-from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.sensor import Sensor
-from vio_nav.estimation.state import ATTITUDE, EYE, KEYFRAME_STATES, POSITION, VELOCITY, Layout, Nominal, Transition
+from vio_nav.estimation.state import (
+    ATTITUDE,
+    EYE,
+    KEYFRAME_STATES,
+    POSITION,
+    VELOCITY,
+    CameraPose,
+    Layout,
+    Nominal,
+    Transition,
+)
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 MOUNT_SIGMA, TIME_OFFSET_SIGMA_S = math.radians(2.0), 0.05

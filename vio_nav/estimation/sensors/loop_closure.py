@@ -11,9 +11,8 @@ import numpy as np
 from scipy.linalg import eigh
 
 from vio_nav.core import rotations
-from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.sensor import Sensor
-from vio_nav.estimation.state import Layout
+from vio_nav.estimation.state import CameraPose, Layout
 
 MEASURED = [0, 1, 3, 4, 5]  # the height is left to the barometer: by vision it errs with the focal length
 SHARED = [0, 1, 5]  # east, north and heading, among a pose's six

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.estimation.paper.keyframes import CameraPose
+from vio_nav.estimation.state import CameraPose
 
 
 class Marginalised(NamedTuple):

@@ -14,6 +14,7 @@ MOVING_SHARE = 0.25  # of the tracks: if as many were left out, something in the
 SPAN_KEPT = 0.97  # by each test: over some ground no track lasts as long
 SECOND_MOTION_LASTS_S = 4.0
 LEAD_S = 2.0  # by which the surface may have taken over before the first of those tests could tell
+UNPROVEN_S = 22.0  # from the first link: what taught the heading so far may have been the layer all along
 PROOF_S = 5.0  # for which a surface must keep its looks to count as ground again
 
 
@@ -28,7 +29,8 @@ class Scene:
         self.kind = Kind.GROUND
         self.finding: tuple[Kind, float] | None = None  # what was taken for ground was this, from about that time on
         self._faded, self._span_s = 0, 0.0
-        self._second_motion_t = self._told_apart_t = self._held_until = self._suspect_t = -math.inf
+        self._first_t = math.inf
+        self._second_motion_t = self._held_until = self._suspect_t = -math.inf
 
     @property
     def moves(self) -> bool:
@@ -40,7 +42,7 @@ class Scene:
 
     def take(self, tracks: Tracks, t: float, was_refused: bool, may_rest: bool) -> None:
         """`was_refused` is said of the last link. `may_rest` is whether the surface's velocity could be zero."""
-        test, layers = tracks.persistence, tracks.layers
+        test, layers, self._first_t = tracks.persistence, tracks.layers, min(self._first_t, t)
         if test:
             self._take_test(test)
         has_second_motion = t - self._second_motion_t < SECOND_MOTION_LASTS_S
@@ -48,7 +50,6 @@ class Scene:
             FEWEST_OF_A_MOTION, MOVING_SHARE * len(tracks.ids)
         ):
             self._second_motion_t = t
-            self._told_apart_t = self._told_apart_t if layers is Layers.RIVALS else t
         if (test and test.share < LASTING) or layers in (Layers.ASTRAY, Layers.RIVALS) or t <= self._held_until:
             self._suspect_t = t
         if t <= self._held_until:
@@ -61,7 +62,8 @@ class Scene:
         elif self.kind is Kind.GROUND:
             if has_second_motion and layers is not Layers.TWO and (was_refused or layers is not Layers.ONE):
                 self.kind, self._suspect_t = Kind.LAYER, t
-                self.finding = None if t - self._told_apart_t < 2 * SECOND_MOTION_LASTS_S else (Kind.LAYER, -math.inf)
+                if t - self._first_t < UNPROVEN_S and self._held_until == -math.inf:
+                    self.finding = Kind.LAYER, -math.inf
         elif (self.kind is Kind.LAYER and layers is Layers.TWO) or (may_rest and self._has_lasted(test, t)):
             self.kind = Kind.GROUND
 

@@ -10,9 +10,8 @@ from vio_nav.core import rotations
 from vio_nav.core.camera import Camera
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gaussian import Gaussian
-from vio_nav.estimation.paper.keyframes import CameraPose
 from vio_nav.estimation.sensors.camera import FIRST_DEPTH_SIGMA_M, GROUND_WALK, KNOWN_DEPTH, LEAST_DEPTH_M, Clone
-from vio_nav.estimation.state import ATTITUDE, KEYFRAME_STATES, POSITION, VELOCITY
+from vio_nav.estimation.state import ATTITUDE, KEYFRAME_STATES, POSITION, VELOCITY, CameraPose
 from vio_nav.estimation.window import fitting
 from vio_nav.estimation.window.depth_votes import are_alike
 from vio_nav.estimation.window.innovation import Innovation, innovation_of, last_move
