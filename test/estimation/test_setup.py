@@ -62,6 +62,11 @@ FAULTS = {
         "mirrored",
         "mirrored",
     ),
+    "mirrored, and mostly not decoded": (
+        [MIRRORED, of(Frame, lambda s: s._replace(image=None) if round((s.t - START_S) * 8) % 3 else s)],
+        "mirrored",
+        "mirrored",
+    ),
     "degrees, raw": ([imu(57.3), NO_ATTITUDE], "imu", "degrees"),
     "halved": ([imu(0.5)], "imu", "scale is wrong"),
     "doubled, raw": ([imu(2.0), NO_ATTITUDE], "imu", "scale is wrong"),

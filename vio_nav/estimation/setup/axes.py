@@ -77,8 +77,8 @@ class Comparison:
                 return Finding("imu", "The gyro's rates are in degrees a second: they are 57 times too large.", RATES)
         sizes = np.linalg.norm(self._changes.gyro, axis=1)
         sizes = sizes[np.isfinite(sizes)]
-        is_blinded = self._inner is None and not (self.seen and self.seen.seconds > LEAST_S / 2)  # by such a gyro
-        if is_blinded and len(sizes) * self._changes.interval_s > LEAST_S and np.median(sizes) > IMPOSSIBLE:
+        is_borne_out = self._inner or (self.seen and self.seen.gains[0] > STEADIED)  # such a gyro may blind the tracker
+        if not is_borne_out and len(sizes) * self._changes.interval_s > LEAST_S and np.median(sizes) > IMPOSSIBLE:
             cause = "The gyro's rates are far beyond any flight's: they are in degrees a second, or in a smaller unit."
             return Finding("imu", cause, RATES)
         return None

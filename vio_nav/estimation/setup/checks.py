@@ -54,6 +54,8 @@ class SetupChecks:
 
     def add_tracks(self, frame: Frame, tracks: Tracks, time_offset_s: float) -> float | None:
         """Once for each frame. Returns a time offset that fits far better than the present one, if there is one."""
+        if frame.image is None:
+            return None
         if step := self._steps.step(frame.t, tracks):
             self._turns.add_step(step)
         self._search.add_step(step)

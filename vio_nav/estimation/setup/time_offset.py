@@ -13,6 +13,7 @@ from vio_nav.estimation.setup.turns import Step
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 REACH_S, STEP_S = 1.1, 0.02  # of the offsets tried, about the configured one
+LONGEST_FRAME_S = 0.35
 NOISE = 0.002  # rad, of such a change as ORB's matches give it
 MEMORY_S = 4.0
 CONVINCING, RIVAL_S = 12.0, 0.15  # a log-likelihood ratio; offsets closer than this are one minimum
@@ -44,6 +45,7 @@ class OffsetSearch:
         self._R_wb = motion.R_wb
 
     def add_step(self, step: Step | None) -> None:
+        step = step if step and step.t - step.start_t < LONGEST_FRAME_S else None
         first, self._step = self._step, step
         if first and step:
             change = step.turn - first.turn * ((step.t - step.start_t) / (first.t - first.start_t))

@@ -13,7 +13,8 @@ from vio_nav.core.samples import Attitude, RawImu
 from vio_nav.vision.geometry import warp
 from vio_nav.vision.tracker import Tracks
 
-LONGEST_FRAME_S, FEWEST_TRACKS = 0.35, 8
+LONGEST_FRAME_S, FEWEST_TRACKS = 0.7, 8
+FEWEST_FRAMES = 12
 SPAN_S, MEMORY_S, LONGEST_GAP_S = 0.24, 30.0, 0.26
 
 
@@ -133,7 +134,7 @@ class Turns:
     def changes(self, offset_s: float) -> Changes:
         """At the frames' stamps, or without images at even times. `offset_s` is from a stamp to its exposure."""
         t = self._images.rows[:, 0]
-        if len(t) * SPAN_S < MEMORY_S / 6:
+        if len(t) < FEWEST_FRAMES:
             t = self._gyro.rows[-1, 0] + np.arange(-MEMORY_S, 0, SPAN_S / 2) if len(self._gyro.rows) else t
         middle = t.searchsorted(t - SPAN_S, "right") - 1
         last = np.flatnonzero((middle >= 0) & (middle[middle] >= 0))
