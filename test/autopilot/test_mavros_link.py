@@ -118,11 +118,12 @@ def test_accelerations_come_from_data_raw_and_are_trimmed_and_the_parameters_are
         link.mend(roles.IMU, message := imu_at(100))
         return [each for each in link.converter.convert(roles.IMU, message) if isinstance(each, RawImu)]
 
-    assert held()
     serve(peer, f"{BASE}/param", {"AHRS_TRIM_X": 0.1, "AHRS_TRIM_Y": 0.0, "VISO_TYPE": 3.0, "VISO_SCALE": 1.0})
     time.sleep(0.5)
+    assert link.mend(roles.IMU, imu_at(100)) and held()  # nothing may be read before the trim is known
     raw = peer.publisher(f"{BASE}/imu/data_raw", "sensor_msgs/msg/Imu")
     live.wait_until(lambda: link.follow_graph() or raw.publish(imu_at(100)) or link.notices.by_kind)
+    assert not link.mend(roles.IMU, imu_at(100))
     assert not held() and list(link.notices.by_kind) == ["parameter:VISO_TYPE"]
     forces = np.array([sample.force for sample in link.heard])
     assert np.abs(forces - [0, -9.8 * np.sin(0.1), 9.8 * np.cos(0.1)]).max() < 1e-6

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from vio_nav.core.errors import Notices
 
 CRITICAL, WARNING, NOTICE = 2, 4, 5  # MAV_SEVERITY
-LONGEST_TEXT = 50  # of a STATUSTEXT
+LONGEST_TEXT = 49  # of a STATUSTEXT; MAVROS keeps the 50th byte for a zero
 STOPPED_AFTER_S = 0.3  # no autopilot notices a shorter pause
 FIRST_WAIT_S = 20.0  # before a feed that has never run is worth a word
 REPEAT_AFTER_S = 30.0  # and twice as long each time

@@ -80,10 +80,9 @@ class Autopilots:
         for connection in self._connections:
             connection.close()
 
-    def mend(self, role: roles.Role, message: Any) -> None:
-        """Call with each message of the node's other inputs, before it is read. It may be changed in place."""
-        if self._mavros:
-            self._mavros.mend(role, message)
+    def mend(self, role: roles.Role, message: Any) -> bool:
+        """Call with each message of the other inputs. It may be changed in place. True if it must not be read."""
+        return self._mavros is not None and self._mavros.mend(role, message)
 
     def _run(self) -> None:
         due = time.monotonic()

@@ -130,14 +130,15 @@ class MavrosLink:
         self._frames: tuple[str, str] | None = None
         self._check: ParameterCheck | None = None
         self._trim = trim.Trim()
-        self._is_naming_frames = self._is_fetching = self._has_raw_imu = self._is_plane = False
+        self._is_naming_frames = self._is_released = self._has_raw_imu = self._is_plane = False
         self._imu_stamp: Any = None
         self._first_imu_at = math.inf
 
     @property
     def objection(self) -> str:
-        is_waiting = self._is_naming_frames and self._frames is None
-        return self._feed.objection or ("waiting for MAVROS to name its frames" if is_waiting else "")
+        lacks_trim = self._imu_stamp is not None and not self._is_released
+        is_waiting = lacks_trim or (self._is_naming_frames and self._frames is None)
+        return self._feed.objection or ("waiting for MAVROS to give the parameters" if is_waiting else "")
 
     def send(self, report: Report) -> None:
         """MAVROS knows the turn to NED for its own two frames only, and sends garbage for others."""
@@ -153,7 +154,6 @@ class MavrosLink:
         for reader in self._frame_readers:
             if reader.is_due:
                 reader.ask(FRAME_NAMES)
-        self._is_fetching = self._check is None and self._parameter_reader.is_there
         if self._check:
             self._check.warn()
         if self._parameter_reader.is_due:
@@ -162,11 +162,12 @@ class MavrosLink:
             if self._is_plane:
                 self._ask_for_quaternion()
 
-    def mend(self, role: roles.Role, message: Any) -> None:
+    def mend(self, role: roles.Role, message: Any) -> bool:
+        """Returns whether the message is held back."""
         if not self._is_own.get(role):
-            return
+            return False
         if role is roles.IMU:
-            self._imu_stamp, self._first_imu_at = message.header.stamp, min(self._first_imu_at, time.monotonic())
+            self._imu_stamp = message.header.stamp
             if self._has_raw_imu:  # these accelerations only repeat the last of those, under a new stamp
                 message.linear_acceleration_covariance = np.array([-1.0, *[0.0] * 8])
         elif role is roles.GNSS:
@@ -174,6 +175,15 @@ class MavrosLink:
         else:
             field = message.magnetic_field
             field.x, field.y, field.z = self._trim.applied(MagneticField(0.0, (field.x, field.y, field.z))).tesla
+        return role is not roles.GNSS and self._waits_for_trim()
+
+    def _waits_for_trim(self) -> bool:
+        """The estimator could not tell a later turn of the IMU from a bias, so it starts only once that is known."""
+        if not self._is_released:
+            self._first_imu_at = min(self._first_imu_at, time.monotonic())
+            is_overdue = time.monotonic() - self._first_imu_at > LONGEST_TRIM_WAIT_S
+            self._is_released = self._check is not None or is_overdue or not self._parameter_reader.is_there
+        return not self._is_released
 
     def _fix(self, message: Any) -> None:
         """ArduPilot stamps a lost fix with the last good one's time, and PX4 1.18 every fix on another clock."""
@@ -184,11 +194,10 @@ class MavrosLink:
             message.header.stamp = stamp
 
     def _raw_imu(self, message: Any) -> None:
-        """Held back until the trim is known, since the estimator could not tell a turn of the IMU from a bias."""
         w, f = message.angular_velocity, message.linear_acceleration
         samples = imu_samples(stamp_ns(message) / 1e9, (w.x, w.y, w.z), (f.x, f.y, f.z), is_frd=False)
         self._has_raw_imu |= bool(samples)
-        if not self._is_fetching or time.monotonic() - self._first_imu_at > LONGEST_TRIM_WAIT_S:
+        if not self._waits_for_trim():
             for sample in samples:
                 self._on_sample(self._trim.applied(sample))
 
@@ -212,7 +221,6 @@ class MavrosLink:
         self._is_plane |= any(name in values for name in PLANE_ALONE)
         if self._check is None and (self._trim.is_known or PX4_ALONE in values):
             self._check = ParameterCheck(ARDUPILOT if self._trim.is_known else PX4, self._notices)
-            self._is_fetching = False
 
     def _ask_for_quaternion(self) -> None:
         """MAVROS prefers it to ArduPlane's ATTITUDE, which is trimmed. The autopilot forgets when it restarts."""
