@@ -60,7 +60,7 @@ def test_eliminating_the_landmarks_is_the_schur_complement_of_the_whole_problem(
     H, g = J @ J.T, J @ r
     eliminate = H[:n, n:] @ np.linalg.inv(H[n:, n:])
     linear = reprojection.linearise(state, *nominal, top, steps, rho)
-    reduced = reprojection.reduce(state, top, steps, rho, linear, weight, np.full(len(state), relief))
+    reduced = reprojection.reduce(state, top, steps, rho, linear, weight, relief)
     np.testing.assert_allclose(reduced.information, H[:n, :n] - eliminate @ H[n:, :n], atol=0.05)
     np.testing.assert_allclose(reduced.pull, eliminate @ g[n:] - g[:n], atol=0.02)
 

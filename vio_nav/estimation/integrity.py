@@ -28,7 +28,7 @@ from vio_nav.estimation.sensors.imu_check import ImuCheck
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.window import initialiser
 from vio_nav.estimation.window.scene import Kind
-from vio_nav.estimation.window.visual_updater import LONGEST_UNSCALED, MISREAD_SIGMA, VisualUpdater
+from vio_nav.estimation.window.visual_updater import LEFT_OUT_SIGMA, LONGEST_UNSCALED, MISREAD_SIGMA, VisualUpdater
 
 MARGIN_S = 1.0  # a fault begins before it shows
 SHARED_CLIMB = 0.2  # of a climb that the camera sees, which the barometer's innovation must show too
@@ -96,6 +96,7 @@ class Integrity:
     def review(self) -> None:
         """After each step of the filter, and each keyframe."""
         t = self._recovery.solution.filter.inputs.t
+        self._review_setup()
         self._review_imu(t)
         self._review_heading(t)
         self._review_scale(t)
@@ -270,6 +271,18 @@ class Integrity:
         elif is_dropped and t - self._imu_failed_t > PROBATION_S * 2 ** self._notices.count("imu"):
             self._recovery.apply(lambda s: setattr(s.filter, "drops_imu", False))
 
+    def _review_setup(self) -> None:
+        solution = self._recovery.solution
+        causes = set(self._notices.causes) - ({"imu"} if solution.filter.drops_imu else set())
+        if causes and not solution.is_misconfigured:
+            self._recovery.apply(lambda s: setattr(s, "is_misconfigured", True))
+            self._cover_the_past(LEFT_OUT_SIGMA)
+
+    def _cover_the_past(self, sigma: float) -> None:
+        """For a fault that was there before it was found out. `sigma` is as in `OdometryError`."""
+        variance = 2 * (sigma * self._flown_m) ** 2
+        self._recovery.apply(lambda s: s.filter.belief.inflate_position(variance * np.eye(2)))
+
     def _name_what_lasts(self) -> None:
         """Each of these is named once as it begins."""
         solution = self._recovery.solution
@@ -287,7 +300,6 @@ class Integrity:
         for kind, holds, figures in found:
             if holds and kind not in self._holding:
                 faults.name(self._notices, kind, *figures)
-        if state.velocity.is_misread and "velocity_frame" not in self._holding:  # it was as wrong before
-            variance = 2 * (MISREAD_SIGMA * self._flown_m) ** 2
-            self._recovery.apply(lambda s: s.filter.belief.inflate_position(variance * np.eye(2)))
+        if state.velocity.is_misread and "velocity_frame" not in self._holding:
+            self._cover_the_past(MISREAD_SIGMA)
         self._holding = {kind for kind, holds, _ in found if holds}

@@ -59,6 +59,8 @@ def select(
         near_fits, far_fits = (abs(misses[each].mean()) < tolerance[each].mean() for each in (near, far))
         kept, layers = (near, Layers.TWO) if near_fits and not far_fits else (first, Layers.RIVALS)
         return matches._replace(good=kept), found[good & ~kept], layers
+    if good.sum() - fits.sum() < FEWEST_OF_A_MOTION <= fits.sum():  # so few are left to the robust fit
+        return matches, np.zeros((0, 2)), Layers.ONE
     if 2 * fits.sum() >= good.sum():
         return matches._replace(good=fits), found[good & ~fits], Layers.ONE
     # The search followed the majority, so look again where the ground should be.

@@ -16,8 +16,8 @@ from vio_nav.estimation.state import Layout
 
 VIDEO_SIGMA = 0.001  # of each of the four, as a share of the travel
 PHOTO_SIGMA = 0.005  # wide baselines and changing views make photos worse
-LENS_SHARE = 0.08  # of an error of the focal length: the rest of such a calibration is off too
-SWAY_SIGMA = 0.008  # where all that is tracked sways
+LENS_SHARE = 0.1  # of an unusual error of the focal length: the rest of such a calibration is off too
+SWAY_SIGMA = 0.018  # where all that is tracked sways
 LASTS_HEIGHTS = 60.0  # of travel
 SHRINKS_AT = 3.0  # times the present sigma: an error that is larger has lost its cause
 

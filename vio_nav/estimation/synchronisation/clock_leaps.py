@@ -44,6 +44,8 @@ class ClockLeaps:
         """The samples to go on with. After a leap they are held until an image tells what it was."""
         if len(self._leaps) > 1:
             sample = min((_earlier(sample, leap.shift_ns) for leap in self._leaps), key=self._distance_s)
+        if not self._held and abs(sample.t - self._last.get(type(sample), math.inf)) < CLOCK_JUMP_S:  # nearly always
+            return self._passed([sample])
         if not (self._distance_s(sample) > CLOCK_JUMP_S and self._can_tell):
             is_over = self._held and (isinstance(sample, Frame) or type(sample) in self._pace)
             return self._passed([*self._release(0.0), sample] if is_over and self._is_later(sample) else [sample])

@@ -31,13 +31,9 @@ class Fit(NamedTuple):
     rho: np.ndarray
     linear: Linearised
     weight: np.ndarray
-    relief: np.ndarray  # for the landmarks that each link starts
+    relief: float
     noise_px: float  # of the newest link
-
-    @property
-    def sway(self) -> float:
-        """From none to one: the share of the older links' errors that neighbours have in common."""
-        return 1 - float(np.mean((RELIEF / self.relief[:-1]) ** 2)) if len(self.relief) > 1 else 0.0
+    sway: float  # the share of the noise's variance that neighbours have in common
 
     @property
     def is_close(self) -> bool:
@@ -61,15 +57,10 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) 
     typical = [median(part) if len(part) else 0.0 for part in np.split(squared, np.cumsum(counts)[:-1])]
     variance = np.maximum(NOISE_MARGIN**2 * np.array(typical) / np.log(4), (LEAST_NOISE_PX / focal_px) ** 2)
     weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared) / window.steps.spread
-    worth = 1 / (1 + (SHARED_BY - 1) * np.maximum(1 - (RIGID_PX / focal_px) ** 2 / variance, 0.0))
-    return Fit(
-        state,
-        rho,
-        linear,
-        weight * np.repeat(worth, counts),
-        RELIEF / np.sqrt(worth),
-        math.sqrt(variance[-1]) * focal_px,
-    )
+    usual_px = math.sqrt(median(np.append(variance[:-1], 0.0))) * focal_px  # the newest link has not been fitted yet
+    sway = 1 - (RIGID_PX / max(usual_px, RIGID_PX)) ** 2
+    worth = 1 / (1 + (SHARED_BY - 1) * sway)
+    return Fit(state, rho, linear, weight * worth, RELIEF / math.sqrt(worth), math.sqrt(variance[-1]) * focal_px, sway)
 
 
 def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, knows_depth: bool) -> Solution:

@@ -163,17 +163,11 @@ class Reduced(NamedTuple):
 
 
 def reduce(
-    state: np.ndarray,
-    top: float,
-    steps: Steps,
-    rho: np.ndarray,
-    linear: Linearised,
-    weight: np.ndarray,
-    relief: np.ndarray,
+    state: np.ndarray, top: float, steps: Steps, rho: np.ndarray, linear: Linearised, weight: np.ndarray, relief: float
 ) -> Reduced:
     """Sum the weighted steps, tie each landmark loosely to the ground level, and eliminate the landmarks.
 
-    `weight` (m,) is the inverse variance of each step. `relief` (links,) is the sigma of a landmark's depth about the
+    `weight` (m,) is the inverse variance of each step. `relief` is the sigma of a landmark's depth about the
     ground level, as a share of it: it only keeps landmarks without parallax finite.
     """
     size, count, keyframes = len(state), len(rho), keyframes_of(state)
@@ -196,8 +190,8 @@ def reduce(
     ratio = (height - ground) * inverse_depth
     first_states = LENS_STATES + KEYFRAME_STATES * home[tied] + 1
     columns = np.array([0 * first_states, first_states + 2, first_states + 6])  # the residual, height and ground level
-    tie = np.array([ratio - 1, inverse_depth * (1 - ratio), -inverse_depth]) / relief[home[tied]]
-    tie_by_rho = (height - ground) / reach**2 / relief[home[tied]]
+    tie = np.array([ratio - 1, inverse_depth * (1 - ratio), -inverse_depth]) / relief
+    tie_by_rho = (height - ground) / reach**2 / relief
     cells = (columns[:, None] * (size + 1) + columns).ravel()
     normal += np.bincount(cells, (tie[:, None] * tie).ravel(), normal.size).reshape(normal.shape)
     coupling[tied, columns] += tie * tie_by_rho

@@ -8,7 +8,7 @@ from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.monitor import Monitor
 from vio_nav.estimation.sensors import odometry_error
 from vio_nav.estimation.sensors.attitude import reported_sigma
-from vio_nav.estimation.sensors.camera import FIRST_DEPTH_M
+from vio_nav.estimation.sensors.camera import FIRST_DEPTH_M, FOCAL_SIGMA
 from vio_nav.estimation.synchronisation.alignment import Shot
 from vio_nav.estimation.window import agreement
 from vio_nav.estimation.window.initialiser import Initialiser
@@ -28,7 +28,7 @@ GYRO_TILT_SIGMA = 0.005  # of the change in tilt between keyframes
 TIMEOUT_S = 3.0  # for which an IMU carries on alone
 ALARM_SCALE = 50.0  # of the IMU's noise, which takes up what vision does not fit
 # While a disagreement is undecided, the errors of scale and course have these sigmas.
-LEFT_OUT_SIGMA = 0.7  # vision is left out, and may be the one that is right
+LEFT_OUT_SIGMA = 0.7  # vision is left out and may be the one that is right, or no model holds
 MISREAD_SIGMA = 0.35  # a velocity in the wrong frame may point anywhere
 BRIDGED_SIGMA = 0.07  # only vision vouches for the heading
 
@@ -44,6 +44,7 @@ class VisualUpdater:
         self.zoom = 1.0  # by which the image has grown over those, beyond what the climb explains
         self.complaint = ""  # how the camera's course or turn contradicts the INS's, while it does
         self.heading_step = 0.0  # added to the INS heading, to undo a jump that the camera did not see
+        self.is_misconfigured = False  # the set-up is known to be wrong, so no model holds
         self.unscaled = 0.0  # heights of travel for which nothing has given the scale
         self.believed_until = self.void_until = -math.inf  # links before these may step the motion, or are dropped
         self._last_shift, self._t, self._surface_t = math.inf, state.inputs.t, -math.inf
@@ -169,7 +170,7 @@ class VisualUpdater:
         self.filter.turn_heading(self.heading_step - before, HEADING_STEP_SIGMA)
 
     def _odometry_sigma(self, is_photo: bool) -> float:
-        if self.complaint:
+        if self.complaint or self.is_misconfigured:
             return LEFT_OUT_SIGMA
         if self.filter.velocity.is_misread:
             return MISREAD_SIGMA
@@ -177,7 +178,7 @@ class VisualUpdater:
             return BRIDGED_SIGMA
         sigma = odometry_error.PHOTO_SIGMA if is_photo else odometry_error.VIDEO_SIGMA
         by_lens, by_sway = (
-            odometry_error.LENS_SHARE * self.smoother.lens[0],
+            odometry_error.LENS_SHARE * max(abs(self.smoother.lens[0]) - 2 * FOCAL_SIGMA, 0.0),
             odometry_error.SWAY_SIGMA * self.smoother.sway,
         )
         return math.hypot(sigma * self.nis.ratio, by_lens, 0.0 if is_photo or self.scene.moves else by_sway)
