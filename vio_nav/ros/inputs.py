@@ -46,7 +46,7 @@ class Inputs:
         self._node, self._converter, self._worker, self._recorder = node, converter, worker, recorder
         self._early: deque[tuple[float, Any]] = deque(maxlen=MOST_IMAGES)  # images that came before the calibration
         self._on_sample, self._notices, self._polled = on_sample, notices, polled
-        self.mend: Callable[[Role, Any], None] = lambda role, message: None  # may change a message before it is read
+        self.mend: Callable[[Role, Any], bool] = lambda role, message: False  # may change one, or hold it back
         self._watched: dict[Role, Watched] = {}
         self._by_type: dict[str, Any] = {}
         self._latched: Any = None
@@ -152,8 +152,10 @@ class Inputs:
         watched, kind = self._watched[role], type(message).__name__
         if kind == "CompressedImage" and self._raw_is_arriving(watched):
             return
-        self.mend(role, message)
+        is_held_back = self.mend(role, message)
         watched.arrived(stamp_ns(message) / 1e9, kind)
+        if is_held_back:
+            return
         self._mount.hear(role, message)
         if role is roles.IMAGE:
             self._early.append((self._arrival, message))
