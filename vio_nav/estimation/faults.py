@@ -66,7 +66,7 @@ WORDS = {
         "Check that the camera is fixed to the airframe, and its stamps.",
     ),
     "zoom": (
-        "The camera has zoomed: the focal length is {:.2g} times what CameraInfo says. The lens is being learnt again.",
+        "The camera has zoomed: the focal length is not what CameraInfo says. The lens is being learnt again.",
         "Lock the zoom, or make the driver update CameraInfo.",
     ),
     "moving_scene": (

@@ -20,7 +20,7 @@ from vio_nav.estimation.sensors.magnetometer import Magnetometer
 from vio_nav.estimation.sensors.odometry_error import OdometryError
 from vio_nav.estimation.sensors.rangefinder import Rangefinder
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
-from vio_nav.estimation.sensors.surface import Surface
+from vio_nav.estimation.sensors.surface import FLUID_JITTER, Surface
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
 from vio_nav.estimation.state import ATTITUDE, EYE, MOTION, POSITION, VELOCITY, CameraPose, Layout, Nominal, Transition
@@ -166,8 +166,11 @@ class Filter:
     def camera_pose(self, shot: Shot) -> CameraPose:
         return self.camera.pose(self.exposure(shot), self.belief.posterior.mean)
 
-    def clone(self, shot: Shot, is_photo: bool) -> Clone:
-        return self.camera.clone(self.exposure(shot), self.nominal.x, is_photo)
+    def clone(self, shot: Shot, is_photo: bool, is_over_fluid: bool) -> Clone:
+        x = self.nominal.x
+        clone = self.camera.clone(self.exposure(shot), x, is_photo)
+        clone.noise[:3, :3] += EYE * (is_over_fluid * FLUID_JITTER * self.camera.depth(x)) ** 2
+        return clone
 
     def account_for_travel(self, sigma: float) -> None:
         """Since the last call, over which the errors of scale and course had this sigma."""

@@ -35,6 +35,7 @@ SHARED_CLIMB = 0.2  # of a climb that the camera sees, which the barometer's inn
 LEAST_ZOOM = 0.1
 LEAST_GUESS_S = 3.0
 NAMED_AFTER_S = 2.5
+CAMERA_CAUSES = {"mirrored", "mount", "gimbal"}
 TRIAL_INTERVAL_S = 10.0
 RECENT_S = 6.0  # for which a source that was excluded still counts against the IMU
 
@@ -80,7 +81,7 @@ class Integrity:
         self._guessed_since = math.inf  # the depth
         self._unnamed: dict[Source, tuple[float, tuple[float, ...]]] = {}  # the IMU may yet be found to blame
         self._holding: set[str] = set()  # the warnings whose cause lasts
-        self._flown_m = 0.0
+        self._flown_m, self._knows_setup = 0.0, False
         self._has_heading = False  # the fixes have borne it out
 
     @property
@@ -102,6 +103,7 @@ class Integrity:
         self._review_scale(t)
         if finding := self._recovery.solution.scene.finding:
             self._recovery.roll_back(finding[1], lambda s: s.scene.take_for(finding[0], t))
+        self._review_zoom(t)
         self._blame_imu(t)
         for source in SOURCES:
             if source is not GNSS and source.monitor(self._recovery.solution).has_alarm:
@@ -118,7 +120,7 @@ class Integrity:
         since = min(self._recovery.solution.monitor.sound_t, t) - RECENT_S if step_s else -math.inf
 
         def retimed(solution: VisualUpdater) -> None:
-            solution.void_until = t
+            solution.drop_links(t)
             solution.filter.camera.set_time_offset(solution.filter.belief, offset_s)
             solution.filter.belief.inflate_position(variance * np.eye(2))
 
@@ -188,26 +190,30 @@ class Integrity:
         if not solution.monitor.failing_s:  # no more than a strain: the IMU's noise takes it
             return
         # A camera that has never agreed is more likely to want calibrating, which the smoother can do.
-        if solution.monitor.health is Health.ACTIVE and not solution.scene.moves:
-            if kind == "zoom" and "height" not in state.inputs.stale and abs(solution.zoom - 1) > LEAST_ZOOM:
-                self._take_zoom(solution.zoom, since, t)
-                return
-            if kind == "turn" and state.attitude.tilt_monitor.vouches(t):
-                faults.name(self._notices, "camera")
-                self._roll_back_without(CAMERA, t, since, partial(_exclude, CAMERA, t))
-                return
+        is_proven = solution.monitor.health is Health.ACTIVE and not solution.scene.moves
+        if is_proven and kind == "turn" and state.attitude.tilt_monitor.vouches(t):
+            faults.name(self._notices, "camera")
+            self._roll_back_without(CAMERA, t, since, partial(_exclude, CAMERA, t))
+            return
         if not (solution.scene.moves or solution.complaint):
             self._recovery.roll_back(since, lambda s: setattr(s, "believed_until", t + MARGIN_S))
         self._recovery.apply(lambda s: setattr(s.monitor, "failing_s", 0.0))
 
-    def _take_zoom(self, factor: float, since: float, t: float) -> None:
+    def _review_zoom(self, t: float) -> None:
+        """It is taken up at once: a link later, the image would pass for that of nearer ground."""
+        solution = self._recovery.solution
+        factor, monitor = solution.zoom, solution.monitor
+        if abs(factor - 1) < LEAST_ZOOM or "height" in solution.filter.inputs.stale or solution.scene.moves:
+            return
+
         def zoomed(solution: VisualUpdater) -> None:
             solution.smoother.forget_tracks()
             solution.filter.camera.take_zoom(solution.filter.belief, factor)
-            solution.void_until = t
+            solution.drop_links(math.nextafter(t, 0))
 
-        faults.name(self._notices, "zoom", factor)
-        self._recovery.roll_back(since, zoomed)
+        if solution.smoother.depth_sigma < KNOWN_DEPTH and self._camera_objection(solution) == "zoom":
+            faults.name(self._notices, "zoom")
+            self._recovery.roll_back(t - monitor.failing_s - 2 * MARGIN_S, zoomed)
 
     def _is_layer(self, since: float, t: float) -> bool:
         """Try the tracks as those of a layer that drifts. If it then turns out to rest, take that back."""
@@ -272,11 +278,16 @@ class Integrity:
             self._recovery.apply(lambda s: setattr(s.filter, "drops_imu", False))
 
     def _review_setup(self) -> None:
+        """A camera that is known to be set up wrongly is left out. Sigma covers any such fault."""
         solution = self._recovery.solution
         causes = set(self._notices.causes) - ({"imu"} if solution.filter.drops_imu else set())
-        if causes and not solution.is_misconfigured:
-            self._recovery.apply(lambda s: setattr(s, "is_misconfigured", True))
-            self._cover_the_past(LEFT_OUT_SIGMA)
+        if not causes or self._knows_setup:
+            return
+        self._knows_setup = True
+        if causes <= CAMERA_CAUSES:
+            self._acquit(list(self._exclusions), -math.inf, lambda s: s.drop_links(math.inf))
+        self._recovery.apply(lambda s: setattr(s, "is_misconfigured", True))
+        self._cover_the_past(LEFT_OUT_SIGMA)
 
     def _cover_the_past(self, sigma: float) -> None:
         """For a fault that was there before it was found out. `sigma` is as in `OdometryError`."""

@@ -82,7 +82,7 @@ class Recovery:
             for stretch in self._stretches:
                 stretch.events[:] = [e for e in stretch.events if stretch.t < t or not isinstance(e, _Keyframe)]
             with suppress(DivergenceError), numerics():
-                self.roll_back(t, lambda solution: setattr(solution, "void_until", now))
+                self.roll_back(t, lambda solution: solution.drop_links(now))
                 if self.solution.filter.is_sound:
                     return True
         return False

@@ -17,6 +17,7 @@ DELAY_SIGMA_S = 0.15  # many drivers stamp a fix when it arrives
 TIMEOUT_S = 1.0
 OUTAGE_S = 10.0  # after which the fixes must prove themselves again
 AIDING_S = 3.0  # for which a fix counts as aiding
+LEAST_AIDED_M = 100.0  # of travel, over which a difference from the fixes can be told from their own error
 STRAY_SIGMAS, STRAY_SLACK_M = 4.0, 2.0  # the most of a slow error that a receiver's stated sigma explains
 
 
@@ -31,6 +32,7 @@ class Gnss(Sensor):
         self.anchors, self.returned_m = 0, 0.0  # how often the fixes set the place; the offset after an outage
         self.offset = np.zeros(2)  # from the estimate to the last fix
         self.strays = False  # the fixes and the track have crept further apart than the receiver's sigma explains
+        self._aided_m = self._excess_m = 0.0
         self._is_anchored, self._sigma = [False, False], np.ones(3)  # horizontally, and in height
 
     @property
@@ -44,6 +46,12 @@ class Gnss(Sensor):
     def explained_m(self) -> float:
         return STRAY_SIGMAS * float(self._sigma[:2].max()) + STRAY_SLACK_M
 
+    def unexplained_share(self, t: float) -> float:
+        """Of the travel, once the fixes have ended: that much was put down to them, and may have been ours."""
+        return (
+            0.0 if self.is_aiding(t) or self.monitor.is_faulty else self._excess_m / max(self._aided_m, LEAST_AIDED_M)
+        )
+
     def place_covariance(self, P: np.ndarray) -> np.ndarray:
         rows = P[POSITION] + P[self.origin]
         return np.asarray(rows[:, POSITION] + rows[:, self.origin])
@@ -51,6 +59,7 @@ class Gnss(Sensor):
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         scales = np.array([self.monitor.noise_scale] * 2 + [self.height_monitor.noise_scale])
         step.markov(self._error, scales, ERROR_TIME_S)
+        self._aided_m += self.is_aiding(motion.t) * step.dt * math.hypot(*now.velocity[:2].tolist())
         if self.monitor.tested_t > self.taken_t and not (self.monitor.failing_s or self.monitor.is_faulty):
             self.taken_t = self.monitor.tested_t
 
@@ -70,7 +79,7 @@ class Gnss(Sensor):
         slow = (now.x[self._error] * fix.sigma)[:2]
         self.offset = (residual[:2] + slow) * self._is_anchored[0]
         self.strays = math.hypot(*slow.tolist()) > self.explained_m
-        self.last_fix = fix
+        self.last_fix, self._excess_m = fix, max(math.hypot(*slow.tolist()) - self.explained_m / 2, 0.0)
         self.close_t = motion.t if math.hypot(*slow.tolist()) < self.explained_m / 3 else self.close_t
         if motion.t - self.taken_t > OUTAGE_S and self._is_anchored[0]:
             self.returned_m = math.hypot(*self.offset)

@@ -14,6 +14,8 @@ from vio_nav.estimation.state import Layout
 SPEED_SIGMA_MPS = 5.0  # of a wind, or of waves
 FLUID_WALK = 0.3**2  # (m/s)^2 for each height flown: a current differs from place to place
 RIGID_WALK = 0.1**2  # the same for a layer that keeps its pattern, and so drifts as one
+SHEAR_WALK = 2.0**2  # and where the view does not move as one, as near a bank
+FLUID_JITTER = 0.003  # of the depth: a pattern that is being renewed shifts to and fro as a whole
 RESTING_MPS, REST_GATE = 0.1, 11.8  # the gate is as rare as three sigma
 TIME_WALK = 0.03**2  # (m/s)^2 a second
 
@@ -30,7 +32,7 @@ class Surface(Sensor):
         w, P = belief.posterior.mean[self.velocity], belief.posterior.covariance[self.velocity, self.velocity]
         return bool(w.dot(np.linalg.solve(P + RESTING_MPS**2 * np.eye(2), w)) < REST_GATE)
 
-    def carry(self, belief: Belief, dt: float, heights: float, is_fluid: bool) -> None:
+    def carry(self, belief: Belief, dt: float, heights: float, walk: float) -> None:
         """Over the time between the two newest keyframes, which lie `heights` apart."""
-        belief.decay(self.velocity, 1.0, (FLUID_WALK if is_fluid else RIGID_WALK) * heights + TIME_WALK * dt)
+        belief.decay(self.velocity, 1.0, walk * heights + TIME_WALK * dt)
         belief.shift(belief.east[1:-1], self.velocity, dt * np.eye(2))

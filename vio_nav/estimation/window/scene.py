@@ -29,12 +29,16 @@ class Scene:
         self.kind = Kind.GROUND
         self.finding: tuple[Kind, float] | None = None  # what was taken for ground was this, from about that time on
         self._faded, self._span_s = 0, 0.0
-        self._first_t = math.inf
+        self._first_t, self._is_lasting = math.inf, False
         self._second_motion_t = self._held_until = self._suspect_t = -math.inf
 
     @property
     def moves(self) -> bool:
         return self.kind is not Kind.GROUND
+
+    def is_changing(self, t: float) -> bool:
+        """Whether something else is coming into view: a second motion, or a pattern that lasts."""
+        return t - self._second_motion_t < SECOND_MOTION_LASTS_S or self._is_lasting
 
     def take_for(self, kind: Kind, until_t: float) -> None:
         """By what was found out at `until_t`."""
@@ -73,7 +77,7 @@ class Scene:
             self._faded, self._span_s = self._faded + 1, max(test.span_s, self._span_s)
         elif test.span_s > SAME_SPAN * self._span_s:
             self._faded = 0
-        self._span_s *= SPAN_KEPT
+        self._span_s, self._is_lasting = self._span_s * SPAN_KEPT, test.share > LASTING
 
     def _has_lasted(self, test: Persistence | None, t: float) -> bool:
         return test is not None and t - self._suspect_t > PROOF_S and test.span_s > SAME_SPAN * self._span_s

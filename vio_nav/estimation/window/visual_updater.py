@@ -9,6 +9,7 @@ from vio_nav.estimation.monitor import Monitor
 from vio_nav.estimation.sensors import odometry_error
 from vio_nav.estimation.sensors.attitude import reported_sigma
 from vio_nav.estimation.sensors.camera import FIRST_DEPTH_M, FOCAL_SIGMA
+from vio_nav.estimation.sensors.surface import FLUID_WALK, RIGID_WALK, SHEAR_WALK
 from vio_nav.estimation.synchronisation.alignment import Shot
 from vio_nav.estimation.window import agreement
 from vio_nav.estimation.window.initialiser import Initialiser
@@ -46,19 +47,25 @@ class VisualUpdater:
         self.heading_step = 0.0  # added to the INS heading, to undo a jump that the camera did not see
         self.is_misconfigured = False  # the set-up is known to be wrong, so no model holds
         self.unscaled = 0.0  # heights of travel for which nothing has given the scale
-        self.believed_until = self.void_until = -math.inf  # links before these may step the motion, or are dropped
+        self.believed_until = -math.inf  # links before this may step the motion
+        self._void_until = -math.inf
         self._last_shift, self._t, self._surface_t = math.inf, state.inputs.t, -math.inf
 
     @property
     def is_usable(self) -> bool:
         """Whether frames may be solved against the newest keyframe."""
         is_refused = self.complaint or self.monitor.is_faulty or self.monitor.failing_s > 1e-3
-        return self.filter.knows_north and not (is_refused or self._t <= self.void_until)
+        return self.filter.knows_north and not (is_refused or self._t <= self._void_until)
 
     @property
     def is_contradicted(self) -> bool:
         has_stepped = self.innovation is not None and self.last_link.linked
-        return bool(self.complaint or self.heading_step or has_stepped or self.filter.velocity.is_misread)
+        is_left_out = self.complaint or self._void_until == math.inf
+        return bool(is_left_out or self.heading_step or has_stepped or self.filter.velocity.is_misread)
+
+    def drop_links(self, until_t: float) -> None:
+        """Those from keyframes up to this time."""
+        self._void_until = max(self._void_until, until_t)
 
     def prediction(self, shot: Shot) -> GroundPrediction | None:
         """None where it would be too vague to tell two motions apart."""
@@ -66,7 +73,7 @@ class VisualUpdater:
         state.catch_up()
         if not (state.nominal.is_inertial and smoother.times) or smoother.depth_sigma > UNKNOWN_DEPTH:
             return None
-        return GroundPrediction(smoother, state.clone(shot, False), shot.frame.camera.focal)
+        return GroundPrediction(smoother, state.clone(shot, False, False), shot.frame.camera.focal)
 
     def sees_travel(self, tracks: Tracks, t: float) -> bool:
         if not tracks.linked:
@@ -79,11 +86,11 @@ class VisualUpdater:
         t, has_imu, is_photo = state.inputs.t, state.inputs.imu is not None, tracks.is_photo
         state.account_for_travel(self._odometry_sigma(is_photo))
         state.camera.take_lens(state.belief, shot.frame.camera)
-        seen = self._seen(tracks, shot) if self._t > self.void_until else None
+        seen = self._seen(tracks, shot) if self._t > self._void_until else None
         if seen and not has_imu and abs(seen.turn) > agreement.LARGEST_TURN:
             self._undo_heading_jump(seen.turn)
             seen = self._seen(tracks, shot)
-        smoother.add_keyframe(t, state.clone(shot, is_photo))
+        smoother.add_keyframe(t, state.clone(shot, is_photo, self.scene.kind is Kind.FLUID))
         self.initialiser.take_fix(seen, state.gnss.last_fix, t, state.nominal.velocity)
         if not state.knows_north:
             smoother.keep_newest()
@@ -143,7 +150,8 @@ class VisualUpdater:
         if self._surface_t < self._t:
             state.surface.begin(state.belief)
             self.smoother.change_level()
-        state.surface.carry(state.belief, t - self._t, shift, self.scene.kind is Kind.FLUID)
+        walk = RIGID_WALK if self.scene.kind is Kind.LAYER else SHEAR_WALK if self.scene.is_changing(t) else FLUID_WALK
+        state.surface.carry(state.belief, t - self._t, shift, walk)
         self._surface_t, self.complaint = t, ""
 
     def _agrees(self, seen: agreement.SeenMotion, is_photo: bool, may_step: bool) -> bool:
@@ -181,7 +189,8 @@ class VisualUpdater:
             odometry_error.LENS_SHARE * max(abs(self.smoother.lens[0]) - 2 * FOCAL_SIGMA, 0.0),
             odometry_error.SWAY_SIGMA * self.smoother.sway,
         )
-        return math.hypot(sigma * self.nis.ratio, by_lens, 0.0 if is_photo or self.scene.moves else by_sway)
+        by_fixes = self.filter.gnss.unexplained_share(self.filter.inputs.t)
+        return math.hypot(sigma * self.nis.ratio, by_lens, by_fixes, 0.0 if is_photo or self.scene.moves else by_sway)
 
     def _watch_scale(self, seen: agreement.SeenMotion | None) -> None:
         """A depth that is a guess is linearised at, so the filter alone would take the distances for known."""
