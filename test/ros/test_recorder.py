@@ -17,7 +17,7 @@ from flying import FIELD, flight_of
 from mavlink_peer import MavlinkPeer, free_port
 from rosbags.highlevel import AnyReader
 from scipy.spatial.transform import Rotation
-from small_flight import IMAGE, IMU, INFO, PRESSURE, VELOCITY, renamed, restamped, seconds, xyz
+from small_flight import IMAGE, IMU, INFO, PRESSURE, VELOCITY, renamed, restamped, seconds, seconds_of, xyz
 from std_srvs.srv import SetBool, Trigger
 
 from vio_nav.core.errors import Notices
@@ -40,8 +40,9 @@ def between(start_s, end_s):
 
 
 @contextmanager
-def killed_node(parameters):
+def killed_node(peer, parameters):
     with live.node(parameters, ends_with=-signal.SIGKILL) as node:
+        peer.wait_for_node()
         yield node
         node.popen.kill()
 
@@ -69,12 +70,13 @@ def test_a_killed_node_leaves_its_settings_files_and_commands(peer, tmp_path):
     def stream(start_s, end_s):
         peer.stream([each for each in renamed({IMU: "/ahrs"}, between(start_s, end_s)) if each.topic != INFO])
 
-    with killed_node(settings):
+    with killed_node(peer, settings):
         stream(0, 2)
         peer.call(Trigger, "/vio/reset")
         stream(2, 5)
         peer.call(SetBool, "/vio/use_gnss", data=False)
         stream(5, 9)
+        live.wait_until(lambda: seconds_of(peer.received["/vio/pose"][-1]) > 8)
     calibration.unlink()
     bag, result, lost_s = replay_of(tmp_path, peer)
     assert lost_s < 2 and result.summary["resets"] == 1 and result.summary["settings"]["camera.max_rate_hz"] == 6
@@ -85,7 +87,7 @@ def test_a_killed_node_leaves_its_settings_files_and_commands(peer, tmp_path):
 def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_path):
     address = f"127.0.0.1:{free_port()}"
     settings = {"autopilot": "mavlink", "mavlink.url": f"udpin:{address}", "record.folder": tmp_path / "flights"}
-    with closing(MavlinkPeer(f"udpout:{address}", answers_timesync=True)) as autopilot, killed_node(settings):
+    with closing(MavlinkPeer(f"udpout:{address}", answers_timesync=True)) as autopilot, killed_node(peer, settings):
         peer.connect([entry for entry in recorded() if entry.topic in (IMAGE, INFO)])
         live.wait_until(lambda: autopilot.all("COMMAND_LONG"))
         shift_ns, mav = time.time_ns() - START_NS, autopilot.mav
@@ -126,6 +128,7 @@ def test_a_full_disk_or_the_cap_ends_the_recording_and_not_the_flight(peer, tmp_
     with live.node({"record.folder": tmp_path / "flights"} | ({cause: 0.001} if is_cap else {})) as node:
         if not is_cap:
             resource.prlimit(node.popen.pid, resource.RLIMIT_FSIZE, (10**6, 10**6))
+        peer.wait_for_node()
         peer.stream(recorded())
         live.wait_until(lambda: int(peer.status()["record_dropped"]) > 100 and cause in peer.complaints())
     bag, _, lost_s = replay_of(tmp_path, peer)
@@ -139,6 +142,7 @@ def test_a_slow_disk_costs_images_and_no_pose_and_other_readers_open_the_bag(pee
     stall = "os.fsync = lambda _: time.sleep(0.6); "
     script = f"import os, sys, time; from vio_nav.cli.main import main; {stall}sys.exit(main())"
     with live.node({"record.folder": older.parent}, [sys.executable, "-c", script]):
+        peer.wait_for_node()
         peer.stream(recorded(), 1.5)
         live.wait_until(lambda: "too slow" in peer.complaints())
         assert float(peer.status()["latency_ms"]) < 500
