@@ -156,7 +156,9 @@ class Integrity:
             return
         onsets = {source: each.since for source, each in self._exclusions.items() if t - each.t < RECENT_S}
         for source in SOURCES:
-            if (monitor := source.monitor(solution)).objects(t) and not (monitor.is_faulty or monitor.has_jumped):
+            monitor = source.monitor(solution)
+            is_clear = monitor.failing_s or solution.monitor.objects(t)  # real sensors are often strained, each alone
+            if monitor.objects(t) and is_clear and not (monitor.is_faulty or monitor.has_jumped):
                 onsets[source] = monitor.sound_t - MARGIN_S
         if len(onsets) < 2:
             return

@@ -3,6 +3,7 @@
 import math
 from enum import Enum
 
+from vio_nav.estimation.sensors.surface import FLUID_WALK, RIGID_WALK, SHEAR_WALK
 from vio_nav.vision.ground import FEWEST_OF_A_MOTION, Layers
 from vio_nav.vision.persistence import Persistence
 from vio_nav.vision.tracker import Tracks
@@ -29,26 +30,30 @@ class Scene:
         self.kind = Kind.GROUND
         self.finding: tuple[Kind, float] | None = None  # what was taken for ground was this, from about that time on
         self._faded, self._span_s = 0, 0.0
-        self._first_t, self._is_lasting = math.inf, False
+        self._first_t, self._since_t, self._is_lasting = math.inf, -math.inf, False
+        self._is_proven = False  # what was taken for ground has been told from something else, or found out
         self._second_motion_t = self._held_until = self._suspect_t = -math.inf
 
     @property
     def moves(self) -> bool:
         return self.kind is not Kind.GROUND
 
-    def is_changing(self, t: float) -> bool:
-        """Whether something else is coming into view: a second motion, or a pattern that lasts."""
-        return t - self._second_motion_t < SECOND_MOTION_LASTS_S or self._is_lasting
+    def walk(self, t: float) -> float:
+        """Of the surface's velocity. It is largest while something else is coming into view."""
+        if self.kind is Kind.LAYER:
+            return RIGID_WALK if t - self._since_t > SECOND_MOTION_LASTS_S and not self._faded else SHEAR_WALK
+        return SHEAR_WALK if t - self._second_motion_t < SECOND_MOTION_LASTS_S or self._is_lasting else FLUID_WALK
 
     def take_for(self, kind: Kind, until_t: float) -> None:
         """By what was found out at `until_t`."""
-        self.kind, self._held_until, self.finding = kind, until_t, None
+        self.kind, self._held_until, self.finding, self._is_proven = kind, until_t, None, True
 
     def take(self, tracks: Tracks, t: float, was_refused: bool, may_rest: bool) -> None:
         """`was_refused` is said of the last link. `may_rest` is whether the surface's velocity could be zero."""
         test, layers, self._first_t = tracks.persistence, tracks.layers, min(self._first_t, t)
         if test:
             self._take_test(test)
+        self._is_proven |= layers is Layers.TWO and self.kind is Kind.GROUND and not was_refused
         has_second_motion = t - self._second_motion_t < SECOND_MOTION_LASTS_S
         if layers is not Layers.ASTRAY and len(tracks.left_out) >= max(
             FEWEST_OF_A_MOTION, MOVING_SHARE * len(tracks.ids)
@@ -65,8 +70,8 @@ class Scene:
                 self.kind = Kind.FLUID
         elif self.kind is Kind.GROUND:
             if has_second_motion and layers is not Layers.TWO and (was_refused or layers is not Layers.ONE):
-                self.kind, self._suspect_t = Kind.LAYER, t
-                if t - self._first_t < UNPROVEN_S and self._held_until == -math.inf:
+                self.kind, self._suspect_t, self._since_t = Kind.LAYER, t, t
+                if t - self._first_t < UNPROVEN_S and not self._is_proven:
                     self.finding = Kind.LAYER, -math.inf
         elif (self.kind is Kind.LAYER and layers is Layers.TWO) or (may_rest and self._has_lasted(test, t)):
             self.kind = Kind.GROUND

@@ -9,7 +9,6 @@ from vio_nav.estimation.monitor import Monitor
 from vio_nav.estimation.sensors import odometry_error
 from vio_nav.estimation.sensors.attitude import reported_sigma
 from vio_nav.estimation.sensors.camera import FIRST_DEPTH_M, FOCAL_SIGMA
-from vio_nav.estimation.sensors.surface import FLUID_WALK, RIGID_WALK, SHEAR_WALK
 from vio_nav.estimation.synchronisation.alignment import Shot
 from vio_nav.estimation.window import agreement
 from vio_nav.estimation.window.initialiser import Initialiser
@@ -150,8 +149,7 @@ class VisualUpdater:
         if self._surface_t < self._t:
             state.surface.begin(state.belief)
             self.smoother.change_level()
-        walk = RIGID_WALK if self.scene.kind is Kind.LAYER else SHEAR_WALK if self.scene.is_changing(t) else FLUID_WALK
-        state.surface.carry(state.belief, t - self._t, shift, walk)
+        state.surface.carry(state.belief, t - self._t, shift, self.scene.walk(t))
         self._surface_t, self.complaint = t, ""
 
     def _agrees(self, seen: agreement.SeenMotion, is_photo: bool, may_step: bool) -> bool:
