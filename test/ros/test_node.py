@@ -174,9 +174,9 @@ def test_under_overload_frames_go_undecoded_and_are_counted(peer, clean):
         for start, end, rate in ((0, 1.5, 1), (1.5, 7.5, 15), (7.5, 10, 1)):
             peer.stream([entry for entry in recorded if start <= seconds(entry) < end], rate)
         live.wait_until(lambda: int(peer.status().get("undecoded_frames", 0)) > 0)
+        live.wait_until(lambda: len(peer.received["/vio/pose"]) + int(peer.status()["dropped_frames"]) >= FRAMES - 2)
     t, last = max(live.positions(peer.received["/vio/pose"]).items())
     assert "predicted pose" in peer.complaints()
-    assert len(peer.received["/vio/pose"]) + int(peer.status()["dropped_frames"]) >= FRAMES - 2
     assert t > clean.poses[-5, 0]
     assert math.dist(last, clean.poses[np.abs(clean.poses[:, 0] - t).argmin(), 1:4]) < 3  # no inertial sample was lost
 

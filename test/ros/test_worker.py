@@ -1,6 +1,7 @@
 """The estimator's thread, with a real estimator and no DDS."""
 
 import itertools
+import threading
 from contextlib import closing
 from functools import cache
 
@@ -15,6 +16,7 @@ from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter
+from vio_nav.recording.commands import Command
 from vio_nav.ros import messages
 from vio_nav.ros.stall import Stall
 from vio_nav.ros.worker import Worker
@@ -56,6 +58,16 @@ def test_an_output_that_fails_does_not_touch_the_estimate():
     estimator = Estimator()
     assert np.array_equal(worked(estimator, fail), undisturbed()) and len(undisturbed()) == FRAMES
     assert estimator.resets == 0 and estimator.notices.count("output:pose") == 40
+
+
+def test_a_thread_that_is_stuck_leaves_a_short_queue_and_counts_the_rest():
+    estimator, release = Estimator(Settings(max_rate_hz=1)), threading.Event()
+    estimator.reset = release.wait
+    with closing(Worker(estimator, Converter(Settings(), Notices(), FLIGHT.camera), print)) as worker:
+        worker.command(Command("reset"))
+        fates = [worker.add_image(entry.message) for entry in entries() if entry.topic == IMAGE]
+        release.set()
+    assert worker.dropped == fates.count(None) > FRAMES - 30 and worker.undecoded == fates.count(False) > 10
 
 
 def test_an_exception_in_the_estimator_is_a_defect_and_loses_no_distance(monkeypatch):

@@ -179,5 +179,5 @@ class Inputs:
             arrival, message = self._early.popleft()
             if not self._early or time.monotonic() - arrival < LONGEST_QUEUE_S:
                 is_decoded = self._worker.add_image(message, arrival)
-                if self._recorder:
+                if self._recorder and is_decoded is not None:
                     self._recorder.add_image(message, is_decoded)

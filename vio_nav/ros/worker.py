@@ -68,20 +68,24 @@ class Worker:
         if not self._wake.is_set() and self.is_short_of_samples:
             self._wake.set()
 
-    def add_image(self, message: Any, arrival: float | None = None) -> bool:
-        """Returns whether it will be decoded. `arrival` is by time.monotonic(). Call from one thread only."""
+    def add_image(self, message: Any, arrival: float | None = None) -> bool | None:
+        """Returns whether it will be decoded, or None if it is dropped. Call from one thread only.
+
+        `arrival` is by time.monotonic().
+        """
         now, stamp = time.monotonic(), stamp_ns(message)
         arrival = arrival or now
         self._follow_load()
         is_wanted = not self._is_behind(now) and self._limit.takes(stamp / 1e9, self.rate_hz)
+        is_needed = is_wanted or (is_video(message) and len(self._queue) < MOST_SAMPLES)
+        if not is_needed and self._images_in - self._images_out >= MOST_IMAGES:  # even predictions would fall behind
+            self.dropped += 1
+            return None
         self.undecoded += not is_wanted
         if is_wanted:
             self._wanted.append(arrival)
-        if len(self._queue) < MOST_SAMPLES or is_wanted:
-            self._images_in += 1
-            self._queue.append(_Image(arrival, stamp, message if is_wanted or is_video(message) else None, is_wanted))
-        else:
-            self.dropped += 1
+        self._images_in += 1
+        self._queue.append(_Image(arrival, stamp, message if is_needed else None, is_wanted))
         self._wake.set()
         return is_wanted
 
