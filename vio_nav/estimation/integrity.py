@@ -10,6 +10,7 @@ The solution is then rolled back to before the fault began.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -80,6 +81,7 @@ class Integrity:
         self._imu_failed_t = self._tried_t = self._rescaled_t = -math.inf
         self._guessed_since = math.inf  # the depth
         self._unnamed: dict[Source, tuple[float, tuple[float, ...]]] = {}  # the IMU may yet be found to blame
+        self._turns: deque[Change] = deque(maxlen=8)  # of the heading, by what the camera saw
         self._holding: set[str] = set()  # the warnings whose cause lasts
         self._flown_m, self._knows_setup = 0.0, False
         self._has_heading = False  # the fixes have borne it out
@@ -162,13 +164,16 @@ class Integrity:
                 onsets[source] = monitor.sound_t - MARGIN_S
         if len(onsets) < 2:
             return
-        seen = self._camera_objection(solution) if CAMERA in onsets else ""
+        has_standing = CAMERA in onsets and solution.smoother.depth_sigma < 2 * KNOWN_DEPTH  # it has agreed before
+        seen = self._camera_objection(solution) if has_standing else ""
         for part, motions in (GYRO, ["turn"]), (ACCELEROMETER, ["travel", "climb"]):
             for motion in motions:
                 against = [source for source in onsets if motion in (seen if source is CAMERA else source.senses)]
                 if len({source.device for source in against}) > 1 and not part.monitor(solution).is_faulty:
                     faults.name(self._notices, part.warning)
-                    self._acquit(against, min(onsets[each] for each in against), partial(_exclude, part, t))
+                    since, exclude = min(onsets[each] for each in against), partial(_exclude, part, t)
+                    self._acquit(against, since, exclude)
+                    self._exclusions[part] = _Exclusion(t, since, exclude)
                     return
 
     def _camera_objection(self, solution: VisualUpdater) -> str:
@@ -248,7 +253,8 @@ class Integrity:
             faults.name(self._notices, "heading", abs(math.degrees(error)))
         since = solution.monitor.sound_t - MARGIN_S if self._has_heading else -math.inf
         turn = Filter.turn_heading if knows_north else Filter.set_north
-        self._acquit(list(self._exclusions), since, lambda s: turn(s.filter, error, initialiser.HEADING_SIGMA))
+        self._turns.append(lambda s: turn(s.filter, error, initialiser.HEADING_SIGMA))
+        self._acquit(list(self._exclusions), since, self._turns[-1])
         self._recovery.apply(lambda s: s.initialiser.restart_heading())
 
     def _review_scale(self, t: float) -> None:
@@ -287,6 +293,7 @@ class Integrity:
             return
         self._knows_setup = True
         if causes <= CAMERA_CAUSES:
+            self._recovery.revoke(self._turns)
             self._acquit(list(self._exclusions), -math.inf, lambda s: s.drop_links(math.inf))
         self._recovery.apply(lambda s: setattr(s, "is_misconfigured", True))
         self._cover_the_past(LEFT_OUT_SIGMA)

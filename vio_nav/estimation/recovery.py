@@ -5,7 +5,7 @@ Position, velocity, scale, calibration and their covariance are never lost.
 """
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -56,7 +56,7 @@ class Recovery:
         """The same for a change that leaves the belief alone."""
         self._record(change)
 
-    def revoke(self, changes: list[Change]) -> None:
+    def revoke(self, changes: Sequence[Change]) -> None:
         """The next roll-back will not make these again."""
         for stretch in self._stretches:
             stretch.events[:] = [event for event in stretch.events if not any(event is each for each in changes)]

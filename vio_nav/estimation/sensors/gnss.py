@@ -46,11 +46,10 @@ class Gnss(Sensor):
     def explained_m(self) -> float:
         return STRAY_SIGMAS * float(self._sigma[:2].max()) + STRAY_SLACK_M
 
-    def unexplained_share(self, t: float) -> float:
+    @property
+    def unexplained_share(self) -> float:
         """Of the travel, once the fixes have ended: that much was put down to them, and may have been ours."""
-        return (
-            0.0 if self.is_aiding(t) or self.monitor.is_faulty else self._excess_m / max(self._aided_m, LEAST_AIDED_M)
-        )
+        return 0.0 if self.monitor.is_faulty else self._excess_m / max(self._aided_m, LEAST_AIDED_M)
 
     def place_covariance(self, P: np.ndarray) -> np.ndarray:
         rows = P[POSITION] + P[self.origin]

@@ -7,7 +7,7 @@ import numpy as np
 
 from vio_nav.core import rotations
 from vio_nav.estimation.monitor import Monitor
-from vio_nav.estimation.sensors.sensor import Sensor
+from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.state import ATTITUDE, EYE, GRAVITY, POSITION, VELOCITY, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.synchronisation.history import ImuSpan
@@ -41,13 +41,22 @@ class Imu(Sensor):
         self._roughness: np.ndarray | None = None  # noise densities of the rates (3) and the forces (3)
 
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
-        for monitor, bias, sigma, walk, faulty_walk in (
-            (self.gyro_monitor, self.gyro_bias, GYRO_BIAS_SIGMA, GYRO_BIAS_WALK, FAULTY_GYRO_WALK),
-            (self.force_monitor, self._force_bias, FORCE_BIAS_SIGMA, FORCE_BIAS_WALK, FAULTY_FORCE_WALK),
+        for monitor, bias, walk, faulty_walk in (
+            (self.gyro_monitor, self.gyro_bias, GYRO_BIAS_WALK, FAULTY_GYRO_WALK),
+            (self.force_monitor, self._force_bias, FORCE_BIAS_WALK, FAULTY_FORCE_WALK),
         ):
             step.walk[bias] = step.dt * (faulty_walk if monitor.is_faulty else walk * self.noise_scale)
-            if monitor.is_faulty and motion.imu is not None:  # it is back once its bias is that of a sound unit
-                monitor.record(motion.t, max(map(abs, now.x[bias].tolist())) < 3 * sigma)
+
+    def measure(self, motion: Motion, now: Nominal, covariance: np.ndarray) -> list[Measurement]:
+        """No update, only the way back: a faulty unit agrees while its bias could be that of a sound one."""
+        for monitor, bias, sigma in (
+            (self.gyro_monitor, self.gyro_bias, GYRO_BIAS_SIGMA),
+            (self.force_monitor, self._force_bias, FORCE_BIAS_SIGMA),
+        ):
+            if monitor.is_faulty and motion.imu is not None:
+                slack = np.minimum(np.sqrt(np.abs(covariance.diagonal()[bias])), 3 * sigma)
+                monitor.record(motion.t, bool((np.abs(now.x[bias]) < 3 * sigma + slack).all()))
+        return []
 
     def rate(self, reading: np.ndarray, x: np.ndarray) -> np.ndarray:
         return reading * (1 - x[self._gyro_scale]) - x[self.gyro_bias]

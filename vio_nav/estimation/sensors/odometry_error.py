@@ -18,8 +18,14 @@ VIDEO_SIGMA = 0.001  # of each of the four, as a share of the travel
 PHOTO_SIGMA = 0.005  # wide baselines and changing views make photos worse
 LENS_SHARE = 0.1  # of an unusual error of the focal length: the rest of such a calibration is off too
 SWAY_SIGMA = 0.018  # where all that is tracked sways
+RAY_SIGMA = math.radians(0.5)  # with no IMU to calibrate the lens and the mount by
 LASTS_HEIGHTS = 60.0  # of travel
 SHRINKS_AT = 3.0  # times the present sigma: an error that is larger has lost its cause
+
+
+def photo_sigma(R_wc: np.ndarray) -> float:
+    """Away from the nadir, an error d of a ray's tilt stretches the ground by 2 d tan(tilt)."""
+    return math.hypot(PHOTO_SIGMA, 2 * RAY_SIGMA * math.tan(math.acos(min(max(-R_wc[2, 2], 0.3), 1.0))))
 
 
 class OdometryError(Sensor):

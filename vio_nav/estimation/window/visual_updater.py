@@ -176,18 +176,24 @@ class VisualUpdater:
         self.filter.turn_heading(self.heading_step - before, HEADING_STEP_SIGMA)
 
     def _odometry_sigma(self, is_photo: bool) -> float:
+        if self.filter.gnss.is_aiding(self.filter.inputs.t):  # fixes hold the position, and would teach it their noise
+            return odometry_error.PHOTO_SIGMA if is_photo else odometry_error.VIDEO_SIGMA
         if self.complaint or self.is_misconfigured:
             return LEFT_OUT_SIGMA
         if self.filter.velocity.is_misread:
             return MISREAD_SIGMA
         if self.heading_step:
             return BRIDGED_SIGMA
-        sigma = odometry_error.PHOTO_SIGMA if is_photo else odometry_error.VIDEO_SIGMA
+        sigma = (
+            odometry_error.photo_sigma(self.smoother.pose(-1).R_wc)
+            if is_photo and self.smoother.times
+            else odometry_error.VIDEO_SIGMA
+        )
         by_lens, by_sway = (
             odometry_error.LENS_SHARE * max(abs(self.smoother.lens[0]) - 2 * FOCAL_SIGMA, 0.0),
             odometry_error.SWAY_SIGMA * self.smoother.sway,
         )
-        by_fixes = self.filter.gnss.unexplained_share(self.filter.inputs.t)
+        by_fixes = self.filter.gnss.unexplained_share
         return math.hypot(sigma * self.nis.ratio, by_lens, by_fixes, 0.0 if is_photo or self.scene.moves else by_sway)
 
     def _watch_scale(self, seen: agreement.SeenMotion | None) -> None:
