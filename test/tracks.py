@@ -40,6 +40,8 @@ class TrueTracker:
         mount = np.radians(flight.scenario.mount_error_deg)
         self._R_bc = rotations.matrix_from_rpy(mount) @ rotations.BODY_FROM_DOWNWARD_CAMERA
         self._half = np.array([flight.camera.width, flight.camera.height]) / 2 / flight.camera.focal
+        # What a calibration leaves, and the estimator does not model: half a pixel at the image's edge.
+        self._skew, self._bulge = np.eye(2) + self._rng.normal(0, 0.002, (2, 2)), self._rng.normal(0, 0.005)
         self._next_id = 0
         self.forget()
 
@@ -77,7 +79,9 @@ class TrueTracker:
     def _projected(self, points, eye, R, t):
         rays = (points - eye) @ R
         noise = self._rng.normal(0, NOISE_PX / self._flight.camera.focal, (len(points), 2))
-        return self._lens(t) * rays[:, :2] / rays[:, 2:] / (1 + self._flight.scenario.focal_error) + noise
+        plane = rays[:, :2] / rays[:, 2:]
+        plane = plane @ self._skew * (1 + self._bulge * (plane**2).sum(axis=1, keepdims=True) ** 2)
+        return self._lens(t) * plane / (1 + self._flight.scenario.focal_error) + noise
 
     def _landmarks(self, count, eye, R, t):
         plane = self._rng.uniform(-1, 1, (count, 2)) * self._half / self._lens(t)

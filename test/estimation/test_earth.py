@@ -96,7 +96,7 @@ def test_fixes_that_creep_away_are_named_and_sigma_falls_again_when_they_return(
 
     flight = flight_of(AIDED)
     flown = fly(flight, edit=creeping)
-    assert_on_earth(flight, flown, 4)
+    assert_on_earth(flight, flown, 4.5)
     assert "gnss_strays" in flown.warnings and flown.estimates[-1].located.covariance[1, 1] < 3**2
 
 

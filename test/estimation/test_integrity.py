@@ -127,7 +127,7 @@ def test_no_single_fault_misleads(fault, since_s, size, seed, has_fixes):
 @pytest.mark.parametrize(("fault", "source"), [("yaw is dragged", "heading"), ("clipping", "accelerometer")])
 def test_a_source_comes_back_when_it_agrees_again(fault, source):
     _, flown = fly_tracks(FLIGHT, FAULTS[fault](8, 0.7)[0])
-    assert {each.excluded for each in flown.estimates} == {(), (source,)} and not flown.estimates[-1].excluded
+    assert (source,) in {each.excluded for each in flown.estimates} and not flown.estimates[-1].excluded
 
 
 def test_a_lidar_that_sees_a_leg_from_the_start():

@@ -180,7 +180,7 @@ class FusedMethod:
             east, north = (solution.offset - seen.positions[0, :2]).tolist()
             excess = math.hypot(east, north) / (LARGEST_DEVIATION * smoother.depth)
             self._deviation = np.array([east, north, 0.0]) / max(excess, 1.0)
-            self._tracker.wants_keyframe = excess > 2 and last == -1
+            self._tracker.wants_keyframe |= excess > 2 and last == -1
             self._status = self._status if vision.is_contradicted else State.TRACKING
         return solution.iterations
 
@@ -201,4 +201,5 @@ class FusedMethod:
                 )
             self._integrity.retime(offset_s, step_s)
             self._loop_closer.forget(self._vision)
+            self._tracker.wants_keyframe = True
         self._is_timed = self._is_timed or self._setup.confirms_offset(self.time_offset_s)

@@ -81,7 +81,7 @@ class Integrity:
         self._imu_failed_t = self._tried_t = self._rescaled_t = -math.inf
         self._guessed_since = math.inf  # the depth
         self._unnamed: dict[Source, tuple[float, tuple[float, ...]]] = {}  # the IMU may yet be found to blame
-        self._turns: deque[Change] = deque(maxlen=8)  # of the heading, by what the camera saw
+        self._by_camera: deque[Change] = deque(maxlen=8)  # changes that rest on its word alone
         self._holding: set[str] = set()  # the warnings whose cause lasts
         self._flown_m, self._knows_setup = 0.0, False
         self._has_heading = False  # the fixes have borne it out
@@ -104,7 +104,8 @@ class Integrity:
         self._review_heading(t)
         self._review_scale(t)
         if finding := self._recovery.solution.scene.finding:
-            self._recovery.roll_back(finding[1], lambda s: s.scene.take_for(finding[0], t))
+            self._by_camera.append(lambda s: s.scene.take_for(finding[0], t))
+            self._recovery.roll_back(finding[1], self._by_camera[-1])
         self._review_zoom(t)
         self._blame_imu(t)
         for source in SOURCES:
@@ -126,6 +127,7 @@ class Integrity:
             solution.filter.camera.set_time_offset(solution.filter.belief, offset_s)
             solution.filter.belief.inflate_position(variance * np.eye(2))
 
+        self._recovery.revoke(self._by_camera)
         self._acquit(list(self._exclusions), since, retimed)
 
     def _exclude(self, source: Source, t: float) -> None:
@@ -231,6 +233,7 @@ class Integrity:
         def trial(solution: VisualUpdater) -> None:
             solution.scene.take_for(Kind.LAYER, t)
 
+        self._by_camera.append(trial)
         self._recovery.roll_back(since, trial)
         solution = self._recovery.solution
         if not (solution.monitor.failing_s or solution.filter.surface.may_rest(solution.filter.belief)):
@@ -253,8 +256,8 @@ class Integrity:
             faults.name(self._notices, "heading", abs(math.degrees(error)))
         since = solution.monitor.sound_t - MARGIN_S if self._has_heading else -math.inf
         turn = Filter.turn_heading if knows_north else Filter.set_north
-        self._turns.append(lambda s: turn(s.filter, error, initialiser.HEADING_SIGMA))
-        self._acquit(list(self._exclusions), since, self._turns[-1])
+        self._by_camera.append(lambda s: turn(s.filter, error, initialiser.HEADING_SIGMA))
+        self._acquit(list(self._exclusions), since, self._by_camera[-1])
         self._recovery.apply(lambda s: s.initialiser.restart_heading())
 
     def _review_scale(self, t: float) -> None:
@@ -293,7 +296,7 @@ class Integrity:
             return
         self._knows_setup = True
         if causes <= CAMERA_CAUSES:
-            self._recovery.revoke(self._turns)
+            self._recovery.revoke(self._by_camera)
             self._acquit(list(self._exclusions), -math.inf, lambda s: s.drop_links(math.inf))
         self._recovery.apply(lambda s: setattr(s, "is_misconfigured", True))
         self._cover_the_past(LEFT_OUT_SIGMA)
