@@ -312,7 +312,7 @@ class Integrity:
         state, step = solution.filter, solution.innovation if solution.last_link.linked else None
         jump = f"The INS heading and the camera disagree by {abs(math.degrees(solution.heading_step)):.0f} degrees."
         found: list[tuple[str, object, tuple[object, ...]]] = [
-            ("held_force", state.imu.hold_s > LONGEST_HOLD_S, (1 / max(state.imu.hold_s, LONGEST_HOLD_S),)),
+            ("held_force", state.imu.is_held, (1 / max(state.imu.hold_s, LONGEST_HOLD_S),)),
             ("velocity_frame", state.velocity.is_misread, ()),
             ("velocity_variance", state.velocity.hides_drift(state.nominal.x), ()),
             ("moving_scene", solution.scene.moves, (solution.scene.kind.value,)),

@@ -58,6 +58,11 @@ class Imu(Sensor):
                 monitor.record(motion.t, bool((np.abs(now.x[bias]) < 3 * sigma + slack).all()))
         return []
 
+    @property
+    def is_held(self) -> bool:
+        """A quiet unit repeats its readings too, but then steps by no more than its resolution."""
+        return self.hold_s > LONGEST_HOLD_S and bool(self._hold_noise.max() > 10 * LEAST_FORCE_NOISE)
+
     def rate(self, reading: np.ndarray, x: np.ndarray) -> np.ndarray:
         return reading * (1 - x[self._gyro_scale]) - x[self.gyro_bias]
 

@@ -15,7 +15,7 @@ SPEED_SIGMA_MPS = 5.0  # of a wind, or of waves
 FLUID_WALK = 0.3**2  # (m/s)^2 for each height flown: a current differs from place to place
 RIGID_WALK = 0.1**2  # the same for a layer that keeps its pattern, and so drifts as one
 SHEAR_WALK = 2.0**2  # and where the view does not move as one, as near a bank
-FLUID_JITTER = 0.003  # of the depth: a pattern that is being renewed shifts to and fro as a whole
+FLUID_JITTER = 0.002  # of the depth: a pattern that is being renewed shifts to and fro as a whole
 RESTING_MPS, REST_GATE = 0.1, 11.8  # the gate is as rare as three sigma
 TIME_WALK = 0.03**2  # (m/s)^2 a second
 

@@ -19,7 +19,7 @@ from vio_nav.estimation.window.smoother import Smoother
 HEADING_SIGMA = math.radians(10)  # of a heading so found: enough to linearise at
 LEAST_SHIFT, LEAST_TRAVEL_M = 0.15, 4.0  # of one stretch; the shift is in heights above the ground
 LONGEST_STRETCH_S = 15.0
-FEWEST_LINKS = 3  # of a first stretch that is believed alone, because its error is too large to wait for a second
+ONE_LINK = 0.6  # its largest share of a first stretch that is believed alone: one match may be a repeat off
 FIX_AGE_S = 1.2
 AGREEING = math.radians(20)  # two stretches with each other, and a right heading with them
 VAGUE_DEPTH = 0.5  # a depth with a sigma of this share is set afresh from each move
@@ -30,7 +30,7 @@ class Initialiser:
         self.heading_error: float | None = None  # by the last two stretches, if they agree
         self._votes = DepthVotes(patience_s)
         self._start: tuple[float, complex] | None = None  # of the stretch: the time, and the place by the fixes
-        self._shift, self._links, self._last_error = 0j, 0, math.nan
+        self._shift, self._longest, self._last_error = 0j, 0.0, math.nan
 
     def take_fix(self, seen: agreement.SeenMotion | None, fix: MapFix | None, t: float, velocity: np.ndarray) -> None:
         """At each keyframe, with the last fix."""
@@ -39,17 +39,19 @@ class Initialiser:
             return
         place = complex(*(fix.point + velocity * (t - fix.t))[:2].tolist())
         if seen and self._start and t - self._start[0] < LONGEST_STRETCH_S:
-            self._shift, self._links = self._shift + complex(*seen.travel.tolist()), self._links + 1
+            shift = complex(*seen.travel.tolist())
+            self._shift, self._longest = self._shift + shift, max(self._longest, abs(shift))
             travel = place - self._start[1]
             if abs(self._shift) < LEAST_SHIFT or abs(travel) < LEAST_TRAVEL_M:
                 return
             error = cmath.phase(travel / self._shift)
             apart = math.remainder(self._last_error - error, math.tau) if math.isfinite(self._last_error) else math.inf
             self.heading_error = error + apart / 2 if abs(apart) < AGREEING else None
-            if math.isnan(self._last_error) and abs(error) > 3 * AGREEING and self._links >= FEWEST_LINKS:
+            is_gross = math.isnan(self._last_error) and abs(error) > 3 * AGREEING  # too much to wait for a second
+            if is_gross and self._longest < ONE_LINK * abs(self._shift):
                 self.heading_error = error
             self._last_error = error
-        self._start, self._shift, self._links = (t, place), 0j, 0
+        self._start, self._shift, self._longest = (t, place), 0j, 0.0
 
     @property
     def is_idle(self) -> bool:
