@@ -19,7 +19,7 @@ from vio_nav.estimation.method import DivergenceError, Method, Mount, Uncertain,
 from vio_nav.estimation.paper.uncorrected import InsMethod, PaperMethod
 from vio_nav.estimation.sensors.gnss import AIDING_S
 from vio_nav.estimation.setup.checks import SetupChecks
-from vio_nav.estimation.synchronisation.alignment import Aligner, Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import Aligner, Motion, TimedFrame
 from vio_nav.estimation.synchronisation.clock_leaps import ClockLeaps
 from vio_nav.estimation.synchronisation.clock_steps import ClockSteps
 from vio_nav.estimation.synchronisation.frozen_camera import FrozenCamera
@@ -51,7 +51,7 @@ class Estimator:
         self._ins_position = np.zeros(3)
         self._first_height = 0.0
         self._fix: MapFix | None = None
-        self._unfinished: tuple[Motion, Shot] | None = None
+        self._unfinished: tuple[Motion, TimedFrame] | None = None
         self._finishing_s, self._has_recovered = 0.0, False  # since the last estimate
         self._earth, self._setup = self._first_earth(), self._new_setup()
 
@@ -200,7 +200,7 @@ class Estimator:
             )
             self.recover()
 
-    def _estimate(self, motion: Motion, shot: Shot) -> Estimate | None:
+    def _estimate(self, motion: Motion, shot: TimedFrame) -> Estimate | None:
         for attempt in shot, shot._replace(frame=shot.frame._replace(image=None)):
             if self._method is None:
                 self._advance(motion)

@@ -1,6 +1,10 @@
 """What is said about each fault that arises in flight. docs/troubleshooting.md lists the kinds."""
 
+import math
+
 from vio_nav.core.errors import Notices
+from vio_nav.estimation.sensors.imu import LONGEST_HOLD_S
+from vio_nav.estimation.window.visual_updater import LONGEST_UNSCALED, VisualUpdater
 
 RETURNS = "It is left out until it agrees again."
 CHECK_FRAMES = (
@@ -90,3 +94,19 @@ WORDS = {
 def name(notices: Notices, kind: str, *figures: object) -> None:
     cause, remedy = WORDS[kind]
     notices.add(kind, cause.format(*figures), remedy)
+
+
+def lasting(solution: VisualUpdater) -> dict[str, tuple[object, ...]]:
+    """The kinds whose cause shows in the solution itself, with the figures for their words."""
+    state, step = solution.filter, solution.innovation if solution.last_link.linked else None
+    jump = f"The INS heading and the camera disagree by {abs(math.degrees(solution.heading_step)):.0f} degrees."
+    found: list[tuple[str, object, tuple[object, ...]]] = [
+        ("held_force", state.imu.is_held, (1 / max(state.imu.hold_s, LONGEST_HOLD_S),)),
+        ("velocity_frame", state.velocity.is_misread, ()),
+        ("velocity_variance", state.velocity.hides_drift(state.nominal.x), ()),
+        ("moving_scene", solution.scene.moves, (solution.scene.kind.value,)),
+        ("contradiction", solution.complaint or solution.heading_step, (solution.complaint or jump,)),
+        ("surprise", step, (step.metres, math.degrees(step.angle)) if step else ()),
+        ("no_scale", solution.unscaled > LONGEST_UNSCALED, ()),
+    ]
+    return {kind: figures for kind, holds, figures in found if holds}

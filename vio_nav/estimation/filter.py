@@ -24,7 +24,7 @@ from vio_nav.estimation.sensors.surface import FLUID_JITTER, Surface
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
 from vio_nav.estimation.state import ATTITUDE, EYE, MOTION, POSITION, VELOCITY, CameraPose, Layout, Nominal, Transition
-from vio_nav.estimation.synchronisation.alignment import LONGEST_STEP_S, NEAR_S, Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import LONGEST_STEP_S, NEAR_S, Motion, TimedFrame
 
 FIRST_SPEED_SIGMA_MPS, FIRST_ATTITUDE_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
 START_HEADING_SIGMA, ALIGNMENT = math.radians(5), math.radians(10)
@@ -148,7 +148,7 @@ class Filter:
             )
         return travel
 
-    def exposure(self, shot: Shot) -> Exposure:
+    def exposure(self, shot: TimedFrame) -> Exposure:
         now, motion = self.nominal, self.inputs
         if shot.imu is not None and motion.imu is not None:
             R_wb, travel, delta_v, _ = self.imu.integrate(shot.imu, now)
@@ -163,10 +163,10 @@ class Filter:
         R_wb, rate = correction.dot(shot.R_wb), correction.dot(shot.angular_velocity)
         return Exposure(shot.offset_s, now.position + travel, now.velocity, R_wb, rate)
 
-    def camera_pose(self, shot: Shot) -> CameraPose:
+    def camera_pose(self, shot: TimedFrame) -> CameraPose:
         return self.camera.pose(self.exposure(shot), self.belief.posterior.mean)
 
-    def clone(self, shot: Shot, is_photo: bool, is_over_fluid: bool) -> Clone:
+    def clone(self, shot: TimedFrame, is_photo: bool, is_over_fluid: bool) -> Clone:
         x = self.nominal.x
         clone = self.camera.clone(self.exposure(shot), x, is_photo)
         clone.noise[:3, :3] += EYE * (is_over_fluid * FLUID_JITTER * self.camera.depth(x)) ** 2

@@ -22,7 +22,7 @@ from vio_nav.estimation.predictor import OutputPredictor
 from vio_nav.estimation.recovery import Recovery
 from vio_nav.estimation.setup.checks import SetupChecks
 from vio_nav.estimation.state import CameraPose
-from vio_nav.estimation.synchronisation.alignment import Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.estimation.window.reprojection import undistorted
 from vio_nav.estimation.window.visual_updater import VisualUpdater
@@ -70,7 +70,7 @@ class FusedMethod:
             if self._filter.is_current:
                 self._integrity.review()
 
-    def estimate(self, motion: Motion, shot: Shot) -> Estimate:
+    def estimate(self, motion: Motion, shot: TimedFrame) -> Estimate:
         """One frame, from the motion up to it and its image to the estimate."""
         recognition, iterations = None, 0
         if shot.frame.image is not None:
@@ -94,7 +94,7 @@ class FusedMethod:
             predictor.estimate(state, round(state.inputs.t * 1e9), State.DEAD_RECKONING, np.zeros(3))
         )
 
-    def finish(self, motion: Motion, shot: Shot) -> None:
+    def finish(self, motion: Motion, shot: TimedFrame) -> None:
         if shot.frame.image is None:
             return
         if tracks := self._tracker.renew():
@@ -126,7 +126,7 @@ class FusedMethod:
         estimate.excluded = self._integrity.excluded
         return estimate
 
-    def _track(self, motion: Motion, shot: Shot, camera: CameraPose) -> Tracks:
+    def _track(self, motion: Motion, shot: TimedFrame, camera: CameraPose) -> Tracks:
         state, vision = self._filter, self._vision
         interval_s = KEYFRAME_INTERVAL_S if state.inputs.imu is None else INERTIAL_INTERVAL_S
         self._tracker.keyframe_interval_s = HELD_INTERVAL_S if state.is_constant_velocity else interval_s
@@ -134,7 +134,7 @@ class FusedMethod:
         may_wait = is_steady and motion.dt < LONGEST_WAIT_S and not state.is_constant_velocity
         return self._tracker.track(shot.frame, camera.R_wc, may_wait, lambda: self._vision.prediction(shot))
 
-    def _take(self, tracks: Tracks, shot: Shot) -> Tracks:
+    def _take(self, tracks: Tracks, shot: TimedFrame) -> Tracks:
         self.tracks = tracks
         sees_motion = self._vision.sees_travel(tracks, shot.frame.t)
         if self._filter.zero_velocity.would_learn(sees_motion):

@@ -11,7 +11,6 @@ The solution is then rolled back to before the fault began.
 
 import math
 from collections import deque
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,15 +20,15 @@ from vio_nav.core.errors import Notices
 from vio_nav.estimation import faults
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gnss_integrity import GnssIntegrity
-from vio_nav.estimation.monitor import PROBATION_S, Health, Monitor
+from vio_nav.estimation.monitor import PROBATION_S, Health
 from vio_nav.estimation.recovery import Change, Recovery
 from vio_nav.estimation.sensors.camera import KNOWN_DEPTH
-from vio_nav.estimation.sensors.imu import LONGEST_HOLD_S
 from vio_nav.estimation.sensors.imu_check import ImuCheck
+from vio_nav.estimation.sources import ACCELEROMETER, CAMERA, GNSS, GYRO, SOURCES, Source
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.window import initialiser
 from vio_nav.estimation.window.scene import Kind
-from vio_nav.estimation.window.visual_updater import LEFT_OUT_SIGMA, LONGEST_UNSCALED, MISREAD_SIGMA, VisualUpdater
+from vio_nav.estimation.window.visual_updater import LEFT_OUT_SIGMA, MISREAD_SIGMA, VisualUpdater
 
 MARGIN_S = 1.0  # a fault begins before it shows
 SHARED_CLIMB = 0.2  # of a climb that the camera sees, which the barometer's innovation must show too
@@ -39,28 +38,6 @@ NAMED_AFTER_S = 2.5
 CAMERA_CAUSES = {"mirrored", "mount", "gimbal"}
 TRIAL_INTERVAL_S = 10.0
 RECENT_S = 6.0  # for which a source that was excluded still counts against the IMU
-
-
-class Source(NamedTuple):
-    name: str
-    monitor: Callable[[VisualUpdater], Monitor]
-    warning: str
-    device: str  # sources of one device may fail together
-    senses: str = ""  # the motions in which it can contradict the IMU
-
-
-SOURCES = (
-    Source("tilt", lambda s: s.filter.attitude.tilt_monitor, "tilt", "ins", "turn"),
-    Source("heading", lambda s: s.filter.attitude.heading_monitor, "heading_step", "ins", "turn"),
-    Source("magnetometer", lambda s: s.filter.magnetometer.monitor, "magnetometer", "ins", "turn"),
-    Source("velocity", lambda s: s.filter.velocity.monitor, "velocity_frame", "ins", "travel, climb"),
-    Source("barometer", lambda s: s.filter.barometer.monitor, "barometer", "barometer", "climb"),
-    Source("rangefinder", lambda s: s.filter.rangefinder.monitor, "rangefinder", "rangefinder"),
-    GNSS := Source("gnss", lambda s: s.filter.gnss.monitor, "", "gnss", "travel"),
-    CAMERA := Source("camera", lambda s: s.monitor, "camera", "camera"),
-    GYRO := Source("gyro", lambda s: s.filter.imu.gyro_monitor, "gyro", "imu"),
-    ACCELEROMETER := Source("accelerometer", lambda s: s.filter.imu.force_monitor, "accelerometer", "imu"),
-)
 
 
 class _Exclusion(NamedTuple):
@@ -307,22 +284,10 @@ class Integrity:
         self._recovery.apply(lambda s: s.filter.belief.inflate_position(variance * np.eye(2)))
 
     def _name_what_lasts(self) -> None:
-        """Each of these is named once as it begins."""
-        solution = self._recovery.solution
-        state, step = solution.filter, solution.innovation if solution.last_link.linked else None
-        jump = f"The INS heading and the camera disagree by {abs(math.degrees(solution.heading_step)):.0f} degrees."
-        found: list[tuple[str, object, tuple[object, ...]]] = [
-            ("held_force", state.imu.is_held, (1 / max(state.imu.hold_s, LONGEST_HOLD_S),)),
-            ("velocity_frame", state.velocity.is_misread, ()),
-            ("velocity_variance", state.velocity.hides_drift(state.nominal.x), ()),
-            ("moving_scene", solution.scene.moves, (solution.scene.kind.value,)),
-            ("contradiction", solution.complaint or solution.heading_step, (solution.complaint or jump,)),
-            ("surprise", step, (step.metres, math.degrees(step.angle)) if step else ()),
-            ("no_scale", solution.unscaled > LONGEST_UNSCALED, ()),
-        ]
-        for kind, holds, figures in found:
-            if holds and kind not in self._holding:
-                faults.name(self._notices, kind, *figures)
-        if state.velocity.is_misread and "velocity_frame" not in self._holding:
-            self._cover_the_past(MISREAD_SIGMA)
-        self._holding = {kind for kind, holds, _ in found if holds}
+        """Each is named once as it begins."""
+        found = faults.lasting(self._recovery.solution)
+        for kind in [kind for kind in found if kind not in self._holding]:
+            faults.name(self._notices, kind, *found[kind])
+            if kind == "velocity_frame":
+                self._cover_the_past(MISREAD_SIGMA)
+        self._holding = set(found)

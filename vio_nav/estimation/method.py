@@ -10,7 +10,7 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.core.samples import Estimate
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.synchronisation.alignment import Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.vision.tracker import Tracks
 
 
@@ -57,7 +57,7 @@ class Method(Protocol):
     def advance(self, motion: Motion) -> None:
         """Move on to `motion.t`."""
 
-    def estimate(self, motion: Motion, shot: Shot) -> Estimate:
+    def estimate(self, motion: Motion, shot: TimedFrame) -> Estimate:
         """For a frame at the time last advanced to. Positions count from the first frame."""
 
     def predicted(self, motions: list[Motion]) -> Estimate | None:
@@ -66,7 +66,7 @@ class Method(Protocol):
     def recover(self) -> bool:
         """After a failure in any of the others. Returns whether it can go on."""
 
-    def finish(self, motion: Motion, shot: Shot) -> None:
+    def finish(self, motion: Motion, shot: TimedFrame) -> None:
         """The work on that frame which can wait until its estimate has gone out."""
 
     def economise(self, is_short: bool) -> None:

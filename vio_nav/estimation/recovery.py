@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.estimation.method import DivergenceError, numerics
-from vio_nav.estimation.synchronisation.alignment import Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.estimation.window.visual_updater import VisualUpdater
 from vio_nav.vision.tracker import Tracks
 
@@ -24,7 +24,7 @@ Change = Callable[[VisualUpdater], object]
 
 class _Keyframe(NamedTuple):
     tracks: Tracks
-    shot: Shot
+    shot: TimedFrame
 
 
 class _Stretch(NamedTuple):
@@ -45,7 +45,7 @@ class Recovery:
         """Returns the travel."""
         return np.asarray(self._record(motion))
 
-    def add_keyframe(self, tracks: Tracks, shot: Shot) -> None:
+    def add_keyframe(self, tracks: Tracks, shot: TimedFrame) -> None:
         self._record(_Keyframe(tracks, shot._replace(frame=shot.frame._replace(image=None))))
 
     def apply(self, change: Change) -> None:

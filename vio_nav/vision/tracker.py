@@ -35,7 +35,7 @@ PHOTO_INTERVAL_S = 0.75  # frames further apart than this are photos, not video
 RETRY_INTERVAL_S = 0.45  # between thorough searches on video, which cost several frames' time
 LOW_CPU_RETRY_INTERVAL_S = 2.0
 VIDEO_INTERVAL_S, VIDEO_FRAMES, VIDEO_LASTS_S = 0.3, 5, 30.0  # so many frames this close make a video, for so long
-PATIENCE_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
+TIMEOUT_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
 LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
 TRACKS = {LEAN: 130, STEERED: 250, QUICK: 150, THOROUGH: 400}
 FRAME_TRACKS = 20
@@ -186,7 +186,7 @@ class Tracker:
                 self._searched_t = t
                 tracks = self._carried_on(key, look, self._matched(key, view, THOROUGH), THOROUGH)
         if not tracks.linked:
-            tracks.is_keyframe = look.is_textured and (key is None or t - self._linked_t > PATIENCE_S)
+            tracks.is_keyframe = look.is_textured and (key is None or t - self._linked_t > TIMEOUT_S)
         if tracks.is_keyframe:
             if self._fixed and key and not is_photo:
                 moved = tracks.matches.homography if tracks.matches and tracks.linked else R_wc.T @ key.R_wc

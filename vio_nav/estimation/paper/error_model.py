@@ -66,8 +66,8 @@ class ErrorModel:
         h = np.zeros(CORE)
         h[2], h[BARO_BIAS], h[BARO_SCALE] = 1, 1, climb
         variance = barometer.NOISE_M**2 * max(1.0, barometer.NOISE_TIME_S / motion.dt)
-        miss, doubt = climb - h.dot(belief.mean), h.dot(belief.covariance).dot(h)
-        unexplained = max(miss**2 / BARO_GATE**2 - doubt - variance, 0.0)
+        miss, spread = climb - h.dot(belief.mean), h.dot(belief.covariance).dot(h)
+        unexplained = max(miss**2 / BARO_GATE**2 - spread - variance, 0.0)
         belief.covariance[BARO_BIAS, BARO_BIAS] += unexplained
         belief.measure_all(h[None], np.array([climb]), np.array([variance + unexplained]))
 

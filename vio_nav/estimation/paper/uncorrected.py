@@ -11,7 +11,7 @@ from vio_nav.estimation.paper import three_frames
 from vio_nav.estimation.paper.error_model import POSITION, TURN, VELOCITY_ERROR, ErrorModel
 from vio_nav.estimation.paper.keyframes import sighting
 from vio_nav.estimation.state import CameraPose
-from vio_nav.estimation.synchronisation.alignment import Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.vision.tracker import Tracker, Tracks
 
 
@@ -30,7 +30,7 @@ class InsMethod:
         self.position = self.position + motion.travel
         self.position[2] = motion.height - self._first_height
 
-    def estimate(self, motion: Motion, shot: Shot) -> Estimate:
+    def estimate(self, motion: Motion, shot: TimedFrame) -> Estimate:
         P = self._model.belief.covariance
         return Estimate(
             stamp_ns=shot.frame.stamp_ns,
@@ -50,7 +50,7 @@ class InsMethod:
     def recover(self) -> bool:
         return bool(np.isfinite(self.position.sum() + self._model.belief.covariance.sum()))
 
-    def finish(self, motion: Motion, shot: Shot) -> None:
+    def finish(self, motion: Motion, shot: TimedFrame) -> None:
         pass
 
     def economise(self, is_short: bool) -> None:
@@ -93,7 +93,7 @@ class PaperMethod(InsMethod):
         self._correction = np.zeros(3)  # from the INS's position to the solved one
         self._state = State.DEAD_RECKONING  # of the last frame that was decoded
 
-    def estimate(self, motion: Motion, shot: Shot) -> Estimate:
+    def estimate(self, motion: Motion, shot: TimedFrame) -> Estimate:
         estimate = super().estimate(motion, shot)
         if shot.frame.image is not None:
             self._solve(estimate, shot)
@@ -102,7 +102,7 @@ class PaperMethod(InsMethod):
         estimate.position_covariance += estimate.attitude_covariance[2, 2] * np.outer(across, across)
         return estimate
 
-    def _solve(self, estimate: Estimate, shot: Shot) -> None:
+    def _solve(self, estimate: Estimate, shot: TimedFrame) -> None:
         camera = CameraPose(
             self.position + shot.travel + shot.R_wb @ self._mount.position, shot.R_wb @ self._mount.R_bc
         )

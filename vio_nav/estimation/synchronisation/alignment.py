@@ -52,7 +52,7 @@ class Motion(NamedTuple):
     attitude_is_echo: bool = False  # it comes from an autopilot that follows our feed
 
 
-class Shot(NamedTuple):
+class TimedFrame(NamedTuple):
     """A frame, and what the INS says at the moment of its exposure, `offset_s` after its stamp."""
 
     frame: Frame
@@ -115,7 +115,7 @@ class Aligner:
             self._accept(held)
         return not stragglers
 
-    def pop(self, offset_s: float, flush: bool = False) -> tuple[Motion, Shot | None] | None:
+    def pop(self, offset_s: float, flush: bool = False) -> tuple[Motion, TimedFrame | None] | None:
         """The next step in time, if its data has come. `flush` stops waiting, for the end of a recording."""
         history = self._history
         newest = sorted(series.newest for series in self._streams if series.times)
@@ -141,10 +141,10 @@ class Aligner:
         del self._frames[0]
         motion = self._advance(t)
         if motion.imu is not None and abs(offset_s) < NEAR_S:
-            return motion, Shot(frame, offset_s, offset_s * motion.velocity, motion.R_wb, motion.angular_velocity)
+            return motion, TimedFrame(frame, offset_s, offset_s * motion.velocity, motion.R_wb, motion.angular_velocity)
         R_wb, span = history.attitude(exposure), None if motion.imu is None else history.imu_span(t, exposure)
         rate = history.angular_velocity(exposure, R_wb)
-        return motion, Shot(frame, offset_s, history.travel(t, exposure), R_wb, rate, span)
+        return motion, TimedFrame(frame, offset_s, history.travel(t, exposure), R_wb, rate, span)
 
     def look_ahead(self) -> list[Motion]:
         """From the last Motion to the newest inertial sample. It changes nothing."""

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from vio_nav.core.errors import Notices
-from vio_nav.estimation.synchronisation.alignment import Motion, Shot
+from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
 
 REMEMBERED = 256
 STILL_MPS, STILL_TURN = 0.3, 0.005  # a simulated camera that really stands still repeats its image too
@@ -22,7 +22,7 @@ class FrozenCamera:
         self._last = self._count = self._returns = 0
         self._sketches = np.zeros((SKETCHES, math.prod(SKETCH_SIZE)), np.int16)
 
-    def blinded(self, motion: Motion, shot: Shot) -> Shot:
+    def blinded(self, motion: Motion, shot: TimedFrame) -> TimedFrame:
         """The shot, with a blank image if that is not new."""
         if (image := shot.frame.image) is None or image.size < math.prod(SKETCH_SIZE):
             return shot

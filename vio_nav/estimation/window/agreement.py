@@ -66,11 +66,11 @@ def judge(seen: SeenMotion, baseline: np.ndarray, covariance: np.ndarray, tilt_s
     if abs(seen.turn) > LARGEST_TURN:
         return Verdict(False, "The INS heading and the camera disagree about a turn.")
     shift, length = math.hypot(*seen.travel), math.hypot(*baseline[:2])
-    doubt = 3 * math.sqrt(covariance[0, 0] + covariance[1, 1]) / max(length, 1e-9) + 3 * tilt_sigma / max(shift, 1e-9)
+    leeway = 3 * math.sqrt(covariance[0, 0] + covariance[1, 1]) / max(length, 1e-9) + 3 * tilt_sigma / max(shift, 1e-9)
     error = abs(course_error(seen.travel, baseline))
-    if shift < LEAST_SHIFT or doubt > (3 if error < LARGEST_COURSE_ERROR else 1):
+    if shift < LEAST_SHIFT or leeway > (3 if error < LARGEST_COURSE_ERROR else 1):
         return Verdict(None)
-    if error > LARGEST_COURSE_ERROR + math.asin(min(doubt, 1)):
+    if error > LARGEST_COURSE_ERROR + math.asin(min(leeway, 1)):
         degrees = math.degrees(error)
         return Verdict(False, f"By the INS heading, the camera sees travel {degrees:.0f} degrees off the INS velocity.")
     return Verdict(True)

@@ -14,9 +14,9 @@ def are_alike(depth: float, other: float) -> bool:
 
 
 class DepthVotes:
-    def __init__(self, patience_s: float) -> None:
-        """A depth that no link has borne out for `patience_s` has no support left."""
-        self._patience_s = patience_s
+    def __init__(self, timeout_s: float) -> None:
+        """A depth that no link has borne out for `timeout_s` has no support left."""
+        self._timeout_s = timeout_s
         self._support, self._supported_t = 0, -math.inf
         self._rival = math.inf
 
@@ -25,7 +25,7 @@ class DepthVotes:
         if are_alike(seen, known):
             self._support, self._supported_t = min(self._support + 1, MOST_SUPPORT), t
             return False
-        self._support = max(self._support - 1, 0) if t - self._supported_t < self._patience_s else 0
+        self._support = max(self._support - 1, 0) if t - self._supported_t < self._timeout_s else 0
         rival, self._rival = self._rival, seen
         if seen > known or (not self._support and are_alike(seen, rival)):
             self._support = 0

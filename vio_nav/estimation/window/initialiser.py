@@ -26,9 +26,9 @@ VAGUE_DEPTH = 0.5  # a depth with a sigma of this share is set afresh from each 
 
 
 class Initialiser:
-    def __init__(self, patience_s: float) -> None:
+    def __init__(self, timeout_s: float) -> None:
         self.heading_error: float | None = None  # by the last two stretches, if they agree
-        self._votes = DepthVotes(patience_s)
+        self._votes = DepthVotes(timeout_s)
         self._start: tuple[float, complex] | None = None  # of the stretch: the time, and the place by the fixes
         self._shift, self._longest, self._last_error = 0j, 0.0, math.nan
 

@@ -1,6 +1,6 @@
 """A fixed-lag smoother over the last keyframes, in covariance form.
 
-The window's tracks are relinearised at each keyframe. A track is folded into the prior for good when its first
+The window's tracks are relinearised at each keyframe. A track is marginalised into the prior for good when its first
 keyframe leaves the window, by which time the scale and the attitudes that it was linearised at have marginalised.
 """
 
@@ -22,7 +22,7 @@ from vio_nav.vision.geometry import median
 from vio_nav.vision.tracker import Tracks
 
 KEYFRAMES = 12
-MARGINALISED_SCALE_SIGMA = 0.2  # the most doubt of the scale at which tracks are folded
+MARGINALISED_SCALE_SIGMA = 0.2  # the largest at which tracks are marginalised
 BETTER_FIT = 0.25  # the share of the residuals that a true step in the motion leaves
 USELESS_PX = 8.0  # of noise: no rigid motion explains such a link
 NEAR_GUESS = 0.35  # of the depth
@@ -207,7 +207,7 @@ class Smoother:
             else:
                 window.unlink(links - 1)
         leaving = window.leaving(links) if links >= KEYFRAMES else None
-        # Tracks folded at a scale that is still a guess would make it look known, so those are let go.
+        # Tracks marginalised at a scale that is still a guess would make it look known, so those are let go.
         if leaving is not None and leaving.any() and not MARGINALISED_SCALE_SIGMA < self.scale_sigma < np.inf:
             fit = fit or fitting.fit_at(window, belief.posterior.mean[self._visual :], window.rho, camera.focal)
             belief.prior = fitting.marginalise(window, belief.prior, fit, leaving)
@@ -235,12 +235,12 @@ class Smoother:
         landmarks = np.concatenate(self._landmarks[0])
         depths = landmarks[:, 2]
         depth = median(depths) if len(depths) else max(height - ground, LEAST_DEPTH_M)
-        doubt = float(np.sqrt(max(P[2, 2] - 2 * P[2, 6] + P[6, 6], 0.0))) / depth
-        doubt = min(doubt, self.scale_sigma) if len(depths) else max(doubt, GROUND_WALK)
+        sigma = float(np.sqrt(max(P[2, 2] - 2 * P[2, 6] + P[6, 6], 0.0))) / depth
+        sigma = min(sigma, self.scale_sigma) if len(depths) else max(sigma, GROUND_WALK)
         pose = self.pose(0)
         lens = best.mean[self._filter.camera.lens].copy()
         pose = CameraPose(pose.position.copy(), pose.R_wc)
-        return Marginalised(self.times[0], pose, self.velocity(0), P[:6, :6].copy(), depth, doubt, landmarks, lens)
+        return Marginalised(self.times[0], pose, self.velocity(0), P[:6, :6].copy(), depth, sigma, landmarks, lens)
 
     def _keep_scale(self, strain: float) -> None:
         """Cancel the pull of the motion's noise on the scale.

@@ -9,7 +9,7 @@ from vio_nav.estimation.monitor import Monitor
 from vio_nav.estimation.sensors import odometry_error
 from vio_nav.estimation.sensors.attitude import reported_sigma
 from vio_nav.estimation.sensors.camera import FIRST_DEPTH_M, FOCAL_SIGMA
-from vio_nav.estimation.synchronisation.alignment import Shot
+from vio_nav.estimation.synchronisation.alignment import TimedFrame
 from vio_nav.estimation.window import agreement
 from vio_nav.estimation.window.initialiser import Initialiser
 from vio_nav.estimation.window.innovation import Innovation, RunningNis
@@ -66,7 +66,7 @@ class VisualUpdater:
         """Those from keyframes up to this time."""
         self._void_until = max(self._void_until, until_t)
 
-    def prediction(self, shot: Shot) -> GroundPrediction | None:
+    def prediction(self, shot: TimedFrame) -> GroundPrediction | None:
         """None where it would be too vague to tell two motions apart."""
         state, smoother = self.filter, self.smoother
         state.catch_up()
@@ -79,7 +79,7 @@ class VisualUpdater:
             return False
         return math.hypot(*(tracks.now - tracks.before).mean(axis=0).tolist()) > STILL_SHIFT * max(t - self._t, 0.2)
 
-    def add(self, tracks: Tracks, shot: Shot) -> None:
+    def add(self, tracks: Tracks, shot: TimedFrame) -> None:
         state, smoother = self.filter, self.smoother
         state.catch_up()
         t, has_imu, is_photo = state.inputs.t, state.inputs.imu is not None, tracks.is_photo
@@ -109,7 +109,7 @@ class VisualUpdater:
         self._watch_scale(seen)
         self._t = t
 
-    def _link(self, tracks: Tracks, seen: agreement.SeenMotion | None, shot: Shot, may_step: bool) -> bool:
+    def _link(self, tracks: Tracks, seen: agreement.SeenMotion | None, shot: TimedFrame, may_step: bool) -> bool:
         smoother, state, t = self.smoother, self.filter, self.filter.inputs.t
         is_photo, bridged, shift, self.innovation = tracks.is_photo, None, math.inf, None
         if seen:
@@ -206,7 +206,7 @@ class VisualUpdater:
             if guessed[1]:
                 self.filter.belief.inflate_position((guessed[1] ** 2 - guessed[0] ** 2) * np.eye(2))
 
-    def _seen(self, tracks: Tracks, shot: Shot) -> agreement.SeenMotion | None:
+    def _seen(self, tracks: Tracks, shot: TimedFrame) -> agreement.SeenMotion | None:
         if not (tracks.linked and self.smoother.times):
             return None
         return agreement.seen_motion(tracks, self.smoother.pose(-1).R_wc, self.filter.camera_pose(shot).R_wc)
