@@ -32,7 +32,7 @@ class Scene:
         self._faded, self._span_s = 0, 0.0
         self._first_t, self._since_t, self._is_lasting = math.inf, -math.inf, False
         self._is_proven = False  # what was taken for ground has been told from something else, or found out
-        self._second_motion_t = self._held_until = self._suspect_t = -math.inf
+        self._second_motion_t = self._split_t = self._held_until = self._suspect_t = -math.inf
 
     @property
     def moves(self) -> bool:
@@ -54,6 +54,8 @@ class Scene:
         if test:
             self._take_test(test)
         self._is_proven |= layers is Layers.TWO and self.kind is Kind.GROUND and not was_refused
+        has_split = t - self._split_t < SECOND_MOTION_LASTS_S
+        self._split_t = t if layers in (Layers.TWO, Layers.RIVALS) else self._split_t
         has_second_motion = t - self._second_motion_t < SECOND_MOTION_LASTS_S
         if layers is not Layers.ASTRAY and len(tracks.left_out) >= max(
             FEWEST_OF_A_MOTION, MOVING_SHARE * len(tracks.ids)
@@ -69,7 +71,9 @@ class Scene:
             elif self.kind is Kind.LAYER:
                 self.kind = Kind.FLUID
         elif self.kind is Kind.GROUND:
-            if has_second_motion and layers is not Layers.TWO and (was_refused or layers is not Layers.ONE):
+            # The prediction's test is coarse. Unless it has just split the view in two, the smoother must object too.
+            is_astray = was_refused or (has_split and layers is not Layers.ONE)
+            if has_second_motion and is_astray and layers is not Layers.TWO:
                 self.kind, self._suspect_t, self._since_t = Kind.LAYER, t, t
                 if t - self._first_t < UNPROVEN_S and not self._is_proven:
                     self.finding = Kind.LAYER, -math.inf
