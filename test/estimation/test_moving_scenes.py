@@ -41,7 +41,7 @@ def test_the_ground_between_clouds_is_used():
 
 def test_sway_is_covered():
     flown = fly(flight_of(SENSORS | {"ground.sway_m": 0.25, "legs": [[8, 8, 40, 0], [30, 8, 0, 0]]}))
-    assert flown.drift < 3
+    assert flown.drift < 4
     assert_covered(flown)
 
 

@@ -22,6 +22,7 @@ from vio_nav.estimation.predictor import OutputPredictor
 from vio_nav.estimation.recovery import Recovery
 from vio_nav.estimation.setup.checks import SetupChecks
 from vio_nav.estimation.state import CameraPose
+from vio_nav.estimation.setup.time_offset import CAPTURED_S
 from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.estimation.window.reprojection import undistorted
@@ -185,7 +186,8 @@ class FusedMethod:
         return solution.iterations
 
     def _check_timing(self, frame: Frame) -> None:
-        if (offset_s := self._setup.add_tracks(frame, self.tracks, self.time_offset_s)) is not None:
+        learnt_s = self._filter.camera.learnt_offset_s(self._filter.belief.posterior.mean)
+        if (offset_s := self._setup.add_tracks(frame, self.tracks, learnt_s)) is not None:
             self._notices.add(
                 "time_offset",
                 f"By the gyro and the image's rotation, images are taken {abs(offset_s):.2f} s "
@@ -193,6 +195,7 @@ class FusedMethod:
                 f"Set camera.time_offset_s to {offset_s:.2f}, or make the driver stamp the exposure.",
             )
             step_s = abs(offset_s - self.time_offset_s) * self._is_timed
+            step_s *= step_s > CAPTURED_S
             if step_s:  # a clock has stepped, and the stamps do not say which
                 self._notices.add(
                     "clock_step",

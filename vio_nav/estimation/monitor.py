@@ -82,9 +82,11 @@ class Monitor:
         is_calm = passes and self.noise_scale**4 < self._alarm_scale
         self.sound_t = t if is_calm or self.tested_t == -math.inf else self.sound_t
         self.tested_t = t
+        self._fault_size = max(self._fault_size, size)
         agrees = is_calm and size <= self._fault_size / 2 and t > self._barred_until
         self._agreed_s = self._agreed_s + dt if agrees else 0.0
         if self._agreed_s > PROBATION_S * max(self.faults, 1):
+            self.noise_scale = 1.0 if self.is_faulty else self.noise_scale
             self.health, self._fault_size = Health.ACTIVE, math.inf
 
     def exclude(self, until_t: float, size: float = math.inf) -> None:

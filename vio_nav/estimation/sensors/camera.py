@@ -82,8 +82,12 @@ class CameraErrors(Sensor):
         """As a share of the depth."""
         return math.sqrt(max(P[2, 2] - 2 * P[2, self.ground] + P[self.ground, self.ground], 0.0)) / self.depth(x)
 
+    def learnt_offset_s(self, x: np.ndarray) -> float:
+        """Beyond the limit of `time_offset_s` it runs away, which shows that the limit is in the way."""
+        return float(x[self._time_offset])
+
     def time_offset_s(self, x: np.ndarray) -> float:
-        learnt = float(x[self._time_offset]) - self._given_offset_s
+        learnt = self.learnt_offset_s(x) - self._given_offset_s
         return self._given_offset_s + max(-LARGEST_TIME_OFFSET_S, min(learnt, LARGEST_TIME_OFFSET_S))
 
     def take_lens(self, belief: Belief, camera: Camera) -> None:

@@ -56,7 +56,9 @@ class Gnss(Sensor):
         return np.asarray(rows[:, POSITION] + rows[:, self.origin])
 
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
-        scales = np.array([self.monitor.noise_scale] * 2 + [self.height_monitor.noise_scale])
+        scales = np.array(
+            [1.0 if self.monitor.is_faulty else self.monitor.noise_scale] * 2 + [self.height_monitor.noise_scale]
+        )
         step.markov(self._error, scales, ERROR_TIME_S)
         self._aided_m += self.is_aiding(motion.t) * step.dt * math.hypot(*now.velocity[:2].tolist())
         if self.monitor.tested_t > self.taken_t and not (self.monitor.failing_s or self.monitor.is_faulty):
