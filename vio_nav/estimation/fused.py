@@ -21,8 +21,8 @@ from vio_nav.estimation.paper.keyframes import sighting
 from vio_nav.estimation.predictor import OutputPredictor
 from vio_nav.estimation.recovery import Recovery
 from vio_nav.estimation.setup.checks import SetupChecks
-from vio_nav.estimation.state import CameraPose
 from vio_nav.estimation.setup.time_offset import CAPTURED_S
+from vio_nav.estimation.state import CameraPose
 from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.estimation.velocity_loop import VelocityLoop
 from vio_nav.estimation.window.reprojection import undistorted
