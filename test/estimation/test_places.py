@@ -111,7 +111,7 @@ def test_one_match_that_is_a_repeat_off_does_not_move_the_ground():
 
 def test_a_known_depth_gives_way_to_further_ground_at_once_and_to_nearer_ground_that_lasts():
     def verdicts(*seen):
-        votes = DepthVotes(patience_s=4)
+        votes = DepthVotes(timeout_s=4)
         return [votes.outvotes(depth, 50, t) for t, depth in enumerate(seen)]
 
     assert verdicts(50, 50, 200) == [False, False, True]
