@@ -2,10 +2,8 @@
 
 import os
 import re
-import signal
 import subprocess
 import sys
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,8 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from vio_nav.core.errors import InputError
-
-PERIOD_S, LOOK_S = 0.1, 0.004  # the first is that of Linux's own CPU quotas
+from vio_nav.evaluation.benchmark import quota
 
 
 class Usage(NamedTuple):
@@ -43,24 +40,12 @@ def finish(process: "subprocess.Popen[bytes]") -> Usage:
 
 @contextmanager
 def held_to(process: "subprocess.Popen[bytes]", share: float) -> Iterator[None]:
-    """Stops the process whenever it has had its share of a core, as a quota would. A quota itself needs privileges."""
-    done, clock = threading.Event(), ~process.pid << 3 | 2  # Linux's number for that process's CPU clock
-
-    def hold() -> None:
-        allowed_s, then = time.clock_gettime(clock) + share * PERIOD_S, time.monotonic()
-        while not done.wait(LOOK_S):
-            used_s, now = time.clock_gettime(clock), time.monotonic()
-            allowed_s, then = min(allowed_s + share * (now - then), used_s + share * PERIOD_S), now
-            os.kill(process.pid, signal.SIGSTOP if used_s > allowed_s else signal.SIGCONT)
-
-    thread = threading.Thread(target=hold)
-    thread.start()
-    try:
+    """To a share of a core."""
+    command = [sys.executable, "-m", quota.__name__, str(process.pid), str(share)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
+        assert holder.stdout
+        holder.stdout.readline()
         yield
-    finally:
-        done.set()
-        thread.join()
-        os.kill(process.pid, signal.SIGCONT)
 
 
 def peak_mb(pid: int) -> float:
