@@ -2,12 +2,14 @@
 
 import argparse
 import ctypes
+import gc
 import importlib
 import keyword
 import os
 import signal
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 from vio_nav.core.errors import InputError
 from vio_nav.core.version import VERSION
@@ -51,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = argv[0] if argv and argv[0] in COMMANDS else parser.parse_args(argv).command
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that half-written results are cleared away
     try:
-        module = importlib.import_module(f"vio_nav.cli.{command}{'_' * keyword.iskeyword(command)}")
+        module = _imported(f"vio_nav.cli.{command}{'_' * keyword.iskeyword(command)}")
         module.add_arguments(parsers[command])
         parsers[command].add_argument("--version", action="version", version=f"vio-nav {VERSION}")
         return int(module.execute(parser.parse_args(argv)))
@@ -69,6 +71,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return INTERRUPTED
+
+
+def _imported(name: str) -> ModuleType:
+    """The libraries' objects last as long as the process. To search them for garbage takes 50 ms each time."""
+    gc.disable()
+    try:
+        return importlib.import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _advice(library: str) -> str:

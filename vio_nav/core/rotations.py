@@ -21,7 +21,12 @@ def exp(rotation_vector: np.ndarray) -> np.ndarray:
 
 
 def log(R: np.ndarray) -> np.ndarray:
-    return cv2.Rodrigues(R)[0].ravel()
+    (a, b, c), (d, e, f), (g, h, i) = R.tolist()
+    if not (cosine := (a + e + i - 1) / 2) > 0:  # towards half a turn the skew part loses the axis
+        return cv2.Rodrigues(R)[0].ravel()
+    sine = math.hypot(h - f, c - g, d - b) / 2
+    gain = math.atan2(sine, cosine) / (2 * sine) if sine else 0.5
+    return np.array([(h - f) * gain, (c - g) * gain, (d - b) * gain])
 
 
 def skew(v: np.ndarray) -> np.ndarray:

@@ -100,7 +100,8 @@ class Estimator:
         """All the estimates of a whole recording."""
         for sample in samples:
             self.add(sample)
-            yield from self.estimates()
+            if self._aligner.has_work:
+                yield from self.estimates()
         yield from self.estimates(flush=True)
 
     def reset(self) -> None:

@@ -31,6 +31,7 @@ SUSPECT_DELAY_S = 1.2
 STAMP_END = 12  # bytes into a message with a header
 FIRST_LOOK = 25  # usable messages of each input
 MOST_BAD_IMAGES = 300  # before the first good one
+BATCH_IMAGES, BATCH_BYTES = 12, 2**20
 
 
 def _header_of(image: Any) -> Any:
@@ -88,21 +89,33 @@ class Flight:
         """Unusable messages are skipped and counted. `estimator` gets the commands that a recording of the node has."""
         converter = Converter(self.settings, self._notices, self.camera)
         converter.frames = self._frames
-        reader, lens = self._replay.reader(self.settings, converter, estimator), b""
-        wanted = self._replay.topics(self.topics[roles.IMAGE]) | self._roles
+        reader = self._replay.reader(self.settings, converter, estimator)
+        for batch in self._batches(self._replay.topics(self.topics[roles.IMAGE]) | self._roles):
+            samples: list[Sample] = []
+            for role, record in batch:
+                try:
+                    samples += reader.samples(role, self.message(record)) if role else reader.decision(record)
+                except InputError as error:
+                    kind = f"skipped:{role.name if role else 'command'}"
+                    self._notices.add(kind, f"Skipped a message on {record.topic}.", str(error))
+            yield from samples
+
+    def _batches(self, wanted: dict[str, Role | None]) -> Iterator[list[tuple[Role | None, Record]]]:
+        """Reading and estimating push each other out of the processor's caches, so they take turns seldom."""
+        batch: list[tuple[Role | None, Record]] = []
+        lens, images, size = b"", 0, 0
         for record in self.bag.records(wanted):
             role = wanted[record.topic]
             if role is roles.CAMERA_INFO:  # it comes with every image, and seldom differs in more than its stamp
                 if record.data[STAMP_END:] == lens:
                     continue
                 lens = record.data[STAMP_END:]
-            try:
-                samples = reader.samples(role, self.message(record)) if role else reader.decision(record)
-            except InputError as error:
-                kind = f"skipped:{role.name if role else 'command'}"
-                self._notices.add(kind, f"Skipped a message on {record.topic}.", str(error))
-                continue
-            yield from samples
+            if role is None or images >= BATCH_IMAGES or size > BATCH_BYTES:  # a command waits for what came before it
+                yield batch
+                batch, images, size = [], 0, 0
+            batch.append((role, record))
+            images, size = images + (role is roles.IMAGE), size + len(record.data)
+        yield batch
 
     def _split_imu(self) -> dict[str, str]:
         """Where one topic has only rates and another only accelerations: by the one that stands for both, the other."""

@@ -16,7 +16,7 @@ SHADING = 2.5  # grey levels: more than noise and rounding leave
 STRONGEST_THRESHOLD, WEAKEST_THRESHOLD = 40, 4  # FAST, in grey levels
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Effort:
     count: int
     levels: int
@@ -60,8 +60,8 @@ class View:
                 self._spare = 2 * spare
             pixels *= 2 if effort.halved else 1
             plane = self.camera.to_plane(pixels)
-            usable = np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
-            self._features[effort] = Features(pixels[usable], plane[usable], descriptors[usable])
+            found, usable = Features(pixels, plane, descriptors), np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
+            self._features[effort] = found if usable.all() else Features(*(each[usable] for each in found))
         return self._features[effort]
 
     @property
@@ -130,12 +130,13 @@ def _threshold(image: np.ndarray, gain: float, mask: np.ndarray | None) -> int:
 
 def spread(pixels: np.ndarray, merit: np.ndarray, cell_px: float) -> np.ndarray:
     """Indices in an order that takes the best point of every grid cell, then every second best, and so on."""
-    column, row = (pixels // cell_px).astype(int).T
-    cell = row * 4096 + column
-    order = np.lexsort((-merit, cell))
-    grouped = cell[order]
-    rank = np.arange(len(order)) - np.searchsorted(grouped, grouped)
-    return order[np.lexsort((-merit[order], rank))]
+    best_first = (-merit).argsort(kind="stable")
+    column, row = (pixels / cell_px).astype(np.int16).T  # 16 bits are sorted by radix
+    cell = (row * 128 + column)[best_first]
+    order = cell.argsort(kind="stable")
+    grouped, rank = cell[order], np.empty(len(order), np.int16)
+    rank[order] = np.arange(len(order)) - grouped.searchsorted(grouped)
+    return best_first[rank.argsort(kind="stable")]
 
 
 def match(before: Features, now: Features, ratio: float) -> tuple[np.ndarray, np.ndarray]:
@@ -143,10 +144,13 @@ def match(before: Features, now: Features, ratio: float) -> tuple[np.ndarray, np
     if min(len(before.pixels), len(now.pixels)) < 2:
         return np.zeros(0, int), np.zeros(0, int)
     distance, index = cv2.batchDistance(before.descriptors, now.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=2)
-    chosen = np.flatnonzero(distance[:, 0] < ratio * distance[:, 1])
-    chosen = chosen[np.argsort(distance[chosen, 0], kind="stable")]
-    chosen = chosen[np.sort(np.unique(index[chosen, 0], return_index=True)[1])]
-    return chosen, index[chosen, 0]
+    best, second = distance.T
+    chosen = (best < ratio * second).nonzero()[0]
+    chosen = chosen[best[chosen].argsort(kind="stable")]
+    partners, winners = index[chosen, 0], np.empty(len(now.pixels), int)
+    winners[partners[::-1]] = chosen[::-1]  # the nearest is written last
+    is_won = winners[partners] == chosen
+    return chosen[is_won], partners[is_won]
 
 
 def nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,12 +17,13 @@ from vio_nav.estimation.setup.camera_faults import CameraFaults
 from vio_nav.estimation.setup.finding import OF_TIME, SYMPTOMS, Finding
 from vio_nav.estimation.setup.gravity import Gravity
 from vio_nav.estimation.setup.time_offset import OffsetSearch
-from vio_nav.estimation.setup.turns import ImageSteps, Turns
+from vio_nav.estimation.setup.turns import MEMORY_S, ImageSteps, Turns
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.vision.geometry import Link
 from vio_nav.vision.tracker import Tracks
 
 LOOK_INTERVAL_S, LONGEST_HOLD_S = 1.0, 10.0
+BATCH_S, MOST_MOTIONS = 0.45, 100  # frames are worked through together, at a third of the cost
 
 
 class SetupChecks:
@@ -36,29 +37,39 @@ class SetupChecks:
         self._looked_t, self._looked_s, self._held_s = -math.inf, 0.0, 0.0
         self._suspected: Finding | None = None  # at the last look
         self._cause: Finding | None = None
-        self._is_sound = False
+        self._sound_s = 0.0  # for which the set-up has been known to be sound
+        self._motions: list[Motion] = []
+        self._frames: list[tuple[float, Tracks]] = []
         notices.hold(SYMPTOMS)
 
     def add_sample(self, sample: Sample) -> None:
         """Each one as it arrives, whether or not the filter will use it."""
         self._timing.add(sample)
         if isinstance(sample, RawImu | Attitude):
-            self._turns.add_sample(sample)
-            self._gravity.add(sample)
+            if self._sound_s < MEMORY_S:  # until then `fitted_mount` still gains
+                self._turns.add_sample(sample)
+                self._gravity.add(sample)
             if abs(sample.t - self._looked_t) >= LOOK_INTERVAL_S:
                 self._looked_t = sample.t
                 self._look()
 
     def add_motion(self, motion: Motion) -> None:
-        self._search.add_motion(motion)
+        if len(self._motions) >= MOST_MOTIONS:  # no image comes
+            self._search.add_motions(self._motions)
+            self._motions = []
+        self._motions.append(motion)
 
     def add_tracks(self, frame: Frame, tracks: Tracks, time_offset_s: float) -> float | None:
         """Once for each frame. Returns a time offset that fits far better than the present one, if there is one."""
-        if frame.image is None:
+        self._frames.append((frame.t, tracks))
+        if not self._motions or frame.t - self._motions[0].t + self._motions[0].dt < BATCH_S:
             return None
-        if step := self._steps.step(frame.t, tracks):
-            self._turns.add_step(step)
-        self._search.add_step(step)
+        self._search.add_motions(self._motions)
+        for step in [self._steps.step(*each) for each in self._frames]:
+            self._search.add_step(step)
+            if step and self._sound_s < MEMORY_S:
+                self._turns.add_step(step)
+        self._motions, self._frames = [], []
         better_s = self._search.better_offset(time_offset_s)
         self._learnt_offset_s = time_offset_s
         if better_s is not None:
@@ -91,7 +102,8 @@ class SetupChecks:
     def _look(self) -> None:
         self._turns.fold()
         self._looked_s += LOOK_INTERVAL_S
-        if self._is_sound:  # timing alone can still go bad, and then explains nothing that came before
+        if self._sound_s:  # timing alone can still go bad, and then explains nothing that came before
+            self._sound_s += LOOK_INTERVAL_S
             if self._looked_s % timing.JUDGED_S == 0 and (found := self._timing.finding()):
                 self._notices.add(*found)
             return
@@ -99,7 +111,7 @@ class SetupChecks:
         if self._cause:
             self._notices.add_cause(*self._cause, SYMPTOMS)  # again and again, since it still holds
         self._held_s += LOOK_INTERVAL_S * bool(self._notices.held)
-        if self._is_sound or self._held_s > LONGEST_HOLD_S:
+        if self._sound_s or self._held_s > LONGEST_HOLD_S:
             self._notices.release()
 
     def _judged(self) -> Finding | None:
@@ -108,7 +120,7 @@ class SetupChecks:
         self._suspected = found = comparison.finding()
         if found is None and self._has_symptoms() and comparison.is_unrelated:
             self._suspected = found = UNEXPLAINED
-        self._is_sound = found is None and comparison.is_sound and self._looked_s > timing.JUDGED_S
+        self._sound_s = LOOK_INTERVAL_S * (found is None and comparison.is_sound and self._looked_s > timing.JUDGED_S)
         return found if found and last and found.kind == last.kind else None
 
     def _has_symptoms(self) -> bool:

@@ -28,36 +28,38 @@ class OffsetSearch:
         self._times, self._angles = np.zeros(0), np.zeros((0, 3))  # the integral of the body's rate
         self._R_wb = np.eye(3)
         self._step: Step | None = None
-        self._waiting: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=200)
+        self._waiting: deque[tuple[float, ...]] = deque(maxlen=200)  # three stamps, and the change that was seen
 
-    def add_motion(self, motion: Motion) -> None:
-        last = self._angles[-1] if len(self._angles) else np.zeros(3)
-        if motion.imu is not None and motion.dt:
-            dt = motion.imu.dt
-            times, angles = motion.t - motion.dt + dt.cumsum(), last + (motion.imu.rates * dt[:, None]).cumsum(axis=0)
-        else:
-            times, angles = np.array([motion.t]), last + rotations.log(self._R_wb.T.dot(motion.R_wb))[None]
-        first = int(self._times.searchsorted(motion.t - 4 * REACH_S - 2))
-        self._times, self._angles = (
-            np.concatenate([self._times[first:], times]),
-            np.concatenate([self._angles[first:], angles]),
-        )
-        self._R_wb = motion.R_wb
+    def add_motions(self, motions: list[Motion]) -> None:
+        times, turns = [], []
+        for motion in motions:
+            if motion.imu is not None and motion.dt:
+                times.append(motion.t - motion.dt + motion.imu.dt.cumsum())
+                turns.append(motion.imu.rates * motion.imu.dt[:, None])
+            else:
+                times.append(np.array([motion.t]))
+                turns.append(rotations.log(self._R_wb.T.dot(motion.R_wb))[None])
+            self._R_wb = motion.R_wb
+        first = int(self._times.searchsorted(motions[0].t - 4 * REACH_S - 2))
+        angles = np.concatenate(turns).cumsum(axis=0) + (self._angles[-1] if len(self._angles) else 0.0)
+        self._times = np.concatenate([self._times[first:], *times])
+        self._angles = np.concatenate([self._angles[first:], angles])
 
     def add_step(self, step: Step | None) -> None:
         step = step if step and step.t - step.start_t < LONGEST_FRAME_S else None
         first, self._step = self._step, step
         if first and step:
             change = step.turn - first.turn * ((step.t - step.start_t) / (first.t - first.start_t))
-            self._waiting.append((np.array([first.start_t, first.t, step.t]), self._R_bc.dot(change)))
+            self._waiting.append((first.start_t, first.t, step.t, *change.tolist()))
 
     def better_offset(self, offset_s: float) -> float | None:
         """One that fits far better than the present `offset_s`, if there is one."""
-        if not (self._waiting and self._waiting[0][0][2] + self._offsets[-1] <= self._times[-1]):
+        until = float(self._times[-1] - self._offsets[-1])
+        ready = [self._waiting.popleft() for _ in range(sum(each[2] <= until for each in self._waiting))]
+        if not ready:
             return None
+        self._compare(np.array(ready))
         present = int(np.abs(self._offsets - offset_s).argmin())
-        while self._waiting and self._waiting[0][0][2] + self._offsets[-1] <= self._times[-1]:
-            self._compare(*self._waiting.popleft())
         best, costs = int(self._costs.argmin()), self._costs
         if (
             abs(self._offsets[best] - offset_s) > CAPTURED_S
@@ -74,13 +76,14 @@ class OffsetSearch:
             abs(self._offsets[best] - offset_s) <= CAPTURED_S and self._cost_at_rest > self._costs[best] + CONVINCING
         )
 
-    def _compare(self, stamps: np.ndarray, seen: np.ndarray) -> None:
-        at = stamps[:, None] + self._offsets
-        before, middle, after = np.array([np.interp(at, self._times, axis) for axis in self._angles.T]).transpose(
-            1, 0, 2
-        )
-        earlier_s, later_s = (stamps[1:] - stamps[:-1]).tolist()
-        felt = after - middle - (middle - before) * (later_s / earlier_s)
-        keep = math.exp(-later_s / MEMORY_S)
-        self._costs = keep * self._costs + 2 * np.log1p(((felt - seen[:, None]) ** 2).sum(axis=0) / NOISE**2)
-        self._cost_at_rest = keep * self._cost_at_rest + 2 * math.log1p(seen.dot(seen) / NOISE**2)
+    def _compare(self, rows: np.ndarray) -> None:
+        stamps, seen = rows[:, :3].T, self._R_bc.dot(rows[:, 3:].T)
+        at = stamps[:, :, None] + self._offsets
+        before, middle, after = np.stack([np.interp(at, self._times, axis) for axis in self._angles.T], axis=1)
+        earlier_s, later_s = stamps[1:] - stamps[:-1]
+        felt = after - middle - (middle - before) * (later_s / earlier_s)[:, None]
+        elapsed_s = later_s.cumsum()
+        keep, weights = math.exp(-elapsed_s[-1] / MEMORY_S), 2 * np.exp((elapsed_s - elapsed_s[-1]) / MEMORY_S)
+        misses = ((felt - seen[:, :, None]) ** 2).sum(axis=0)
+        self._costs = keep * self._costs + weights.dot(np.log1p(misses / NOISE**2))
+        self._cost_at_rest = keep * self._cost_at_rest + weights.dot(np.log1p((seen**2).sum(axis=0) / NOISE**2))

@@ -19,11 +19,11 @@ SHORTEST_GAP_S, MOST_IN_GAPS, FEWEST_GAPS = 0.05, 0.3, 3
 
 def misscaled(times: Sequence[float], name: str) -> Finding | None:
     """Stamps whose fraction is in the wrong unit crowd into the first millisecond of each second."""
-    seconds = [math.floor(t) for t in times]
-    fraction = max((t - whole for t, whole in zip(times, seconds, strict=True)), default=1.0)
-    count = len(set(seconds))
+    if not times or any(t % 1 > 1e-3 for t in reversed(times)):
+        return None
+    fraction, count = max(t % 1 for t in times), len({math.floor(t) for t in times})
     is_crowded = len(set(times)) >= 1.5 * count or len(times) >= 3 * count
-    if fraction > 1e-3 or not is_crowded or (count < 2 and len(times) < CROWD):
+    if not is_crowded or (count < 2 and len(times) < CROWD):
         return None
     held = "microseconds" if fraction > 2e-6 else "milliseconds, or nothing,"
     return Finding(
@@ -45,7 +45,7 @@ class Timing:
 
     def finding(self) -> Finding | None:
         for stream, times in self._times.items():
-            if stream in NAMES and times[-1] % 1 < 1e-3 and (found := misscaled(times, NAMES[stream])):
+            if stream in NAMES and (found := misscaled(times, NAMES[stream])):
                 return found
         imu, frames = self._intervals(RawImu), self._intervals(Frame)
         if len(imu):

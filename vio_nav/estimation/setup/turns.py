@@ -38,7 +38,7 @@ class ImageSteps:
             return None
         before, now = tracks.before, tracks.now
         if not last[1].is_keyframe:
-            _, i, j = np.intersect1d(last[1].ids, tracks.ids, return_indices=True)
+            _, i, j = np.intersect1d(last[1].ids, tracks.ids, assume_unique=True, return_indices=True)
             before, now = last[1].now[i], now[j]
         if len(now) < FEWEST_TRACKS:
             earlier = last[1]

@@ -229,53 +229,54 @@ class Aligner:
     def _advance(self, t: float, forgets: bool = True) -> Motion:
         history = self._history
         start = t if self._t is None else self._t
-        R_wb, velocity = history.attitude(t), history.velocity(t)
-        inputs = (
-            ("attitude", history.attitudes.distance_to_sample(t)),
-            ("velocity", history.velocities.distance_to_sample(t)),
-            ("height", history.heights.distance_to_sample(t - HEIGHT_LEAD_S)),
-        )
-        stale = tuple(name for name, distance in inputs if distance > STALE_AFTER_S)
+        dt, R_wb, velocity = t - start, history.attitude(t), history.velocity(t)
+        ages_s = {
+            "attitude": history.attitudes.distance_to_sample(t),
+            "velocity": history.velocities.distance_to_sample(t),
+            "height": history.heights.distance_to_sample(t - HEIGHT_LEAD_S),
+        }
+        stale = tuple(name for name, age_s in ages_s.items() if age_s > STALE_AFTER_S)
+        east, north, up = velocity.tolist()
+        span, is_zero = None, False
+        if self._needs_all:
+            fix = history.fix(max(start, t - 1.0) - FIX_LAG_S, t - FIX_LAG_S)
+        else:
+            is_zero = "velocity" not in stale and not (east or north)
+            stale += ("velocity",) * is_zero
+            span = history.imu_span(t - (dt or FIRST_LOOK_S), t) or (None if dt else history.imu_span(t - SWEEP_S, t))
+            fix = self._new_fix(t, dt)
+            if fix and not dt and "velocity" in stale and (earlier := history.fix(t - 3.0, fix.t - FIRST_LOOK_S)):
+                velocity = offset(earlier.place, fix.place) / (fix.t - earlier.t)
         motion = Motion(
             t=t,
-            dt=t - start,
+            dt=dt,
             travel=history.travel(start, t),
             R_wb=R_wb,
             velocity=velocity,
             angular_velocity=history.angular_velocity(t, R_wb),
-            height=history.height(t - HEIGHT_LEAD_S) + HEIGHT_LEAD_S * float(velocity[2]),
+            height=history.height(t - HEIGHT_LEAD_S) + HEIGHT_LEAD_S * up,
             attitude_variance=history.attitudes.around(t)[0].variance if history.attitudes.times else None,
             velocity_variance=history.velocities.around(t)[0].variance if history.velocities.times else None,
             aided=history.aided(t),
             stale=stale,
-            attitude_age_s=inputs[0][1],
+            velocity_is_zero=is_zero,
+            attitude_age_s=ages_s["attitude"],
+            imu=span,
+            fix=fix,
+            range_m=None if self._needs_all else history.range_m(t),
+            field=self._field(t, span),
         )
-        if not self._needs_all:
-            motion = self._with_raw_inputs(motion)
-        elif fix := history.fix(max(start, t - 1.0) - FIX_LAG_S, t - FIX_LAG_S):
-            motion = motion._replace(fix=fix)
         self._t = t
-        if forgets:
+        if forgets and int(t) != int(start):
             history.forget_before(t - 2.5)  # an exposure may lie two seconds before its stamp
         return motion
 
-    def _with_raw_inputs(self, motion: Motion) -> Motion:
-        history, t, stale = self._history, motion.t, motion.stale
-        is_zero = "velocity" not in stale and not motion.velocity[:2].any()
-        stale += ("velocity",) * is_zero
-        span = history.imu_span(t - (motion.dt or FIRST_LOOK_S), t)
-        if span is None and not motion.dt:
-            span = history.imu_span(t - SWEEP_S, t)
-        is_video = motion.dt < LONGEST_STEP_S / 2
-        fix = history.fix(
-            max(self._fix_t if motion.dt else -math.inf, t - 1.0), t - FIX_LAG_S * is_video * bool(motion.dt)
-        )
-        self._fix_t = fix.t if fix else self._fix_t if motion.dt else -math.inf
-        velocity = motion.velocity
-        if fix and not motion.dt and "velocity" in stale and (earlier := history.fix(t - 3.0, fix.t - FIRST_LOOK_S)):
-            velocity = offset(earlier.place, fix.place) / (fix.t - earlier.t)
-        motion = motion._replace(stale=stale, imu=span, fix=fix, velocity=velocity, velocity_is_zero=is_zero)
-        return motion._replace(range_m=history.range_m(t), field=self._field(t, span))
+    def _new_fix(self, t: float, dt: float) -> Fix | None:
+        if not dt:
+            self._fix_t = -math.inf
+        fix = self._history.fix(max(self._fix_t, t - 1.0), t - FIX_LAG_S * (0 < dt < LONGEST_STEP_S / 2))
+        self._fix_t = fix.t if fix else self._fix_t
+        return fix
 
     def _field(self, t: float, span: ImuSpan | None) -> np.ndarray | None:
         """The last that is old enough to have come, turned on by the gyro."""

@@ -20,7 +20,7 @@ class FrozenCamera:
         self._notices = notices
         self._seen: dict[int, np.ndarray] = {}  # the attitude at which each was first seen, by its hash
         self._last = self._count = self._returns = 0
-        self._sketches = np.zeros((SKETCHES, math.prod(SKETCH_SIZE)), np.int16)
+        self._sketches = np.zeros((SKETCHES, math.prod(SKETCH_SIZE)), np.uint8)
 
     def blinded(self, motion: Motion, shot: TimedFrame) -> TimedFrame:
         """The shot, with a blank image if that is not new."""
@@ -48,11 +48,11 @@ class FrozenCamera:
 
     def _has_returned(self, image: np.ndarray) -> bool:
         """Whether it is far from the last image and all but an earlier one, as a repeat is after a lossy encoder."""
-        sketch = cv2.resize(image, SKETCH_SIZE, interpolation=cv2.INTER_NEAREST).ravel().astype(np.int16)
-        differences = np.abs(self._sketches[: self._count] - sketch).sum(axis=1).tolist()
-        from_last = differences[(self._count - 1) % SKETCHES] if differences else 0
+        sketch = cv2.resize(image, SKETCH_SIZE, interpolation=cv2.INTER_NEAREST).reshape(1, -1)
+        nearest = from_last = 0.0
+        if self._count:
+            nearest = cv2.batchDistance(sketch, self._sketches[: self._count], -1, normType=cv2.NORM_L1, K=1)[0].item()
+            from_last = cv2.norm(sketch, self._sketches[None, (self._count - 1) % SKETCHES], cv2.NORM_L1)
         self._sketches[self._count % SKETCHES] = sketch
         self._count += 1
-        if not differences or min(differences) >= ALIKE * from_last:
-            return False
-        return bool(from_last > UNLIKE * np.abs(sketch - sketch.mean()).sum() > len(sketch))
+        return nearest < ALIKE * from_last and from_last > UNLIKE * np.abs(sketch - sketch.mean()).sum() > sketch.size

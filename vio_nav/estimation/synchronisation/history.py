@@ -46,12 +46,15 @@ class Series(Generic[S]):
         return self.times[-1] if self.times else -math.inf
 
     def add(self, sample: S) -> None:
-        i = bisect_left(self.times, sample.t)
-        if i == len(self.times) or self.times[i] != sample.t:
-            self.times.insert(i, sample.t)
+        times, t = self.times, sample.t
+        if not times or t > times[-1]:
+            times.append(t)
+            self.samples.append(sample)
+        elif times[i := bisect_left(times, t)] != t:
+            times.insert(i, t)
             self.samples.insert(i, sample)
-        if len(self.times) > MOST_SAMPLES:
-            self.forget_before(self.times[MOST_SAMPLES // 10])
+        if len(times) > MOST_SAMPLES:
+            self.forget_before(times[MOST_SAMPLES // 10])
 
     def forget_before(self, t: float) -> None:
         """Keeps the last sample at or before t."""

@@ -38,7 +38,7 @@ class Mosaic:
         bearings = level(frame.camera.to_plane(_corners(width, height)), estimate.R_wb @ self._R_bc)
         if not np.abs(bearings).max() < WIDEST:
             return
-        scale = min(TILE_PX / max(width, height), 1.0)
+        scale = 1 / math.ceil(max(width, height) / TILE_PX)  # averaging whole pixels is far quicker
         tile = cv2.resize(frame.image, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
         self._tiles.append((tile, estimate.position[:2] + depth * bearings))
         self._last = estimate.position

@@ -16,6 +16,7 @@ CSV_HEADER = (
     "t,x,y,z,var_x,var_y,var_z,state,cov_xy,qx,qy,qz,qw,vx,vy,vz,ins_x,ins_y,ins_z,features,inliers,iterations,resets,"
     "latitude,longitude,recognitions\n"
 )
+CSV_ROW = "%s" + ",%.4f" * 3 + ",%.6g" * 3 + ",%s,%.6g" + ",%.8f" * 4 + ",%.4f" * 6 + ",%s" * 6 + "\n"
 MOST_POINTS, MOST_SPELLS, MOST_RECOGNISED = 3000, 200, 1000
 WEAK_INLIERS = 15
 
@@ -81,7 +82,8 @@ class RunLog:
     def add(self, estimate: Estimate) -> None:
         self._write(estimate)
         self.presence.add(estimate)
-        self.excluded.update(estimate.excluded)
+        for source in estimate.excluded:
+            self.excluded[source] += 1
         if estimate.place and estimate.located:
             self._places.extend((estimate.t, round(estimate.place.latitude, 8), round(estimate.place.longitude, 8)))
             self.place_variances.append(max(estimate.located.covariance.diagonal()[:2].tolist()))
@@ -89,7 +91,7 @@ class RunLog:
         before_s = self.elapsed_s
         if last and last.resets == estimate.resets:
             self.elapsed_s += estimate.t - last.t
-            self.distance_m += float(np.hypot(*(estimate.position - last.position)[:2]))
+            self.distance_m += math.dist(estimate.position.tolist()[:2], last.position.tolist()[:2])
         if self.presence.ins_until_t == estimate.t:
             self.ins_until_s = self.elapsed_s
         is_standing = estimate.is_standing and estimate.state is State.DEAD_RECKONING
@@ -146,16 +148,8 @@ class RunLog:
     def _write(self, e: Estimate) -> None:
         position, quaternion, P = e.position.tolist(), rotations.xyzw_from_matrix(e.R_wb), e.position_covariance
         self._trajectory.write(tum_line(e.stamp_ns, position, quaternion))
-        cells = [
-            seconds_text(e.stamp_ns),
-            *(f"{value:.4f}" for value in position),
-            *(f"{value:.6g}" for value in P.diagonal().tolist()),
-            e.state.value,
-            f"{P[0, 1]:.6g}",
-            *(f"{value:.8f}" for value in quaternion),
-            *(f"{value:.4f}" for value in e.velocity.tolist() + e.ins_position.tolist()),
-            *map(str, (e.features, e.inliers, e.solver_iterations, e.resets)),
-            *((f"{e.place.latitude:.8f}", f"{e.place.longitude:.8f}") if e.place else ("", "")),
-            str(e.recognitions),
-        ]
-        self._table.write(",".join(cells) + "\n")
+        (var_x, cov_xy, _), (_, var_y, _), (_, _, var_z) = P.tolist()
+        place = f"{e.place.latitude:.8f},{e.place.longitude:.8f}" if e.place else ","
+        cells = seconds_text(e.stamp_ns), *position, var_x, var_y, var_z, e.state.value, cov_xy, *quaternion
+        counts = e.features, e.inliers, e.solver_iterations, e.resets, place, e.recognitions
+        self._table.write(CSV_ROW % (*cells, *e.velocity.tolist(), *e.ins_position.tolist(), *counts))
