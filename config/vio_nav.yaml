@@ -31,7 +31,7 @@ vio_nav:
     ## Optional MagneticField. Empty is off.
     # topics.magnetometer: /imu/mag
 
-    ## Namespace of MAVROS's or PX4's topics. Empty is mavros or fmu, in the node's own namespace.
+    ## Namespace of MAVROS's or PX4's topics. Empty is mavros or fmu, in the node's namespace or else at the root.
     # topics.autopilot: ""
 
     ## A calibration from ROS, Kalibr, EuRoC or VINS, used instead of CameraInfo.

@@ -59,9 +59,10 @@ class Process:
 
 
 @contextmanager
-def node(parameters=None, program=PROGRAM, **options):
+def node(parameters=None, program=PROGRAM, namespace=None, **options):
     """The product's node. Leaving sends SIGINT, and asserts that it exits 0 with no traceback."""
     arguments = [part for name, value in (parameters or {}).items() for part in ("-p", f"{name}:={value}")]
+    arguments += ["-r", f"__ns:={namespace}"] if namespace else []
     with Process([*program, "node", "--ros-args", *arguments], **options) as process:
         wait_until(lambda: "Ready" in process.log or process.popen.poll() is not None)
         yield process

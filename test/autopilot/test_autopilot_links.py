@@ -225,7 +225,9 @@ def test_the_mavros_preset(peer):
 
 
 @pytest.mark.skipif(not HAS_PX4, reason="px4_msgs is not installed")
-def test_px4_over_dds_with_a_reset_of_its_heading_and_height(peer):
+@pytest.mark.parametrize("namespace", [None, "/uav1"])
+def test_px4_over_dds_with_a_reset_of_its_heading_and_height(peer, namespace):
+    """PX4 is at the root, wherever the node is."""
     from px4_msgs.msg import VehicleAttitude, VehicleLocalPosition
     from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
 
@@ -234,7 +236,10 @@ def test_px4_over_dds_with_a_reset_of_its_heading_and_height(peer):
     attitudes = peer.publisher("/fmu/out/vehicle_attitude", "px4_msgs/msg/VehicleAttitude", qos)
     positions = peer.publisher(f"/fmu/out/vehicle_local_position{suffix}", "px4_msgs/msg/VehicleLocalPosition", qos)
     fed = peer.listen("/fmu/in/vehicle_visual_odometry", "px4_msgs/msg/VehicleOdometry", qos_profile_sensor_data)
-    with live.node({"autopilot": "px4"}):
+    if namespace:
+        peer.received["/vio/odometry"] = peer.listen(f"{namespace}/vio/odometry", "nav_msgs/msg/Odometry")
+    with live.node({"autopilot": "px4"}, namespace=namespace):
+        live.wait_until(attitudes.get_subscription_count)
         connect(peer, IMAGE, INFO)
         for t, entry in from_now(6):
             m, resets = entry.message, int(t > 4)

@@ -1,6 +1,7 @@
 """The real node under a namespace, with a peer that has MAVROS's topics, parameters and habits."""
 
 import time
+from functools import partial
 
 import live
 import numpy as np
@@ -18,6 +19,7 @@ from vio_nav.core.samples import RawImu
 from vio_nav.core.settings import settings_from
 from vio_nav.messages import builders, roles
 from vio_nav.messages.conversion import Converter, stamp_ns
+from vio_nav.ros.bridge_search import DISCOVERY_S, LAYOUTS, BridgeSearch
 from vio_nav.ros.mavros import MavrosLink, in_namespace
 
 BASE, HOME, AWAY = "/uav1/mavros", Place(47.0, 8.0, 400.0), np.array([150.0, -40, 0])
@@ -70,7 +72,7 @@ def test_it_is_silent_until_mavros_listens_and_gives_the_frame_and_then_uses_mav
 
     serve(peer, f"{BASE}/mavros", {"odom_frame_id": "uav1/odom", "base_link_frame_id": "uav1/base_link"})
     reasons, fed = [], None
-    with live.Process([*live.PROGRAM, "node", "--ros-args", "-p", "autopilot:=mavros", "-r", "__ns:=/uav1"]):
+    with live.node({"autopilot": "mavros"}, namespace="/uav1"):
         wanted = [next(each for each in recorded() if each.topic == topic) for topic in (IMAGE, INFO, *NAMES)]
         peer.connect([each for entry in wanted for each in as_mavros(5, entry)])
         for t, entry in from_now(6):
@@ -84,6 +86,36 @@ def test_it_is_silent_until_mavros_listens_and_gives_the_frame_and_then_uses_mav
     assert {(m.header.frame_id, m.child_frame_id) for m in fed} == {("uav1/odom", "uav1/base_link")}
     first = np.array(next(iter(live.positions(fed).values())))
     assert first[:2] == pytest.approx((FLIGHT.path.position(np.array([4.6]))[0] + AWAY)[:2], abs=3)
+
+
+def test_a_node_in_a_namespace_takes_a_mavros_at_the_root_until_one_of_its_own_appears(peer):
+    def at_root(entry):
+        return entry._replace(topic=f"/mavros/{NAMES[entry.topic]}") if entry.topic in NAMES else entry
+
+    with live.node({"autopilot": "mavros"}, namespace="/uav1"):
+        fed = peer.listen("/mavros/odometry/out", "nav_msgs/msg/Odometry")
+        peer.connect([at_root(entry) for entry in recorded() if entry.topic in (IMAGE, INFO, *NAMES)])
+        for _, entry in from_now(6):
+            peer.publish(at_root(entry))
+        assert len(fed) > 30 and not peer.node.count_publishers(f"{BASE}/odometry/out")
+        assert not peer.node.count_subscribers(f"{BASE}/imu/data")
+        peer.publisher(f"{BASE}/imu/data", "sensor_msgs/msg/Imu")
+        live.wait_until(lambda: peer.status()["feed_reason"].startswith("two autopilots"))
+
+
+@pytest.mark.parametrize("preset", LAYOUTS)
+@pytest.mark.parametrize(("beside", "is_taken"), [("", True), ("own bridge", False), ("another feeder", False)])
+def test_a_bridge_at_the_root_is_left_alone_if_it_seems_another_aircraft_s(peer, preset, beside, is_taken):
+    node, layout = rclpy.create_node("vio_nav", namespace="/uav1", context=peer.node.context), LAYOUTS[preset]
+    search = BridgeSearch(node, preset)
+    assert not search.turns_to_root(0) and not search.turns_to_root(100)
+    others = {"own bridge": f"{search.own}/{layout.published[0]}", "another feeder": f"{search.root}/{layout.feed}"}
+    for topic in (f"{search.root}/{layout.published[0]}", others.get(beside, "/unrelated")):
+        peer.publisher(topic, "sensor_msgs/msg/Imu")
+        live.wait_until(partial(node.count_publishers, topic))
+    turns = [search.turns_to_root(100 + share * DISCOVERY_S) for share in (0, 0.9, 1.1, 2)]
+    node.destroy_node()
+    assert turns == [False, False, is_taken, False] and not search.objection
 
 
 @pytest.fixture

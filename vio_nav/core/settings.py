@@ -124,7 +124,7 @@ class Settings:
     autopilot_topics: str = setting(
         "topics.autopilot",
         "",
-        "Namespace of MAVROS's or PX4's topics. Empty is mavros or fmu, in the node's own namespace.",
+        "Namespace of MAVROS's or PX4's topics. Empty is mavros or fmu, in the node's namespace or else at the root.",
     )
     mavlink_status_url: str = setting(
         "mavlink.status_url",

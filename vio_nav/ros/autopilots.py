@@ -18,6 +18,7 @@ from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Attitude, Fix, Height, Inertial, MagneticField, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.messages import roles
+from vio_nav.ros.bridge_search import LAYOUTS, BridgeSearch
 from vio_nav.ros.defects import surviving
 from vio_nav.ros.health import Health
 from vio_nav.ros.mavros import MavrosLink, in_namespace
@@ -42,14 +43,16 @@ class Autopilots:
         self.feed = Feed(settings.feed_max_sigma_m, settings.feed_max_blind_s)
         self.listener: Callable[[Report | LocalPosition | GlobalPosition], None] = lambda _: None
         self._takes_field = settings.magnetometer_topic == Settings.magnetometer_topic
-        if settings.autopilot == "mavros":
-            settings = in_namespace(settings, node.get_namespace())
         if settings.mavlink_inertial and self._takes_field:
             settings = replace(settings, magnetometer_topic="")
-        self.settings = settings  # with the topics that the node's other inputs should read
+        self._given = settings
+        self.settings = _under(node.get_namespace(), settings)  # with the topics that the other inputs should read
         self._node, self._polled, self._on_sample = node, polled, on_sample
         self._health, self._notices = health, notices
         self._mavros: MavrosLink | None = None
+        self._bridge: MavrosLink | Px4Link | None = None
+        self._bridge_ends: list[Callable[[], object]] = []  # each destroys one of its topics or clients
+        self._search: BridgeSearch | None = None
         self._connections: list[Any] = []  # MAVLink's, the feed's own first
         self._sigma_m = 0.0  # the last that was sent
         self._was_running, self._logged, self._logged_at = False, "", time.monotonic()
@@ -58,17 +61,11 @@ class Autopilots:
 
     def start(self) -> None:
         node, settings = self._node, self.settings
-        bridge: MavrosLink | Px4Link | None = None
-        if settings.autopilot == "mavros":
-            bridge = self._mavros = MavrosLink(
-                node, self._polled, settings, self._receive, self.feed.expect_frame, self._notices
-            )
-        elif settings.autopilot == "px4":
-            namespace = settings.autopilot_topics.rstrip("/") or "fmu"
-            bridge = Px4Link(node, self._polled, namespace, self._receive, self._health, self._notices)
-        if bridge:
-            self.feed.links.append(bridge)
-            node.create_timer(GRAPH_INTERVAL_S, bridge.follow_graph, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        if settings.autopilot in LAYOUTS:
+            self._connect_bridge()
+            if settings != _under("/", self._given):
+                self._search = BridgeSearch(node, settings.autopilot)
+            node.create_timer(GRAPH_INTERVAL_S, self._follow_graph, clock=Clock(clock_type=ClockType.STEADY_TIME))
         if settings.mavlink_url or settings.mavlink_status_url:
             self._connect_mavlink()
         self._thread.start()
@@ -120,6 +117,46 @@ class Autopilots:
         for link in (*self._connections, *([self._mavros] if self._mavros else [])):
             link.say(message)
 
+    def _connect_bridge(self) -> None:
+        """In place of the last, if there was one. It is the first of the feed's links."""
+        node, settings, before = self._node, self.settings, _ends(self._node)
+        if settings.autopilot == "mavros":
+            self._bridge = self._mavros = MavrosLink(
+                node, self._polled, settings, self._receive, self.feed.expect_frame, self._notices
+            )
+        else:
+            base = settings.autopilot_topics
+            self._bridge = Px4Link(node, self._polled, base, self._receive, self._health, self._notices)
+        self.feed.links[:1] = [self._bridge]
+        for end in self._bridge_ends:
+            end()
+        self._bridge_ends = [end for entity, end in _ends(node).items() if entity not in before]
+
+    def _follow_graph(self) -> None:
+        search = self._search
+        if search and search.turns_to_root(time.monotonic()):
+            self._node.get_logger().info(f"Nothing is published under {search.own}, so {search.root} is used.")
+            earlier, self.settings = self.settings, _under("/", self._given)
+            self._connect_bridge()
+            self._move_inputs(earlier)
+        assert self._bridge
+        self._bridge.doubt = search.objection if search else ""
+        self._bridge.follow_graph()
+
+    def _move_inputs(self, earlier: Settings) -> None:
+        """Those that are MAVROS's topics. The velocity is subscribed to later, where its watch says."""
+        node = self._node
+        for role, watched in self._health.inputs.items():
+            topic, left = role.topic(self.settings), watched.source
+            if topic == role.topic(earlier) or not watched.types:
+                continue
+            watched.source = node.resolve_topic_name(topic)
+            for old in [each for each in node.subscriptions if each.topic_name == left]:
+                node.create_subscription(
+                    old.msg_type, topic, old.callback, old.qos_profile, callback_group=old.callback_group
+                )
+                node.destroy_subscription(old)
+
     def _connect_mavlink(self) -> None:
         from vio_nav.autopilot.mavlink_connection import Connection
         from vio_nav.autopilot.mavlink_link import MavlinkLink
@@ -149,3 +186,21 @@ class Autopilots:
         if type(sample) in ROLES:
             self._health.inputs[ROLES[type(sample)]].arrived(sample.t)
         self._on_sample(sample)
+
+
+def _under(namespace: str, settings: Settings) -> Settings:
+    """With the bridge in this namespace, unless the settings say where it is."""
+    if settings.autopilot == "px4":
+        base = settings.autopilot_topics.rstrip("/") or f"{namespace.rstrip('/')}/fmu"
+        return replace(settings, autopilot_topics=base)
+    return in_namespace(settings, namespace) if settings.autopilot == "mavros" else settings
+
+
+def _ends(node: Node) -> dict[object, Callable[[], object]]:
+    """How to destroy each of the node's subscriptions, publishers and clients."""
+    kinds: list[tuple[Any, Any]] = [
+        (node.subscriptions, node.destroy_subscription),
+        (node.publishers, node.destroy_publisher),
+        (node.clients, node.destroy_client),
+    ]
+    return {entity: partial(destroy, entity) for entities, destroy in kinds for entity in entities}

@@ -109,6 +109,7 @@ class MavrosLink:
             node, Odometry, f"{base}/odometry/out", 10, "install mavros_extras, or set topics.autopilot"
         )
         self.sources: dict[type, str] = {}
+        self.doubt = ""  # of whether this is our aircraft
         self._is_own = {
             roles.IMU: settings.imu_topic == f"{base}/imu/data",
             roles.GNSS: settings.gnss_topic == f"{base}/global_position/raw/fix",
@@ -138,7 +139,7 @@ class MavrosLink:
     def objection(self) -> str:
         lacks_trim = self._imu_stamp is not None and not self._is_released
         is_waiting = lacks_trim or (self._is_naming_frames and self._frames is None)
-        return self._feed.objection or ("waiting for MAVROS to give the parameters" if is_waiting else "")
+        return self.doubt or self._feed.objection or ("waiting for MAVROS to give the parameters" if is_waiting else "")
 
     def send(self, report: Report) -> None:
         """MAVROS knows the turn to NED for its own two frames only, and sends garbage for others."""

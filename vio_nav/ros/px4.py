@@ -53,6 +53,7 @@ class Px4Link:
         self._topics: dict[str, str] = {}
         self._heard: set[str] = set()
         self._mismatch = ""
+        self.doubt = ""  # of whether this is our aircraft
         for name, type_name, convert, served in readings:
             if kind := message_class(f"px4_msgs/msg/{type_name}"):
                 topic, callback = px4.topic_for(f"{namespace}/out/{name}", kind), partial(self._receive, name, convert)
@@ -71,7 +72,7 @@ class Px4Link:
     def objection(self) -> str:
         """PX4 publishes its local position even when it has none, so without that topic nothing is known."""
         unheard = "" if LOCAL in self._heard else UNTIED.format(self._topics[LOCAL])
-        return self._mismatch or self._feed.objection or unheard
+        return self.doubt or self._mismatch or self._feed.objection or unheard
 
     def send(self, report: Report) -> None:
         self._feed.publish(px4.fill_odometry(self._odometry_type(), report, time.time_ns()))
