@@ -61,7 +61,7 @@ def test_it_is_silent_until_it_is_tied_to_an_autopilot_that_has_a_frame(has_fix,
     if has_fix:
         feed.expect_frame()
     fly(feed, 0, 3, heard)
-    assert not link.sent and f"{missing} is missing" in feed.reason
+    assert not link.sent and f"no {missing}" in feed.reason
     fly(feed, 3, 4, (LocalPosition, GlobalPosition))
     first = link.sent[0].estimate
     assert not feed.reason and first.position == pytest.approx(AWAY + first.t * SPEED)

@@ -82,7 +82,7 @@ def test_it_is_silent_until_mavros_listens_and_gives_the_frame_and_then_uses_mav
             if t > 2 and fed is None:
                 fed = peer.listen(f"{BASE}/odometry/out", "nav_msgs/msg/Odometry")
     assert any(f"nothing listens on {BASE}/odometry/out" in reason for reason in reasons if reason)
-    assert any(f"{BASE}/local_position/pose is missing" in reason for reason in reasons if reason)
+    assert any(f"no {BASE}/local_position/pose" in reason for reason in reasons if reason)
     assert {(m.header.frame_id, m.child_frame_id) for m in fed} == {("uav1/odom", "uav1/base_link")}
     first = np.array(next(iter(live.positions(fed).values())))
     assert first[:2] == pytest.approx((FLIGHT.path.position(np.array([4.6]))[0] + AWAY)[:2], abs=3)

@@ -141,3 +141,4 @@ def test_a_short_flight_arms_loses_gnss_and_lands_at_home(tmp_path, monkeypatch)
     assert result["worst_error_m"] < 4 and result["largest_jump_m"] < 1 and result["landed_from_home_m"] < 5
     assert "VIO feed running" in result["firmware_said"]
     assert all((tmp_path / name).stat().st_size for name in ("report.html", "flight.BIN", "bag/metadata.yaml"))
+    assert "The feed to the autopilot" in (tmp_path / "report.html").read_text()

@@ -35,7 +35,7 @@ REASONS = {
 }
 DIVERGED = "diverged: the estimate is not finite"
 LATE = "stale input: no fresh estimate, for want of images, pressure or processor time"
-UNTIED = "not tied: {} is missing, which gives the autopilot's frame"
+UNTIED = "not tied: no {}, which gives the autopilot's frame"
 STALLED = "stalled: the feed's thread is not getting its turn"
 
 

@@ -1,10 +1,9 @@
 """`vio-nav rehearse`"""
 
 import argparse
-import heapq
 import json
 import os
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,8 +18,8 @@ from vio_nav.core.output_folder import staged
 from vio_nav.core.settings import Settings, load_settings, values_of
 from vio_nav.evaluation.rehearsal import scenarios
 from vio_nav.evaluation.rehearsal.firmware import Firmware
-from vio_nav.recording.bag_writer import bag_files, write_bag
-from vio_nav.recording.sample_messages import entries_of
+from vio_nav.recording.bag_writer import bag_files
+from vio_nav.recording.growing_bag import move_bag
 from vio_nav.recording.trajectory import read_trajectory
 from vio_nav.ros.runtime import require_ros
 
@@ -36,7 +35,7 @@ OWN = (
     "ins.attitude_frame",
     "ins.velocity_frame",
     "frames.",
-    "record.folder",
+    "record.",
 )
 
 
@@ -75,16 +74,12 @@ def execute(args: argparse.Namespace) -> int:
     from vio_nav.evaluation.rehearsal.flight import Rehearsal
     from vio_nav.evaluation.rehearsal.scoring import outcome_of
 
-    print(f"Rehearsing {args.scenario} in real time, which takes about five minutes.", flush=True)
+    print(
+        f"Rehearsing {args.scenario} in real time, which takes about five minutes. Arming takes the first.", flush=True
+    )
     with staged(args.out, FILES, LOGS) as stage:
         rehearsal = Rehearsal(scenario, settings, args.seed, args.cpu_share, lambda words: print(words, flush=True))
-        frames = list(rehearsal.fly(firmware, parameters, stage))
-        inertial = entries_of(
-            sorted((s for s in rehearsal.samples if s.t * 1e9 > frames[0].time_ns - 1e9), key=lambda s: s.t)
-        )
-        write_bag(
-            stage / "bag", heapq.merge(sorted(inertial, key=lambda e: e.time_ns), frames, key=lambda e: e.time_ns)
-        )
+        move_bag(rehearsal.fly(firmware, parameters, stage), stage / "bag")
         (stage / "truth.tum").write_text("".join(rehearsal.truth))
         logs = sorted(stage.glob(firmware.log_pattern))
         if not logs:
@@ -98,8 +93,7 @@ def execute(args: argparse.Namespace) -> int:
         result |= {"verdict": outcome.words, **asdict(outcome), "firmware_said": rehearsal.words}
         result |= {"firmware": firmware.name}
         (stage / "rehearsal.json").write_text(json.dumps(result, indent=2) + "\n")
-    replay = replace(settings, autopilot="none", mavlink_url="", mavlink_inertial=False)
-    run_bag(args.out / "bag", replay, args.out, args.out / "truth.tum", preface=outcome.words)
+    run_bag(args.out / "bag", Settings(), args.out, args.out / "truth.tum", preface=outcome.words)
     print(f"{outcome.words}\nReport: {args.out / 'report.html'}")
     return 0
 

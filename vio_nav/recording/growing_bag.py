@@ -130,6 +130,14 @@ class GrowingBag:
         return {"rosbag2_bagfile_information": information | span()}
 
 
+def move_bag(folder: Path, to: Path) -> None:
+    """Of a closed bag. Its file takes the new folder's name, as in the bags of `write_bag`."""
+    folder.rename(to)
+    old, new, metadata = f"{folder.name}_0.mcap", f"{to.name}.mcap", to / "metadata.yaml"
+    (to / old).rename(to / new)
+    write_durably(metadata, metadata.read_text().replace(old, new).encode())
+
+
 def write_durably(path: Path, data: bytes) -> None:
     """After a loss of power the file is the old one or the new one."""
     partial = path.with_name(f".{path.name}.partial")

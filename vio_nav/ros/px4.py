@@ -62,7 +62,7 @@ class Px4Link:
             for role in served:
                 health.watch(role, self._topics[name], [f"px4_msgs/msg/{type_name}"])
         self.sources: dict[type, str] = {
-            LocalPosition: f"a valid {self._topics[LOCAL]}",
+            LocalPosition: f"valid {self._topics[LOCAL]}",
             GlobalPosition: self._topics[GLOBAL],
         }
         topic = px4.topic_for(f"{namespace}/in/vehicle_visual_odometry", self._odometry_type)

@@ -4,17 +4,15 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import CEILINGS_HZ, REQUESTED_HZ, MavlinkInputs
 from vio_nav.core.errors import InputError
-from vio_nav.core.samples import Inertial
 from vio_nav.core.settings import Settings, values_of
 from vio_nav.evaluation.benchmark.processes import held_to
 from vio_nav.evaluation.rehearsal.firmware import LOOPBACK, Firmware, Ports, child, loopback_socket
@@ -22,13 +20,13 @@ from vio_nav.evaluation.rehearsal.pilot import Pilot
 from vio_nav.evaluation.rehearsal.scenarios import RESTART_LEAD_S, SWITCH_AFTER_S, Scenario
 from vio_nav.evaluation.rehearsal.scene import CAMERA, Scene
 from vio_nav.messages import builders
-from vio_nav.recording.bag_writer import Entry
 from vio_nav.recording.trajectory import tum_line
 from vio_nav.ros.camera_rig import camera_rig
 
 FRAME_INTERVAL_S, STEP_INTERVAL_S = 0.1, 2.0
 LONGEST_WAIT_S, LONGEST_FLIGHT_S, LONGEST_SILENCE_S = 150.0, 900.0, 20.0
 AIRBORNE_M = 5.0
+RECORDINGS = "flights"
 
 
 class Rehearsal:
@@ -38,7 +36,6 @@ class Rehearsal:
         """`cpu_share` is of one core, for the node."""
         self._scenario, self._settings, self._cpu_share, self._tell = scenario, settings, cpu_share, tell
         self._scene, self._inputs = Scene(scenario, settings, seed), MavlinkInputs()
-        self.samples: list[Inertial] = []
         self.truth: list[str] = []
         self.odometry: list[tuple[float, ...]] = []
         self.words: list[str] = []
@@ -61,8 +58,8 @@ class Rehearsal:
     def _last_words(self) -> str:
         return f"The firmware said: {'; '.join(dict.fromkeys(self.words[-6:]))}"
 
-    def fly(self, firmware: Firmware, parameters: Mapping[str, float], folder: Path) -> Iterator[Entry]:
-        """Gives the camera's messages as they are published. Everything that it starts ends with it."""
+    def fly(self, firmware: Firmware, parameters: Mapping[str, float], folder: Path) -> Path:
+        """Returns the node's recording. Everything that it starts ends with it."""
         namespace = f"/rehearsal_{os.getpid()}"
         (folder / "flown.parm").write_text("".join(f"{name},{value:g}\n" for name, value in parameters.items()))
         with ExitStack() as stack:
@@ -79,13 +76,12 @@ class Rehearsal:
                 heard_at = now if received else heard_at
                 self._check(children, folder, now - began, now - heard_at)
                 if self._take(received, pilot):
-                    entries = self._frame()
-                    rig.publish(*(entry.message for entry in entries))
-                    yield from entries if self._is_due else ()
+                    rig.publish(*self._frame())
                 self._has_flown |= self._scene.position[2] > AIRBORNE_M
                 is_wanted = self._is_due or not self._has_flown  # arming and take-off need a node, if only a first one
                 if is_wanted and len(children) == 1:
                     rig.odometry.clear()
+                    self.truth.clear()
                     children.append(node.enter_context(self._node(folder, namespace, ports)))
                     if self._cpu_share:
                         node.enter_context(held_to(children[1], self._cpu_share))
@@ -101,6 +97,7 @@ class Rehearsal:
             raise InputError(f"The aircraft {what}, so nothing was rehearsed. {self._last_words}")
         self.has_landed = not pilot.is_armed
         self._tell("Landed." if self.has_landed else "Back over home.")
+        return max((folder / RECORDINGS).iterdir())  # an earlier node may have served the take-off
 
     def _node(self, folder: Path, namespace: str, ports: Ports) -> Any:
         values = {
@@ -110,7 +107,7 @@ class Rehearsal:
         values |= {"topics.image": Settings.image_topic[1:], "topics.camera_info": Settings.camera_info_topic[1:]}
         values |= {"topics.gnss": "", "topics.range": ""}  # those of a real aircraft beside it
         values |= {"mavlink.url": f"udpin:{LOOPBACK}:{ports.feed}"}
-        values |= {"mavlink.status_url": f"udpin:{LOOPBACK}:{ports.status}"}
+        values |= {"mavlink.status_url": f"udpin:{LOOPBACK}:{ports.status}", "record.folder": RECORDINGS}
         (folder / "node.yaml").write_text(yaml.safe_dump(values))
         command = [
             sys.executable,
@@ -142,8 +139,7 @@ class Rehearsal:
         has_moved = False
         for message in received:
             with suppress(InputError):
-                heard = self._inputs.samples(message, time.time())
-                self.samples += [each for each in heard if not isinstance(each, LocalPosition | GlobalPosition)]
+                self._inputs.samples(message, time.time())  # which follows the firmware's clock
             if message.get_type() == "HIGHRES_IMU":
                 self._boot_s = message.time_usec / 1e6
             elif message.get_type() == pilot.truth and self._boot_s:
@@ -153,18 +149,15 @@ class Rehearsal:
                     has_moved = True
         return has_moved and self._scene.t - self._frame_s > FRAME_INTERVAL_S - 0.005
 
-    def _frame(self) -> list[Entry]:
+    def _frame(self) -> tuple[Any, Any]:
+        """Its calibration and its image."""
         self._frame_s, (start, end) = self._scene.t, self._scenario.blind_s
         stamp = round(1e9 * (self._inputs.clock.peek(self._scene.t) - self._settings.time_offset_s))
         image = builders.jpeg(stamp, self._scene.jpeg(self._is_lost and start <= self._scene.t - self.lost_at_s < end))
         self.truth.append(
             tum_line(round(stamp + 1e9 * self._settings.time_offset_s), self._scene.position, self._scene.quat_xyzw)
         )
-        info = builders.camera_info(stamp, CAMERA)
-        return [
-            Entry(stamp, Settings.camera_info_topic, info),
-            Entry(stamp, f"{Settings.image_topic}/compressed", image),
-        ]
+        return builders.camera_info(stamp, CAMERA), image
 
     def _prepare(self, pilot: Pilot) -> None:
         if not self._scene.t:
