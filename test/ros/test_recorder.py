@@ -23,6 +23,8 @@ from std_srvs.srv import SetBool, Trigger
 from vio_nav.core.errors import Notices
 from vio_nav.messages.conversion import stamp_ns
 from vio_nav.recording.bag import Bag
+from vio_nav.recording.bag_writer import bag_files
+from vio_nav.recording.growing_bag import move_bag
 from vio_nav.recording.node_recording import feed_changes
 from vio_nav.simulation.flight import START_NS
 
@@ -84,10 +86,13 @@ def test_a_killed_node_leaves_its_settings_files_and_commands(peer, tmp_path):
     assert run(bag, tmp_path / "all", settings={"camera.max_rate_hz": 0}).distance_from(result) > 0.01
 
 
-def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_path):
+def fly_over_mavlink(peer, tmp_path, largest_file=resource.RLIM_INFINITY):
+    """Returns the autopilot's end of the link, once the node has been killed."""
     address = f"127.0.0.1:{free_port()}"
     settings = {"autopilot": "mavlink", "mavlink.url": f"udpin:{address}", "record.folder": tmp_path / "flights"}
-    with closing(MavlinkPeer(f"udpout:{address}", answers_timesync=True)) as autopilot, killed_node(peer, settings):
+    autopilot = MavlinkPeer(f"udpout:{address}", answers_timesync=True)
+    with closing(autopilot), killed_node(peer, settings) as node:
+        resource.prlimit(node.popen.pid, resource.RLIMIT_FSIZE, (largest_file, largest_file))
         peer.connect([entry for entry in recorded() if entry.topic in (IMAGE, INFO)])
         live.wait_until(lambda: autopilot.all("COMMAND_LONG"))
         shift_ns, mav = time.time_ns() - START_NS, autopilot.mav
@@ -112,6 +117,11 @@ def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_p
             else:
                 peer.publish(entry)
         time.sleep(1.5)
+    return autopilot
+
+
+def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_path):
+    autopilot = fly_over_mavlink(peer, tmp_path)
     bag, result, lost_s = replay_of(tmp_path, peer)
     assert lost_s < 2 and len(result.poses) > 55 and result.summary["final_place"]
     counts = Bag(bag, Notices()).counts
@@ -119,6 +129,14 @@ def test_a_killed_node_leaves_what_came_over_mavlink_and_when_it_fed(peer, tmp_p
     assert counts["/vio/autopilot/local"] > 100 and counts["/vio/autopilot/global"] > 20
     *_, running, stopped = feed_changes(Bag(bag, Notices()))
     assert not running.reason and "stale" in stopped.reason and 0 < stopped.t - result.poses[-1, 0] < 1.5
+
+
+def test_a_full_disk_stops_neither_the_poses_nor_the_feed_over_mavlink(peer, tmp_path):
+    autopilot = fly_over_mavlink(peer, tmp_path, largest_file=10**6)
+    _, result, lost_s = replay_of(tmp_path, peer)
+    assert lost_s > 2 and "File too large" in peer.complaints() and len(peer.received["/vio/pose"]) > 55
+    fed_after = [when for when, _ in autopilot.all("ODOMETRY") if when > result.poses[-1, 0]]
+    assert len(fed_after) > 25 * lost_s
 
 
 @pytest.mark.parametrize("cause", ["File too large", "record.max_size_gb"])
@@ -154,4 +172,7 @@ def test_a_slow_disk_costs_images_and_no_pose_and_other_readers_open_the_bag(pee
     poses = len(peer.received["/vio/odometry"])
     assert older.exists() and count[IMAGE] < poses - 10 and count["/vio/odometry"] >= poses > 70
     assert count[IMU] == sum(entry.topic == IMU for entry in recorded())
-    assert len(run(bag, tmp_path / "out").poses) >= poses
+    move_bag(bag, tmp_path / "moved")
+    assert all((tmp_path / name).exists() for name in bag_files("moved"))
+    result = run(tmp_path / "moved", tmp_path / "out")
+    assert len(result.poses) >= poses and "damaged" not in [warning["kind"] for warning in result.summary["warnings"]]
