@@ -2,24 +2,31 @@
 
 import itertools
 import threading
+import time
 from contextlib import closing
 from functools import cache
 
 import numpy as np
 import pytest
+from builtin_interfaces.msg import Time
 from live import wait_until
+from rclpy.serialization import serialize_message
+from sensor_msgs.msg import FluidPressure
 from small_flight import FLIGHT, FRAMES, IMAGE, entries
+from std_msgs.msg import Header
 
 from vio_nav.core.errors import Notices
-from vio_nav.core.samples import Frame
+from vio_nav.core.samples import Estimate, Frame, State
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter
 from vio_nav.recording.commands import Command
 from vio_nav.ros import messages
+from vio_nav.ros.extrapolation import Extrapolator
+from vio_nav.ros.polling import thinned
 from vio_nav.ros.stall import Stall
-from vio_nav.ros.worker import Worker
+from vio_nav.ros.worker import OVERDUE_S, Worker
 from vio_nav.vision.tracker import Tracker, Tracks
 
 ROLES = {kind: role for role in roles.roles_for(Settings()) for kind in role.types}
@@ -68,6 +75,65 @@ def test_a_thread_that_is_stuck_leaves_a_short_queue_and_counts_the_rest():
         fates = [worker.add_image(entry.message) for entry in entries() if entry.topic == IMAGE]
         release.set()
     assert worker.dropped == fates.count(None) > FRAMES - 30 and worker.undecoded == fates.count(False) > 10
+
+
+@pytest.mark.parametrize("is_short", [False, True], ids=["ample", "short"])
+def test_no_pose_waits_for_a_thread_that_is_held_up(is_short):
+    estimator, release, poses, own = Estimator(), threading.Event(), [], []
+    estimator.reset, converter = release.wait, Converter(Settings(), Notices(), FLIGHT.camera)
+    with closing(Worker(estimator, converter, lambda pose, arrival: poses.append(pose))) as worker:
+        worker.load.add, worker.on_estimate, count = lambda *spell: None, own.append, 0
+        try:
+            for entry in entries():
+                if entry.topic != IMAGE:
+                    for sample in converter.convert(ROLES[entry.message.__msgtype__], entry.message):
+                        worker.add_sample(sample)
+                    continue
+                wait_until(lambda: 60 < count <= 70 or not worker._queue)
+                if (count := count + 1) == 61:
+                    wait_until(lambda: worker._busy_since > time.monotonic())
+                    worker.load.rate_hz = 100.0 * is_short
+                    worker.command(Command("reset"))
+                    wait_until(lambda: not worker._queue)
+                worker.add_image(entry.message)
+                if 60 < count <= 70:
+                    time.sleep(OVERDUE_S)
+                    worker.serve_overdue()
+                    assert len(poses) == count and len(own) <= 60
+                if count == 70:
+                    release.set()
+                    wait_until(lambda: not worker._queue)
+        finally:
+            release.set()
+        wait_until(lambda: not worker.is_short_of_samples and len(poses) == FRAMES)
+    assert (np.diff([pose.stamp_ns for pose in poses]) > 0).all() and worker.dropped == 0
+    assert worker.extrapolator.count >= 10 and (len(own) < FRAMES) == is_short
+    assert np.abs([pose.position for pose in poses] - undisturbed()).max() < 0.5
+    assert poses[69].state is State.DEAD_RECKONING and poses[69].horizontal_sigma > poses[59].horizontal_sigma
+    true_R_wb = FLIGHT.path.attitude(FLIGHT.frame_times[69:70]).as_matrix()[0]
+    assert np.abs(poses[69].R_wb - true_R_wb).max() < 0.05
+
+
+def test_a_correction_that_came_meanwhile_does_not_make_odom_jump():
+    def estimate(k, north):
+        position, velocity, small = np.array([k, north, 0.0]), np.array([10.0, 0, 0]), 0.01 * np.eye(3)
+        motion = position, np.eye(3), velocity, np.zeros(3)
+        return Estimate(k * 10**8, State.TRACKING, *motion, small, small, small, loop_closed=True)
+
+    extrapolator = Extrapolator()
+    poses = [extrapolator.own(estimate(0, 0)), *(extrapolator.extrapolated(k * 10**8) for k in range(1, 6))]
+    poses += filter(None, [extrapolator.own(estimate(k, 2)) for k in range(1, 20)])
+    east, north, _ = np.array([pose.position for pose in poses]).T
+    assert east == pytest.approx(range(20)) and np.diff(north).max() < 0.35 and north[-1] == 2
+    assert poses[6].position_covariance[1, 1] > (2 - north[6]) ** 2 and extrapolator.extrapolated(10**10) is None
+
+
+def test_a_smooth_stream_is_thinned_by_its_stamps_and_keeps_its_newest():
+    taken = [
+        (serialize_message(FluidPressure(header=Header(stamp=Time(sec=7, nanosec=k * 6_000_000)))), k)
+        for k in range(20)
+    ]
+    assert [k for _, k in thinned([(b"cut", -1), *taken])] == [5, 12, 19]
 
 
 def test_an_exception_in_the_estimator_is_a_defect_and_loses_no_distance(monkeypatch):

@@ -23,16 +23,16 @@ class RateLimit:
     """A token bucket on the stamps. It holds half a frame in hand, so that jitter does not lower the rate."""
 
     def __init__(self) -> None:
-        self._due_t = self._taken_t = -math.inf
+        self._due_t = self.taken_t = -math.inf
 
     def takes(self, t: float, rate_hz: float) -> bool:
         """A rate of zero is no limit."""
-        if t < self._taken_t:  # the clock went back
+        if t < self.taken_t:  # the clock went back
             self._due_t = -math.inf
         if rate_hz and t < self._due_t:
             return False
         period_s = 1 / rate_hz if rate_hz else 0.0
-        self._due_t, self._taken_t = max(min(self._due_t, t), t - period_s / 2) + period_s, t
+        self._due_t, self.taken_t = max(min(self._due_t, t), t - period_s / 2) + period_s, t
         return True
 
 

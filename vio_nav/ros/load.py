@@ -11,11 +11,12 @@ MEMORY_S = 2.0
 SHORT_ABOVE, AMPLE_BELOW = 0.8, 0.4  # shares of the time
 LONGEST_SPELL_S = 0.5  # photos take longer, but so does the time between them
 BACKLOGS, BACKLOGS_APART_S, BACKLOGS_WITHIN_S = 3, 0.1, 2.0  # one stall of the whole computer counts once
+CATCH_UP_S = 0.2  # after a backlog, in which images are decoded at the least rate
 LEAST_RATE_HZ = 3.0  # fewer would leave the keyframes too little overlap
 STEP_DOWN, STEP_DOWN_S = 0.6, 0.5
 STEP_UP, STEP_UP_S = 1.2, 2.0
 FIRST_HOLD_S, LONGEST_HOLD_S = 10.0, 160.0  # from a step down to the next one up
-SLACK = 1.3  # a limit this far above the rate of the images is lifted
+SLACK, SLACK_HZ = 1.3, 2.0  # a limit this far above the rate of the images is lifted; a count of few is rough
 
 
 class Load:
@@ -29,6 +30,9 @@ class Load:
     @property
     def is_short(self) -> bool:
         return self.rate_hz > 0
+
+    def is_catching_up(self, now: float) -> bool:
+        return now - self._backlogs[-1] < CATCH_UP_S
 
     def add_backlog(self, now: float) -> None:
         """An image found others still waiting."""
@@ -47,7 +51,7 @@ class Load:
         if (is_behind or self._busy > SHORT_ABOVE) and ended - self._lowered_at > STEP_DOWN_S:
             self._lower(ended, decoded_hz)
         elif self.rate_hz and self._busy < AMPLE_BELOW and ended > self._raise_at:
-            self.rate_hz = STEP_UP * self.rate_hz if self.rate_hz < SLACK * decoded_hz else 0.0
+            self.rate_hz = STEP_UP * self.rate_hz if self.rate_hz < SLACK * decoded_hz + SLACK_HZ else 0.0
             self._raised_at, self._raise_at = ended, ended + STEP_UP_S
 
     def _lower(self, now: float, decoded_hz: float) -> None:

@@ -1,6 +1,8 @@
 """The ROS 2 node: it wires the inputs, the estimator's thread, the outputs and the autopilot together."""
 
+import gc
 import math
+import sys
 import threading
 import time
 from contextlib import ExitStack
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
 GRAPH_INTERVAL_S, REPORT_INTERVAL_S = 0.1, 1.0
 FRAME_WAITS_POLL_S, FEED_POLL_S = 0.004, 0.02
 PUBLISH_STALL_S = 1.5
+SWITCH_S = 0.0005  # for which a thread waits for Python's lock, after each call into DDS
 
 
 def spin(config: Path | None, stop: threading.Event, logs_progress: bool = False) -> None:
@@ -50,6 +53,8 @@ def spin(config: Path | None, stop: threading.Event, logs_progress: bool = False
             node.create_timer(REPORT_INTERVAL_S, wiring.log_progress, clock=Clock(clock_type=ClockType.STEADY_TIME))
         executor = SingleThreadedExecutor()
         executor.add_node(node)
+        gc.freeze()  # a search of all that start-up has made would stop every thread for several frames
+        sys.setswitchinterval(SWITCH_S)
         while not stop.is_set():
             polled.spin_once(node, executor, wiring.poll_s)
             wiring.follow()
@@ -69,8 +74,9 @@ class Wiring:
         self._feed, self._followed_at, self._predicted_t = None, 0.0, -math.inf
         converter = Converter(settings, notices, camera, choose_unpacker())
         self._worker = Worker(self._estimator, converter, self._publish)
-        self._worker.on_prediction = self._publish_prediction
+        self._worker.on_estimate, self._worker.on_prediction = self._tell_feed, self._publish_prediction
         cleanup.callback(self._worker.close)
+        self._polled, polled.around_batch = polled, self._worker.batch
         autopilots = Autopilots(node, polled, settings, self._add_from_autopilot, self._health, notices)
         if recorder:
             self._worker.on_command, autopilots.listener = recorder.add_command, recorder.add_exchange
@@ -102,9 +108,9 @@ class Wiring:
     @property
     def poll_s(self) -> float:
         """How long inertial messages may lie unread. Each image has them read too."""
-        if self._worker.is_short_of_samples:
+        if self._worker.wants_samples_soon:
             return FRAME_WAITS_POLL_S
-        return FEED_POLL_S if self._feed else GRAPH_INTERVAL_S
+        return max(min(FEED_POLL_S if self._feed else GRAPH_INTERVAL_S, self._worker.overdue_in_s), 0.0)
 
     def log_progress(self) -> None:
         if (latest := self._latest) and time.monotonic() - self._arrival < REPORT_INTERVAL_S:
@@ -115,6 +121,8 @@ class Wiring:
 
     def follow(self) -> None:
         """Call after each poll. A timer would wake the executor."""
+        self._worker.serve_overdue()
+        self._polled.thins = self._worker.load.is_short or self._worker.load.is_catching_up(time.monotonic())
         if time.monotonic() - self._followed_at > GRAPH_INTERVAL_S:
             self._followed_at = time.monotonic()
             self._inputs.follow_graph()
@@ -132,7 +140,6 @@ class Wiring:
             self._feed.add(sample, time.monotonic())
 
     def _publish(self, estimate: Estimate, image_arrival: float) -> None:
-        self._tell_feed(estimate)
         self._latest, self._arrival = estimate, image_arrival
         if 0 <= self._predicted_t - estimate.t < LATEST_FRAME_S:  # a prediction has gone out ahead of it
             return
@@ -140,8 +147,8 @@ class Wiring:
         odometry, estimator = self._outputs.publish_pose(estimate), self._estimator
         self._latency_s = time.monotonic() - image_arrival
         self._outputs.publish_status(odometry, self._status)
-        if estimator.last_frame and estimator.last_frame.stamp_ns == estimate.stamp_ns:
-            self._outputs.publish_debug_image(odometry, estimator.last_frame, estimator.tracks, estimate.state.value)
+        if (frame := estimator.last_frame) and frame.stamp_ns == estimate.stamp_ns:
+            self._outputs.publish_debug_image(odometry, frame, estimator.tracks, estimate.state.value)
 
     def _publish_prediction(self, estimate: Estimate, stalled_s: float) -> None:
         """The feed cannot wait. The topics keep to the frames' stamps until it is plain that none is coming."""
@@ -189,6 +196,7 @@ class Wiring:
             "recording": (recorder and recorder.folder) or "",
             "recorded_mb": round(recorder.size_bytes / 1e6, 1) if recorder else 0,
             "record_dropped": recorder.dropped if recorder else 0,
+            "extrapolated_poses": self._worker.extrapolator.count,
         }
 
     def _report(self) -> None:

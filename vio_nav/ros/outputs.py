@@ -79,6 +79,7 @@ class Outputs:
             self._path.publish(Path(header=poses[-1].header, poses=poses))
 
     def _publish(self, publisher: Any, message: Any) -> None:
-        publisher.publish(message)
+        if publisher.get_subscription_count():  # with none, it would be converted for nothing
+            publisher.publish(message)
         if self._record:
             self._record(f"/{publisher.topic}", message)

@@ -4,8 +4,11 @@ rclpy has no public way to wait for a message or to take one. This is the one pl
 where those do not answer as expected, the executor serves these subscriptions like any others.
 """
 
+import math
+import struct
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from operator import itemgetter
 from typing import Any
@@ -19,6 +22,9 @@ from vio_nav.messages import roles
 
 SPIN_EVERY_S = 0.5  # for what only the executor can wait on
 CLOCK = "rosgraph_msgs/msg/Clock"
+SMOOTH = {*roles.VELOCITY.types, *roles.PRESSURE.types, *roles.MAGNETOMETER.types}  # only read at the frames' stamps
+THINNED_S = 0.04
+STAMP_END = 12  # bytes into a message with a header
 
 
 class Polled(CallbackGroup):
@@ -30,6 +36,9 @@ class Polled(CallbackGroup):
     def __init__(self) -> None:
         super().__init__()
         self.is_polling = True
+        self.thins = False  # set it to leave out, before they are deserialised, the messages that add little
+        self._lens = b""
+        self.around_batch: Callable[[], AbstractContextManager[None]] = nullcontext
         self._wait_set: Any = None
         self._sizes: tuple[int, ...] = ()
         self._spun_at = 0.0
@@ -60,8 +69,9 @@ class Polled(CallbackGroup):
             self.is_polling = False
             node.get_logger().info("This rclpy cannot be polled, so each message costs more time.")
             return
-        for _, callback, arguments in batch:
-            callback(*arguments)
+        with self.around_batch():
+            for _, callback, arguments in batch:
+                callback(*arguments)
         if needs_executor or time.monotonic() - self._spun_at > SPIN_EVERY_S:
             self._spun_at = time.monotonic()
             executor.spin_once(0)
@@ -91,12 +101,19 @@ class Polled(CallbackGroup):
         for subscription in node.subscriptions:
             if subscription.callback_group is self:
                 quick, is_image = _quick_deserialiser(subscription.msg_type), _is_image(subscription)
-                for message, info in _take(subscription, quick is not None):
+                taken = _take(subscription, quick is not None)
+                for message, info in self._fewer(subscription, taken) if self.thins and quick and taken else taken:
                     if (message := quick(message) if quick else message) is not None:
                         arrival_ns = info["received_timestamp"] or info["source_timestamp"]
                         batch.append((arrival_ns, subscription.callback, (message, info) if is_image else (message,)))
         batch.sort(key=itemgetter(0))
         return batch
+
+    def _fewer(self, subscription: Any, taken: list[tuple[bytes, Any]]) -> list[tuple[bytes, Any]]:
+        if (name := type_name(subscription.msg_type)) in roles.CAMERA_INFO.types:
+            lens, self._lens = self._lens, taken[-1][0][STAMP_END:]
+            return [] if lens == self._lens else taken
+        return thinned(taken) if name in SMOOTH else taken
 
 
 @cache
@@ -111,12 +128,23 @@ def _is_image(subscription: Any) -> bool:
 def _take(subscription: Any, is_raw: bool) -> list[Any]:
     """No more than its queue holds, or a publisher that is faster than this would keep the others waiting."""
     taken: list[Any] = []
+    depth, kind = subscription.qos_profile.depth, subscription.msg_type
     with (handle := subscription.handle):
-        while len(taken) < subscription.qos_profile.depth and (
-            one := handle.take_message(subscription.msg_type, is_raw)
-        ):
+        while len(taken) < depth and (one := handle.take_message(kind, is_raw)):
             taken.append(one)
     return taken
+
+
+def thinned(taken: list[tuple[bytes, Any]]) -> list[tuple[bytes, Any]]:
+    """By the stamps, with which the messages begin. The newest stays, since a frame may be waiting for it."""
+    kept, kept_t = [], math.inf
+    for data, info in reversed(taken):
+        if len(data) > STAMP_END:
+            seconds, nanoseconds = struct.unpack_from("<iI" if data[1] & 1 else ">iI", data, 4)
+            if not 0 <= kept_t - (t := seconds + nanoseconds / 1e9) < THINNED_S:
+                kept.append((data, info))
+                kept_t = t
+    return kept[::-1]
 
 
 @cache

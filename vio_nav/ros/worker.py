@@ -1,14 +1,17 @@
 """The estimator on its own thread, behind one queue.
 
 Whether an image is decoded is settled when it arrives, and the queue is worked through strictly in order, as `run`
-works through a bag. So a recording of what enters the queue replays to the same estimates.
+works through a bag. So a recording of what enters the queue replays to the same estimates. While the thread is held up,
+by a keyframe, a loop closure or a roll-back, the frames behind it get an extrapolated pose from `serve_overdue`.
 """
 
+import math
 import threading
 import time
 import traceback
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from vio_nav.core.errors import InputError
@@ -20,11 +23,15 @@ from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.frame_rate import FrameReader, RateLimit, is_video
 from vio_nav.recording.commands import Command
 from vio_nav.ros.defects import REMEDY, surviving
-from vio_nav.ros.load import Load
+from vio_nav.ros.extrapolation import Extrapolator
+from vio_nav.ros.load import LEAST_RATE_HZ, Load
 from vio_nav.ros.stall import PREDICT_EVERY_S, Stall
 
 MOST_IMAGES, LONGEST_QUEUE_S = 16, 0.25  # of those that wait to be decoded
 LATE_S = 0.03  # for the older of two, or for one while the processor is short
+OVERDUE_S, SOON_OVERDUE_S = 0.1, 0.04  # of unbroken work since a frame came; the latter where LATE_S applies
+SHED_FROM = 2  # frames in the queue of a processor that is short: further ones are only extrapolated
+WAITS_REMEMBERED_S = 2.0
 
 
 class _Image(NamedTuple):
@@ -36,8 +43,9 @@ class _Image(NamedTuple):
 
 class Worker:
     def __init__(self, estimator: Estimator, converter: Converter, publish: Callable[[Estimate, float], None]) -> None:
-        """`publish` gets each estimate, on the worker's thread, with the time.monotonic() at which its image came."""
+        """`publish` gets one pose for each frame, in order, with the time.monotonic() at which its image came."""
         self.dropped = self.undecoded = 0
+        self.on_estimate: Callable[[Estimate], None] = lambda estimate: None  # each of the estimator's, however late
         self.on_command: Callable[[Command], None] = lambda command: None
         self.on_prediction: Callable[[Estimate, float], None] = lambda estimate, stalled_s: None
         self.load = Load(time.monotonic())
@@ -46,9 +54,12 @@ class Worker:
         self._queue: deque[Inertial | Command | _Image] = deque()
         self._wanted: deque[float] = deque()  # the arrivals of the images in it that are to be decoded
         self._arrivals: dict[int, float] = {}  # by stamp
+        self._pending: deque[tuple[int, float]] = deque(maxlen=MOST_WAITING_FRAMES)  # those that may become overdue
+        self.extrapolator, self._publishing = Extrapolator(), threading.Lock()
+        self._busy_since, self._waited_at, self._image_t = math.inf, time.monotonic(), -math.inf
         self._images_in = self._images_out = 0
         self._wake = threading.Event()
-        self._closed = self._economises = False
+        self._closed = self._economises = self._is_batch = False
         self._thread = threading.Thread(target=self._run, name="estimator", daemon=True)
         self._thread.start()
 
@@ -58,35 +69,68 @@ class Worker:
         return self._images_in != self._images_out or self._estimator.waiting
 
     @property
+    def wants_samples_soon(self) -> bool:
+        """The same, unless the samples have lately come before their images."""
+        has_waited = time.monotonic() - self._waited_at < WAITS_REMEMBERED_S
+        return has_waited and self.is_short_of_samples
+
+    @property
     def rate_hz(self) -> float:
         """Up to which images are decoded now. Zero is no limit."""
         return min(filter(None, (self._estimator.settings.max_rate_hz, self.load.rate_hz)), default=0.0)
 
+    @property
+    def overdue_in_s(self) -> float:
+        """By when `serve_overdue` is to be called."""
+        now, pending = time.monotonic(), self._pending.copy()
+        patience_s = SOON_OVERDUE_S if len(pending) > 1 or self.load.is_short else OVERDUE_S
+        return max(pending[0][1], min(self._busy_since, now)) + patience_s - now if pending else math.inf
+
+    def serve_overdue(self) -> None:
+        """Call from the thread that adds. A frame that only waits for its inertial data is not overdue."""
+        while self.overdue_in_s <= 0:
+            self._extrapolate()
+
     def add_sample(self, sample: Inertial) -> None:
+        self.extrapolator.add_sample(sample)
         if len(self._queue) < MOST_SAMPLES:
             self._queue.append(sample)
-        if not self._wake.is_set() and self.is_short_of_samples:
-            self._wake.set()
+        self._wake_if_needed()
+
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        """What is added meanwhile wakes the thread once, at the end."""
+        self._is_batch = True
+        try:
+            yield
+        finally:
+            self._is_batch = False
+            self._wake_if_needed()
 
     def add_image(self, message: Any, arrival: float | None = None) -> bool | None:
-        """Returns whether it will be decoded, or None if it is dropped. Call from one thread only.
+        """Returns whether it will be decoded, or None if the estimator will not see it. Call from one thread only.
 
         `arrival` is by time.monotonic().
         """
         now, stamp = time.monotonic(), stamp_ns(message)
         arrival = arrival or now
         self._follow_load()
-        is_wanted = not self._is_behind(now) and self._limit.takes(stamp / 1e9, self.rate_hz)
+        is_late = self._is_late(stamp / 1e9, now, arrival)
+        is_wanted = not (is_late or self._is_behind(now)) and self._limit.takes(stamp / 1e9, self.rate_hz)
         is_needed = is_wanted or (is_video(message) and len(self._queue) < MOST_SAMPLES)
-        if not is_needed and self._images_in - self._images_out >= MOST_IMAGES:  # even predictions would fall behind
-            self.dropped += 1
-            return None
+        self._pending.append((stamp, arrival))
+        queued = self._images_in - self._images_out
+        if not is_needed and queued >= (SHED_FROM if self.load.is_short else MOST_IMAGES):  # predictions fall behind
+            is_served = stamp in [self._extrapolate() for _ in range(len(self._pending))]
+            if is_served or queued >= MOST_IMAGES:
+                self.dropped += not is_served
+                return None
         self.undecoded += not is_wanted
         if is_wanted:
             self._wanted.append(arrival)
         self._images_in += 1
         self._queue.append(_Image(arrival, stamp, message if is_needed else None, is_wanted))
-        self._wake.set()
+        self._wake_if_needed()
         return is_wanted
 
     def command(self, command: Command) -> None:
@@ -104,6 +148,26 @@ class Worker:
         cause = "Images are lost in DDS, before they reach the node."
         remedy = "Publish compressed or smaller images, or give Fast DDS the profile config/large_images.xml."
         self._notices.add("lost_images", cause, remedy)
+
+    def _wake_if_needed(self) -> None:
+        if not (self._is_batch or self._wake.is_set()) and self.is_short_of_samples:
+            self._wake.set()
+
+    def _extrapolate(self) -> int | None:
+        """For the oldest frame that has had no pose. Returns its stamp, if it got one."""
+        with self._publishing, surviving(self._notices, "pose"):
+            stamp, arrival = self._pending.popleft() if self._pending else (None, 0.0)
+            if stamp is not None and (estimate := self.extrapolator.extrapolated(stamp)):
+                self._publish(estimate, arrival)
+                return stamp
+        return None
+
+    def _is_late(self, t: float, now: float, arrival: float) -> bool:
+        """Under a quota, decoding takes the reading thread's time too, and the backlog lies in DDS."""
+        interval_s, self._image_t = abs(t - self._image_t), t
+        if now - arrival > (LATE_S if self.load.is_short else max(interval_s, LATE_S)):
+            self.load.add_backlog(now)
+        return self.load.is_catching_up(now) and 0 < t - self._limit.taken_t < 1 / LEAST_RATE_HZ
 
     def _is_behind(self, now: float) -> bool:
         waiting = self._wanted.copy()
@@ -134,6 +198,7 @@ class Worker:
         while not self._closed:
             self._wake.clear()
             started, decoded = time.monotonic(), False
+            self._busy_since = min(self._busy_since, started)
             while self._queue and not self._closed:
                 item = self._queue.popleft()
                 try:
@@ -147,12 +212,15 @@ class Worker:
                 self._predict()
             self.load.add(started, time.monotonic(), decoded)
             if not self._queue:
+                self._busy_since = math.inf
+                self._waited_at = time.monotonic() if self._estimator.waiting else self._waited_at
                 self._wake.wait(PREDICT_EVERY_S)
 
     def _predict(self) -> None:
         with surviving(self._notices, "prediction"):
             if not self._estimator.waiting and (estimate := self._estimator.predicted()):
-                self.on_prediction(estimate, self._stall.seconds)
+                with self._publishing:
+                    self.on_prediction(estimate, self._stall.seconds)
 
     def _work(self, item: Inertial | Command | _Image) -> None:
         if isinstance(item, Command):
@@ -170,8 +238,13 @@ class Worker:
                 self._stall.add_inertial(item.t)
             self._estimator.add(item)
         for estimate in self._estimator.estimates():
-            with surviving(self._notices, "pose"):
-                self._publish(estimate, self._arrivals.pop(estimate.stamp_ns, time.monotonic()))
+            self.on_estimate(estimate)
+            with self._publishing, surviving(self._notices, "pose"):
+                arrival = self._arrivals.pop(estimate.stamp_ns, time.monotonic())
+                while self._pending and self._pending[0][0] <= estimate.stamp_ns:
+                    self._pending.popleft()
+                if pose := self.extrapolator.own(estimate):
+                    self._publish(pose, arrival)
 
     def _recover(self) -> None:
         cause = f"The estimator raised an exception, and goes on from its last sound state.\n{traceback.format_exc()}"
