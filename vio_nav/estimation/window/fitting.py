@@ -10,7 +10,7 @@ from vio_nav.estimation.gaussian import Gaussian, Update
 from vio_nav.estimation.sensors.camera import LEAST_DEPTH_M
 from vio_nav.estimation.window import reprojection
 from vio_nav.estimation.window.landmarks import Window
-from vio_nav.estimation.window.reprojection import Linearised, keyframes_of
+from vio_nav.estimation.window.reprojection import Linearised, Steps, keyframes_of
 from vio_nav.vision.geometry import median
 
 MOST_ITERATIONS = 15
@@ -23,7 +23,7 @@ DEGREES_OF_FREEDOM = 4.0  # of the Student-t loss
 RELIEF = 0.3
 ALOFT = 2.0
 RIGID_PX = 0.45  # of noise is the camera's own, and differs from track to track
-SHARED_BY = 16.0  # tracks: beyond that, neighbours err alike, as on one swaying treetop or one wave
+NEIGHBOURHOOD = 0.45  # in focal lengths
 
 
 class Fit(NamedTuple):
@@ -59,8 +59,19 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) 
     weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared) / window.steps.spread
     usual_px = math.sqrt(median(np.append(variance[:-1], 0.0))) * focal_px  # the newest link has not been fitted yet
     sway = 1 - (RIGID_PX / max(usual_px, RIGID_PX)) ** 2
-    worth = 1 / (1 + (SHARED_BY - 1) * sway)
+    worth = 1 / _design_effect(window.steps, linear.residual * np.sqrt(weight), len(weight) - counts[-1])
     return Fit(state, rho, linear, weight * worth, RELIEF / math.sqrt(worth), math.sqrt(variance[-1]) * focal_px, sway)
+
+
+def _design_effect(steps: Steps, whitened: np.ndarray, fitted: int) -> float:
+    """By what factor the variance of a mean of the first `fitted` residuals exceeds that of independent ones.
+
+    Neighbours err alike: on one swaying treetop, in one ripple of a rolling shutter, or in one corner of a poor lens.
+    """
+    column, row = np.clip(steps.now[:, :fitted] / NEIGHBOURHOOD + 4, 0, 7).astype(int)
+    cells, whitened = (steps.keyframe[:fitted] * 8 + row) * 8 + column, whitened[:, :fitted]
+    together = sum(float((np.bincount(cells, axis) ** 2).sum()) for axis in whitened)
+    return max(together / (float((whitened**2).sum()) + 1e-12), 1.0)
 
 
 def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, knows_depth: bool) -> Solution:
