@@ -12,8 +12,9 @@ from vio_nav.core.geodesy import Place, moved, offset
 from vio_nav.core.samples import Aiding, Attitude, Fix, Frame, Height, MagneticField, Range, RawImu, State, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.estimation.sensors.drift import DEFAULT_NOISE_MPS
 from vio_nav.estimation.window.smoother import Smoother
-from vio_nav.simulation import path
+from vio_nav.simulation import path, sensors
 
 FLIGHT = {"legs": [[16, 9, 0, 0], [14, 9, 70, 0.3], [15, 9, 140, 0]], "magnetometer.rate_hz": 5, "ins.outage_s": 24}
 WITH_FIXES = FLIGHT | {"ins.outage_s": 99}
@@ -283,8 +284,8 @@ def mean_nees(seeds):
             "camera.focal_error": draw(0, 0.03),
             "ins.heading_bias_deg": draw(0, 5),
         }
-        sensors = {"seed": seed, "ins.outage_s": 12, "gnss.error_m": 2.5, "camera.rate_hz": 2.5, "imu.error": 2}
-        flight, flown = fly_tracks({"legs": legs} | sensors | unknown)
+        known = {"seed": seed, "ins.outage_s": 12, "gnss.error_m": 2.5, "camera.rate_hz": 2.5, "imu.error": 2}
+        flight, flown = fly_tracks({"legs": legs} | known | unknown)
         for t, error, each in list(zip(flown.t, flown.errors, flown.estimates, strict=True))[10::5]:
             speed = each.velocity - flight.path.velocity(t)
             yaw = (Rotation.from_matrix(each.R_wb) * flight.path.attitude(t).inv()).as_rotvec()[2]
@@ -299,6 +300,8 @@ def mean_nees(seeds):
     return np.mean(found, axis=0)
 
 
-def test_the_covariance_is_consistent_over_fifty_seeds():
+def test_the_covariance_is_consistent_over_fifty_seeds(monkeypatch):
+    """The INS reports no variance, and its velocity is as noisy as the filter then takes it to be."""
+    monkeypatch.setattr(sensors, "VELOCITY_NOISE_MPS", DEFAULT_NOISE_MPS)
     nees = mean_nees(range(1, 51))
-    assert ((nees > [0.35, 0.5, 0.5]) & (nees < 2)).all(), nees  # the position's allows for real images
+    assert ((nees > 0.5) & (nees < 2)).all(), nees

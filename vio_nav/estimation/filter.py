@@ -67,7 +67,7 @@ class Filter:
         self._coasted: Nominal | None = None
         self.is_low_cpu = False
         self.drops_imu = False  # the INS's attitude does better than its rates and accelerations
-        self._unaccounted = np.zeros(3)
+        self.flown_m, self._unaccounted = 0.0, np.zeros(3)
         self._measure(first)
 
     @property
@@ -111,7 +111,7 @@ class Filter:
         return self._coasted.position - before.position
 
     def catch_up(self) -> np.ndarray:
-        """Call before the belief are changed from outside. Returns the travel that was not yet coasted."""
+        """Call before the belief is changed from outside. Returns the travel that was not yet coasted."""
         if not self._waiting:
             return np.zeros(3)
         done = self._coasted.position - self.belief.posterior.mean[POSITION] if self._coasted else 0.0
@@ -140,7 +140,7 @@ class Filter:
         shift[MOTION] -= step.F[MOTION].dot(now.x)
         self.belief.propagate(step.F, shift, step.noise())
         self._stepped, self._acceleration = motion, delta_v / motion.dt
-        self._unaccounted = self._unaccounted + travel
+        self.flown_m, self._unaccounted = self.flown_m + math.hypot(*travel.tolist()), self._unaccounted + travel
         self._measure(motion)
         if motion.map_fix or "velocity" not in motion.stale:
             self._cruise_mps = min(

@@ -51,7 +51,7 @@ class FusedMethod:
         self.tracks = Tracks()
         self._status, self._deviation = State.DEAD_RECKONING, np.zeros(3)  # of the last frame that was decoded
         self._is_timed = False
-        self._integrity.take(first, np.zeros(3))
+        self._integrity.take(first)
 
     @property
     def _vision(self) -> VisualUpdater:
@@ -66,8 +66,7 @@ class FusedMethod:
             self._setup.add_motion(motion._replace(imu=None) if self._filter.drops_imu else motion)
             travel = self._recovery.advance(self._loop.heard(motion, self._filter.zero_velocity.has_flown))
             self._predictor.advance(travel, motion.dt)
-            self._loop_closer.advance(travel)
-            self._integrity.take(motion, travel)
+            self._integrity.take(motion)
             if self._filter.is_current:
                 self._integrity.review()
 

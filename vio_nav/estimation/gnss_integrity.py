@@ -6,9 +6,11 @@ import numpy as np
 
 from vio_nav.core.errors import Notices
 from vio_nav.estimation import faults
+from vio_nav.estimation.exclusions import Exclusion, Exclusions
 from vio_nav.estimation.monitor import Health
 from vio_nav.estimation.recovery import Recovery
 from vio_nav.estimation.sensors.gnss import OUTAGE_S
+from vio_nav.estimation.sources import GNSS
 from vio_nav.estimation.window.visual_updater import VisualUpdater
 
 UNPROVEN_TIMEOUT_S = 8.0  # after which fixes win over a track that they had not borne out
@@ -18,8 +20,8 @@ MOST_REPORTS = 20
 
 
 class GnssIntegrity:
-    def __init__(self, recovery: Recovery, notices: Notices) -> None:
-        self._recovery, self._notices = recovery, notices
+    def __init__(self, recovery: Recovery, exclusions: Exclusions, notices: Notices) -> None:
+        self._recovery, self._exclusions, self._notices = recovery, exclusions, notices
         self._is_undecided, self._follow_t = False, math.inf
         self._taken_t, self._reports, self._taken_at = -math.inf, 0, np.zeros(3)
 
@@ -63,7 +65,7 @@ class GnssIntegrity:
             def exclude(s: VisualUpdater) -> None:
                 s.filter.gnss.monitor.exclude(t, apart_m)
 
-            self._recovery.roll_back(min(monitor.sound_t, gnss.close_t - CATCH_UP_S), exclude)
+            self._exclusions.add(GNSS, Exclusion(t, min(monitor.sound_t, gnss.close_t - CATCH_UP_S), exclude))
 
     def _cover(self) -> None:
         state = self._recovery.solution.filter

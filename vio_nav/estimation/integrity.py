@@ -11,13 +11,12 @@ The solution is then rolled back to before the fault began.
 
 import math
 from collections import deque
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from vio_nav.core.errors import Notices
 from vio_nav.estimation import faults
+from vio_nav.estimation.exclusions import Exclusion, Exclusions
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gnss_integrity import GnssIntegrity
 from vio_nav.estimation.monitor import PROBATION_S, Health
@@ -34,33 +33,21 @@ MARGIN_S = 1.0  # a fault begins before it shows
 SHARED_CLIMB = 0.2  # of a climb that the camera sees, which the barometer's innovation must show too
 LEAST_ZOOM = 0.1
 LEAST_GUESS_S = 3.0
-NAMED_AFTER_S = 2.5
 CAMERA_CAUSES = {"mirrored", "mount", "gimbal"}
 TRIAL_INTERVAL_S = 10.0
 RECENT_S = 6.0  # for which a source that was excluded still counts against the IMU
 
 
-class _Exclusion(NamedTuple):
-    t: float
-    since: float  # when the fault had begun
-    change: Change
-
-
-def _exclude(source: Source, t: float, solution: VisualUpdater) -> None:
-    source.monitor(solution).exclude(t)
-
-
 class Integrity:
     def __init__(self, recovery: Recovery, notices: Notices) -> None:
         self._recovery, self._notices = recovery, notices
-        self._imu_check, self._gnss = ImuCheck(), GnssIntegrity(recovery, notices)
-        self._exclusions: dict[Source, _Exclusion] = {}  # the last of each
+        self._imu_check, self._exclusions = ImuCheck(), Exclusions(recovery, notices)
+        self._gnss = GnssIntegrity(recovery, self._exclusions, notices)
         self._imu_failed_t = self._tried_t = self._rescaled_t = -math.inf
         self._guessed_since = math.inf  # the depth
-        self._unnamed: dict[Source, tuple[float, tuple[float, ...]]] = {}  # the IMU may yet be found to blame
         self._by_camera: deque[Change] = deque(maxlen=8)  # changes that rest on its word alone
         self._holding: set[str] = set()  # the warnings whose cause lasts
-        self._flown_m, self._knows_setup = 0.0, False
+        self._knows_setup = False
         self._has_heading = False  # the fixes have borne it out
 
     @property
@@ -69,9 +56,8 @@ class Integrity:
         names = tuple(source.name for source in SOURCES if source.monitor(solution).is_faulty)
         return (*names, "imu") if solution.filter.drops_imu else names
 
-    def take(self, motion: Motion, travel: np.ndarray) -> None:
+    def take(self, motion: Motion) -> None:
         self._imu_check.take(motion)
-        self._flown_m += math.hypot(*travel[:2].tolist())
 
     def review(self) -> None:
         """After each step of the filter, and each keyframe."""
@@ -86,11 +72,14 @@ class Integrity:
         self._review_zoom(t)
         self._blame_imu(t)
         for source in SOURCES:
-            if source is not GNSS and source.monitor(self._recovery.solution).has_alarm:
-                self._judge_camera(t) if source is CAMERA else self._exclude(source, t)
+            monitor = source.monitor(self._recovery.solution)
+            if monitor.has_alarm and source is CAMERA:
+                self._judge_camera(t)
+            elif monitor.has_alarm and source is not GNSS:
+                self._exclusions.name_later(source)
+                self._exclude(source, t, monitor.sound_t - MARGIN_S)
         self._gnss.review(t, self._has_heading)
-        for source in [source for source, (since, _) in self._unnamed.items() if t - since > NAMED_AFTER_S]:
-            faults.name(self._notices, source.warning, *self._unnamed.pop(source)[1])
+        self._exclusions.name_due(t)
         self._name_what_lasts()
 
     def retime(self, offset_s: float, step_s: float) -> None:
@@ -105,37 +94,29 @@ class Integrity:
             solution.filter.belief.inflate_position(variance * np.eye(2))
 
         self._recovery.revoke(self._by_camera)
-        self._acquit(list(self._exclusions), since, retimed)
+        self._acquit_all(since, retimed)
 
-    def _exclude(self, source: Source, t: float) -> None:
-        solution = self._recovery.solution
-        state, since = solution.filter, source.monitor(solution).sound_t - MARGIN_S
-        figures = (state.rangefinder.reading_m, solution.smoother.depth) if source.name == "rangefinder" else ()
-        self._unnamed[source] = t, figures
-        is_void = source.name == "velocity" and state.velocity.is_unproven  # it never fitted, nor does what it taught
+    def _exclude(self, source: Source, t: float, since: float) -> None:
+        is_void = source.never_fitted(self._recovery.solution)
 
         def exclude(solution: VisualUpdater) -> None:
             source.monitor(solution).exclude(t)
             if is_void:
                 solution.smoother.forget_scale()
 
-        self._roll_back_without(source, t, -math.inf if is_void else since, exclude)
+        self._exclusions.add(source, Exclusion(t, -math.inf if is_void else since, exclude))
 
-    def _roll_back_without(self, source: Source, t: float, since: float, exclude: Change) -> None:
-        self._exclusions[source] = _Exclusion(t, since, exclude)
-        self._recovery.roll_back(since, exclude)
-
-    def _acquit(self, sources: list[Source], since: float, change: Change) -> None:
-        """The true cause of what these were blamed for has been found, and the change deals with it."""
-        self._recovery.revoke([self._exclusions.pop(each).change for each in sources if each in self._exclusions])
-        self._unnamed = {source: each for source, each in self._unnamed.items() if source not in sources}
+    def _acquit_all(self, since: float, change: Change) -> None:
+        """The true cause of what they were blamed for has been found, and the change deals with it."""
+        self._exclusions.revoke()
         self._recovery.roll_back(since, change)
 
     def _blame_imu(self, t: float) -> None:
         solution = self._recovery.solution
         if solution.monitor.vouches(t) or not solution.filter.nominal.is_inertial:
             return
-        onsets = {source: each.since for source, each in self._exclusions.items() if t - each.t < RECENT_S}
+        onsets = {source: each.since for source, each in self._exclusions.last.items() if t - each.t < RECENT_S}
+        onsets.pop(GNSS, None)  # false fixes drag the INS along, so the two are no independent witnesses
         for source in SOURCES:
             monitor = source.monitor(solution)
             is_clear = monitor.failing_s or solution.monitor.objects(t)  # real sensors are often strained, each alone
@@ -147,12 +128,11 @@ class Integrity:
         seen = self._camera_objection(solution) if has_standing else ""
         for part, motions in (GYRO, ["turn"]), (ACCELEROMETER, ["travel", "climb"]):
             for motion in motions:
-                against = [source for source in onsets if motion in (seen if source is CAMERA else source.senses)]
+                against = [source for source in onsets if motion in ((seen,) if source is CAMERA else source.senses)]
                 if len({source.device for source in against}) > 1 and not part.monitor(solution).is_faulty:
                     faults.name(self._notices, part.warning)
-                    since, exclude = min(onsets[each] for each in against), partial(_exclude, part, t)
-                    self._acquit(against, since, exclude)
-                    self._exclusions[part] = _Exclusion(t, since, exclude)
+                    self._exclusions.revoke(against)
+                    self._exclude(part, t, min(onsets[each] for each in against))
                     return
 
     def _camera_objection(self, solution: VisualUpdater) -> str:
@@ -179,7 +159,7 @@ class Integrity:
         is_proven = solution.monitor.health is Health.ACTIVE and not solution.scene.moves
         if is_proven and kind == "turn" and state.attitude.tilt_monitor.vouches(t):
             faults.name(self._notices, "camera")
-            self._roll_back_without(CAMERA, t, since, partial(_exclude, CAMERA, t))
+            self._exclude(CAMERA, t, since)
             return
         if not (solution.scene.moves or solution.complaint):
             self._recovery.roll_back(since, lambda s: setattr(s, "believed_until", t + MARGIN_S))
@@ -234,7 +214,7 @@ class Integrity:
         since = solution.monitor.sound_t - MARGIN_S if self._has_heading else -math.inf
         turn = Filter.turn_heading if knows_north else Filter.set_north
         self._by_camera.append(lambda s: turn(s.filter, error, initialiser.HEADING_SIGMA))
-        self._acquit(list(self._exclusions), since, self._by_camera[-1])
+        self._acquit_all(since, self._by_camera[-1])
         self._recovery.apply(lambda s: s.initialiser.restart_heading())
 
     def _review_scale(self, t: float) -> None:
@@ -261,7 +241,7 @@ class Integrity:
             self._imu_failed_t = t
         if cause and not is_dropped:
             faults.name(self._notices, "imu", cause)
-            self._acquit(list(self._exclusions), -math.inf, lambda s: setattr(s.filter, "drops_imu", True))
+            self._acquit_all(-math.inf, lambda s: setattr(s.filter, "drops_imu", True))
         elif is_dropped and t - self._imu_failed_t > PROBATION_S * 2 ** self._notices.count("imu"):
             self._recovery.apply(lambda s: setattr(s.filter, "drops_imu", False))
 
@@ -274,13 +254,13 @@ class Integrity:
         self._knows_setup = True
         if causes <= CAMERA_CAUSES:
             self._recovery.revoke(self._by_camera)
-            self._acquit(list(self._exclusions), -math.inf, lambda s: s.drop_links(math.inf))
+            self._acquit_all(-math.inf, lambda s: s.drop_links(math.inf))
         self._recovery.apply(lambda s: setattr(s, "is_misconfigured", True))
         self._cover_the_past(LEFT_OUT_SIGMA)
 
     def _cover_the_past(self, sigma: float) -> None:
         """For a fault that was there before it was found out. `sigma` is as in `OdometryError`."""
-        variance = 2 * (sigma * self._flown_m) ** 2
+        variance = 2 * (sigma * self._recovery.solution.filter.flown_m) ** 2
         self._recovery.apply(lambda s: s.filter.belief.inflate_position(variance * np.eye(2)))
 
     def _name_what_lasts(self) -> None:

@@ -19,11 +19,8 @@ PACE_S, LOW_CPU_PACE_S = 0.7, 2.0
 
 class LoopCloser:
     def __init__(self, vision: VisualUpdater, is_on: bool) -> None:
-        self._is_on, self.is_low_cpu, self.flown_m = is_on, False, 0.0
+        self._is_on, self.is_low_cpu = is_on, False
         self.forget(vision)
-
-    def advance(self, travel: np.ndarray) -> None:
-        self.flown_m += length if math.isfinite(length := math.hypot(*travel.tolist())) else 0.0
 
     def forget(self, vision: VisualUpdater) -> None:
         """The places that were kept have turned out wrong."""
@@ -54,7 +51,7 @@ class LoopCloser:
         self._seen = {each: seen for each, seen in self._seen.items() if each in self._smoother.times}
         is_suspect = vision.complaint or vision.scene.moves or vision.monitor.is_faulty
         if self._is_on and self._filter.knows_north and not is_suspect:
-            self._seen[frame.t] = Seen(frame.image, frame.camera, clear, self.flown_m, is_photo)
+            self._seen[frame.t] = Seen(frame.image, frame.camera, clear, self._filter.flown_m, is_photo)
 
     def search(self, vision: VisualUpdater) -> None:
         """A few milliseconds of it on video, and all of it for a photo."""
@@ -76,14 +73,14 @@ class LoopCloser:
             return None
         self._filter.catch_up()
         self._query, start = None, self._filter.nominal.position
-        is_held = self.flown_m - self._recognised_m < HELD_HEIGHTS * self._smoother.depth
+        is_held = self._filter.flown_m - self._recognised_m < HELD_HEIGHTS * self._smoother.depth
         matches = self._sound(query)
         taken = [match for match in _best(matches) if is_held and self._correction.apply(match, False)]
         if matches and not taken:
             taken = [match for match in _best(self._confirmed(matches, query)) if self._correction.apply(match, True)]
         if not taken:
             return None
-        self._recognised_m, self._waiting = self.flown_m, []
+        self._recognised_m, self._waiting = self._filter.flown_m, []
         return Recognition(taken[-1].old.marginalised.t, math.dist(self._filter.nominal.position[:2], start[:2]))
 
     def _new_query(self) -> Query | None:
@@ -97,11 +94,11 @@ class LoopCloser:
         ):
             return None
         self._asked_t = newest
-        if self.flown_m < max(self._barred_m, self._recognised_m + PACE_HEIGHTS * depth * (not seen.is_photo)):
+        if self._filter.flown_m < max(self._barred_m, self._recognised_m + PACE_HEIGHTS * depth * (not seen.is_photo)):
             return None
         sigma_m = self._vision.nis.ratio * math.sqrt(self._filter.covariance.diagonal()[:2].max())
         pose, gate_m = smoother.pose(-1), GATE_SIGMAS * sigma_m + GATE_HEIGHTS * depth
-        candidates = self.memory.around(pose.position, pose.R_wc, seen.camera, 3 * sigma_m, self.flown_m)
+        candidates = self.memory.around(pose.position, pose.R_wc, seen.camera, 3 * sigma_m, self._filter.flown_m)
         sight = Sight(seen.image, seen.camera, pose.R_wc, seen.clear)
         return Query(newest, sight, seen.is_photo, gate_m, candidates) if candidates else None
 
@@ -109,7 +106,7 @@ class LoopCloser:
         """Its matches within the gate, unless they show that the ground repeats."""
         claims = self._claims(query.matches)
         if query.repeats or not all(claim.agrees_with(claims[0]) for claim in claims):
-            self._waiting, self._barred_m = [], self.flown_m + BARRED_HEIGHTS * self._smoother.depth
+            self._waiting, self._barred_m = [], self._filter.flown_m + BARRED_HEIGHTS * self._smoother.depth
             return []
         return [claim.match for claim in claims if math.hypot(*claim.correction) < query.gate_m]
 

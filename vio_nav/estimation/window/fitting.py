@@ -23,6 +23,7 @@ DEGREES_OF_FREEDOM = 4.0  # of the Student-t loss
 RELIEF = 0.3
 ALOFT = 2.0
 RIGID_PX = 0.45  # of noise is the camera's own, and differs from track to track
+SHARED_BY = 16.0  # steps share what is beyond that: a treetop or a wave sways for several keyframes
 NEIGHBOURHOOD = 0.45  # in focal lengths
 
 
@@ -33,7 +34,7 @@ class Fit(NamedTuple):
     weight: np.ndarray
     relief: float
     noise_px: float  # of the newest link
-    sway: float  # the share of the noise's variance that neighbours have in common
+    sway: float  # the share of the noise's variance that is the scene's own motion
 
     @property
     def is_close(self) -> bool:
@@ -59,14 +60,15 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) 
     weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared) / window.steps.spread
     usual_px = math.sqrt(median(np.append(variance[:-1], 0.0))) * focal_px  # the newest link has not been fitted yet
     sway = 1 - (RIGID_PX / max(usual_px, RIGID_PX)) ** 2
-    worth = 1 / _design_effect(window.steps, linear.residual * np.sqrt(weight), len(weight) - counts[-1])
+    alike = _design_effect(window.steps, linear.residual * np.sqrt(weight), len(weight) - counts[-1])
+    worth = 1 / max(alike, 1 + (SHARED_BY - 1) * sway)
     return Fit(state, rho, linear, weight * worth, RELIEF / math.sqrt(worth), math.sqrt(variance[-1]) * focal_px, sway)
 
 
 def _design_effect(steps: Steps, whitened: np.ndarray, fitted: int) -> float:
     """By what factor the variance of a mean of the first `fitted` residuals exceeds that of independent ones.
 
-    Neighbours err alike: on one swaying treetop, in one ripple of a rolling shutter, or in one corner of a poor lens.
+    Neighbours err alike: in one ripple of a rolling shutter, or in one corner of a poor lens.
     """
     column, row = np.clip(steps.now[:, :fitted] / NEIGHBOURHOOD + 4, 0, 7).astype(int)
     cells, whitened = (steps.keyframe[:fitted] * 8 + row) * 8 + column, whitened[:, :fitted]

@@ -1,7 +1,7 @@
 """A fixed-lag smoother over the last keyframes, in covariance form.
 
 The window's tracks are relinearised at each keyframe. A track is marginalised into the prior for good when its first
-keyframe leaves the window, by which time the scale and the attitudes that it was linearised at have marginalised.
+keyframe leaves the window, by which time the scale and the attitudes that it was linearised at have settled.
 """
 
 import numpy as np
@@ -192,7 +192,7 @@ class Smoother:
     def link(self, tracks: Tracks, camera: Camera, gate: float, may_step: bool, only_tests: bool) -> Innovation | None:
         """Take in the tracks between the two newest keyframes, if any, and keep the window within its size.
 
-        Tracks that innovation beyond `gate` are left out, unless they `may_step`. So are all if it `only_tests`.
+        Tracks whose innovation is beyond `gate` are left out, unless they `may_step`. So are all if it `only_tests`.
         """
         window, belief, links = self._window, self.belief, len(self._window.nominal) - 1
         fit = innovation = at = None
@@ -254,7 +254,7 @@ class Smoother:
                 gaussian.mean += min(strain, MOST_RESCALE / variance) * gaussian.covariance.dot(h)
 
     def _solve_gated(self, focal_px: float, gate: float, interval_s: float) -> tuple[fitting.Solution, Innovation]:
-        """A innovation beyond `gate` is put down to a step in the motion, so that it cannot bend calibration or scale.
+        """An innovation beyond `gate` is put down to a step in the motion, so that it cannot bend calibration or scale.
 
         A large step first shows as a link that will not fit, because the robust loss gives it up.
         """
