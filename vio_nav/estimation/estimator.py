@@ -74,7 +74,7 @@ class Estimator:
     def estimates(self, flush: bool = False) -> Iterator[Estimate]:
         """Work through the frames whose inertial data has come. `flush` takes the rest too, at the end of the data."""
         self._finish()  # the caller may have stopped at the last estimate
-        while self._aligner.has_work and (step := self._aligner.pop(self._time_offset_s(), flush)):
+        while (flush or self._aligner.has_work) and (step := self._aligner.pop(self._time_offset_s(), flush)):
             started = time.perf_counter()
             motion, shot = step
             self._advance(motion := self._with_fix(motion))

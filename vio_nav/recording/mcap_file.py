@@ -1,8 +1,9 @@
 """MCAP files, by their index where they have one and from the front where they were cut short."""
 
+import struct
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
 from io import BytesIO
 from operator import itemgetter
@@ -11,11 +12,16 @@ from typing import IO, Any
 
 import lz4.frame
 import zstandard
+from mcap.opcode import Opcode
 from mcap.reader import SeekingReader
 from mcap.records import Channel, Chunk, Footer, Message, Schema
-from mcap.stream_reader import StreamReader, breakup_chunk
+from mcap.stream_reader import StreamReader, breakup_chunk, get_chunk_data_stream
 
 from vio_nav.recording.container import LARGEST_RECORD_BYTES, Record, from_ros1
+
+RECORD_HEAD, MESSAGE_HEAD = struct.Struct("<BQ"), struct.Struct("<H4xQ8x")
+
+_Message = tuple[int, int, bytes]  # the channel, the time of recording, and the data
 
 
 class McapFile:
@@ -51,18 +57,14 @@ class McapFile:
     def records(self, topics: Collection[str]) -> Iterator[Record]:
         wanted = {number: topic for number, topic in self._topics.items() if topic in topics}
 
-        def chosen(records: Any) -> Iterator[Record]:
-            for record in records:
-                if isinstance(record, Message) and record.channel_id in wanted:
-                    kind = self._ros1.get(record.channel_id)
-                    yield Record(
-                        record.log_time,
-                        wanted[record.channel_id],
-                        from_ros1(record.data, kind) if kind else record.data,
-                    )
+        def chosen(messages: Iterable[_Message]) -> Iterator[Record]:
+            for number, time_ns, data in messages:
+                if number in wanted:
+                    kind = self._ros1.get(number)
+                    yield Record(time_ns, wanted[number], from_ros1(data, kind) if kind else data)
 
         if not self._chunks:
-            yield from chosen(self._from_the_front())
+            yield from chosen(_messages_among(self._from_the_front()))
             return
         pending: list[Record] = []  # chunks may overlap in time
         with self._path.open("rb") as file:
@@ -73,7 +75,7 @@ class McapFile:
                 yield from pending[:ready]
                 file.seek(min(index.chunk_start_offset, self._path.stat().st_size))  # the index may be garbled
                 chunk = next(self._until_the_cut(file), None)
-                pending = [*pending[ready:], *chosen(self._unpacked(chunk))]
+                pending = [*pending[ready:], *chosen(_messages_of(chunk) or _messages_among(self._unpacked(chunk)))]
                 pending.sort(key=itemgetter(0))
         yield from pending
 
@@ -106,3 +108,25 @@ class McapFile:
                 return list(self._until_the_cut(BytesIO(data)))[:-1]  # the last is the one that was cut
         self.damaged = True
         return []
+
+
+def _messages_among(records: Iterable[Any]) -> Iterator[_Message]:
+    return ((each.channel_id, each.log_time, each.data) for each in records if isinstance(each, Message))
+
+
+def _messages_of(chunk: Any) -> list[_Message]:
+    """Of a sound chunk, at a quarter of the cost of the library's objects. Empty if anything is amiss."""
+    messages, at = [], 0
+    with suppress(Exception):
+        if chunk.uncompressed_size <= LARGEST_RECORD_BYTES:
+            stream, size = get_chunk_data_stream(chunk)
+            data = stream.read(size)
+            while at < size:
+                opcode, length = RECORD_HEAD.unpack_from(data, at)
+                start, at = at + RECORD_HEAD.size, at + RECORD_HEAD.size + length
+                if opcode == Opcode.MESSAGE:
+                    number, time_ns = MESSAGE_HEAD.unpack_from(data, start)
+                    messages.append((number, time_ns, data[start + MESSAGE_HEAD.size : at]))
+            if at == size == chunk.uncompressed_size:
+                return messages
+    return []

@@ -82,7 +82,13 @@ class Aligner:
     @property
     def has_work(self) -> bool:
         """False where `pop` would surely do nothing, which is quicker to tell."""
-        return bool(self._frames) or self._t is None or max(self._newest.values(), default=0) > self._t + LATEST_FRAME_S
+        if self._t is None:
+            return True
+        newest = max(self._newest.values(), default=0)
+        if not self._frames:
+            return newest > self._t + LATEST_FRAME_S
+        t, is_one = self._frames[0].t, len(self._frames) == 1 and not self._needs_all
+        return not (is_one and newest - BEHIND_IMU_S < self._history.imu.newest < t + SWEEP_S and t > self._t)
 
     def restart(self) -> None:
         """The next Motion is a first one."""

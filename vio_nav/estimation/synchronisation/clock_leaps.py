@@ -93,13 +93,13 @@ class ClockLeaps:
 
     def _passed(self, samples: list[Sample]) -> list[Sample]:
         for sample in samples:
-            self._last[type(sample)] = sample.t
-            if isinstance(sample, RawImu | Attitude):
-                last_t, _ = self._pace.get(type(sample), (-math.inf, 0.0))
-                self._pace[type(sample)] = sample.t, abs(sample.t - last_t)
-                self._first_t = sample.t if math.isnan(self._first_t) else self._first_t
+            kind, t = type(sample), sample.t
+            if kind is RawImu or kind is Attitude:
+                self._first_t = self._first_t if self._pace else t
+                self._pace[kind] = t, abs(t - self._last.get(kind, -math.inf))
             elif isinstance(sample, Frame) and sample.image is not None:
                 self._frames.append(sample)
+            self._last[kind] = t
         return samples
 
 

@@ -2,6 +2,8 @@
 
 import math
 from bisect import bisect_left, bisect_right
+from itertools import pairwise
+from operator import sub
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -114,28 +116,24 @@ class History:
         """None if there is a gap. Readings change linearly between samples, and are held beyond the last."""
         times, low, high = self.imu.times, min(start, end), max(start, end)
         first = max(bisect_right(times, min(low, end - SWEEP_S)) - 1, 0)
-        samples = self.imu.samples[first : bisect_left(times, max(high, end + SWEEP_S)) + 1]
-        if not samples or samples[0].t > low + LONGEST_IMU_GAP_S / 2 or samples[-1].t < high - LONGEST_IMU_GAP_S / 2:
+        near = slice(first, bisect_left(times, max(high, end + SWEEP_S)) + 1)
+        times, samples = times[near], self.imu.samples[near]
+        if not times or times[0] > low + LONGEST_IMU_GAP_S / 2 or times[-1] < high - LONGEST_IMU_GAP_S / 2:
             return None
-        table = np.array([(sample.t - start, *sample.rate, *sample.force) for sample in samples])
-        t, readings = table[:, 0], table[:, 1:]
-        if len(t) > 1 and (t[1:] - t[:-1]).max() > LONGEST_IMU_GAP_S:
+        if max(map(sub, times[1:], times), default=0.0) > LONGEST_IMU_GAP_S:
             return None
-        inner = [each for each in t.tolist() if low - start < each < high - start]
-        knots = np.array([0.0, *(inner if start < end else inner[::-1]), end - start])
-        wanted = np.concatenate([(knots[1:] + knots[:-1]) / 2, knots[-1] + SWEEP_S * np.array([-2 / 3, 0, 2 / 3])])
-        place = np.interp(wanted, t, np.arange(len(t)))
+        t, count = [each - start for each in times], len(times)
+        inner = t[bisect_right(times, low) : bisect_left(times, high)]
+        knots = [0.0, *(inner if start < end else inner[::-1]), end - start]
+        wanted = [(a + b) / 2 for a, b in pairwise(knots)] + [knots[-1] + SWEEP_S * k / 1.5 for k in (-1, 0, 1)]
+        readings = np.array([(*sample.rate, *sample.force) for sample in (*samples, samples[-1])], float)
+        place, steps = np.interp(wanted, t, np.arange(float(count))), readings[1:] - readings[:-1]
         index = place.astype(int)
-        values = readings[index] + (place - index)[:, None] * (
-            readings[np.minimum(index + 1, len(t) - 1)] - readings[index]
-        )
-        roughness = np.zeros(6)
-        if len(t) > 2:
-            bends = readings[2:] - 2 * readings[1:-1] + readings[:-2]
-            roughness = (bends * bends).sum(axis=0) * ((t[-1] - t[0]) / (6 * len(bends) * (len(t) - 1)))
-        return ImuSpan(
-            knots[1:] - knots[:-1], values[:-3, :3], values[:-3, 3:], values[-3:, :3].sum(axis=0) / 3, roughness
-        )
+        values = readings.take(index, 0) + (place - index)[:, None] * steps.take(index, 0)
+        bends = steps[1:-1] - steps[:-2]
+        roughness = np.add.reduce(bends * bends) * ((t[-1] - t[0]) / max(6 * len(bends) * (count - 1), 1))
+        dt = np.array(list(map(sub, knots[1:], knots)))
+        return ImuSpan(dt, values[:-3, :3], values[:-3, 3:], np.add.reduce(values[-3:, :3]) / 3, roughness)
 
     def range_m(self, t: float) -> float | None:
         """The last that is old enough to have come."""

@@ -2,6 +2,7 @@
 
 import base64
 import math
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -72,13 +73,17 @@ class Mosaic:
 
 def _lay(tile: np.ndarray, corners: np.ndarray, canvas: np.ndarray, best: np.ndarray) -> None:
     """Each pixel shows the tile in whose middle it lies most nearly, where relief and the lens shift it least."""
-    down, across = np.meshgrid(*(np.linspace(-1, 1, side) for side in tile.shape), indexing="ij")
-    nearness = (255 - 150 * np.hypot(down, across)).astype(np.uint8)
     warp = cv2.getPerspectiveTransform(_corners(*tile.shape[::-1]), corners)
     grey = cv2.warpPerspective(tile, warp, best.shape[::-1], borderMode=cv2.BORDER_REPLICATE)
-    merit = cv2.warpPerspective(nearness, warp, best.shape[::-1], flags=cv2.INTER_NEAREST)
+    merit = cv2.warpPerspective(_nearness(*tile.shape), warp, best.shape[::-1], flags=cv2.INTER_NEAREST)
     wins = merit > best
-    canvas[wins], best[wins] = grey[wins], merit[wins]
+    np.copyto(canvas, grey, where=wins)
+    np.maximum(best, merit, out=best)
+
+
+@lru_cache(maxsize=1)
+def _nearness(height: int, width: int) -> np.ndarray:
+    return (255 - 150 * np.hypot(np.linspace(-1, 1, height)[:, None], np.linspace(-1, 1, width))).astype(np.uint8)
 
 
 def _corners(width: int, height: int) -> np.ndarray:
