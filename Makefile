@@ -4,15 +4,23 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 TEST_PACKAGES = -e ".[ros,mavlink,import,test]" $(MORE_PACKAGES)
 
-.PHONY: demo test
+.PHONY: demo test test-live test-offline test-slow
 
 demo: $(VENV)/plain.stamp
 	$(BIN)/vio-nav demo --out out/demo
 
-# The tests that run in real time go apart from those that fill the processor.
+# The tests that run in real time mostly wait. The others run beside them, on what they leave of the processor.
 test: $(VENV)/test.stamp
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not live"
-	$(BIN)/pytest -q -n 3 -m live
+	@$(MAKE) --no-print-directory --keep-going --jobs 2 test-live test-offline
+
+test-live: $(VENV)/test.stamp
+	$(BIN)/pytest -q -n 2 -m live
+
+test-offline: $(VENV)/test.stamp
+	nice -n 19 $(BIN)/pytest -q -n 2 --dist worksteal -m "not live and not slow"
+
+test-slow: $(VENV)/test.stamp
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -25,6 +33,6 @@ $(VENV)/plain.stamp: setup.cfg | $(BIN)/python
 # uv installs the ROS wheels several times as fast as pip, but does not read pip's settings, such as a mirror.
 $(VENV)/test.stamp: setup.cfg | $(BIN)/python
 	$(BIN)/pip install -q uv
-	$(BIN)/uv pip install -q --compile-bytecode --python $(BIN)/python $(TEST_PACKAGES) \
+	$(BIN)/uv pip install -q --python $(BIN)/python $(TEST_PACKAGES) \
 		|| $(BIN)/pip install -q $(TEST_PACKAGES)
 	touch $@

@@ -1,8 +1,10 @@
 import json
 
+import pytest
 from commands import vio_nav
 
 
+@pytest.mark.slow
 def test_the_demo_shows_the_river_the_loss_of_gnss_and_the_track_on_earth(tmp_path):
     outcome = vio_nav("demo", "--out", tmp_path)
     fused, ins = (json.loads((tmp_path / each / "summary.json").read_text()) for each in (".", "ins"))

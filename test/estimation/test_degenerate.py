@@ -5,6 +5,7 @@ from functools import cache
 
 import cv2
 import numpy as np
+import pytest
 from damage import capped
 from flying import FIELD, flight_of, samples_of
 from hypothesis import given, settings
@@ -94,6 +95,7 @@ def test_the_tracker(kinds, slowed, looks_sideways):
             assert not (tracks.linked and kind == "flat")
 
 
+@pytest.mark.slow
 @SEEDED
 @given(
     st.sampled_from(["fused", "fused", *METHODS]),

@@ -45,6 +45,7 @@ def test_the_solver_runs_on_every_frame_and_moves_the_pose(method, monkeypatch):
     assert len(calls) == len(moved) - 1 and (moved[1:, 1] > 0.02).all()
 
 
+@pytest.mark.slow
 def test_the_covariance_matches_the_errors_of_seeded_flights():
     """The mean of error^2 / variance is one for an exact model. Its priors are generous, so less is allowed."""
     short = {"legs": [[12, 9, 0, 0], [14, 9, 90, 0]], "camera.rate_hz": 3, "ins.outage_s": 6}
@@ -83,6 +84,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_kinds_of_flight(kind):
     scenario, settings = KINDS[kind]

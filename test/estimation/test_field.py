@@ -144,6 +144,7 @@ def test_later_data_changes_no_earlier_estimate():
     assert len(cut.t) > 30 and np.array_equal(cut.errors, whole.errors[: len(cut.t)])
 
 
+@pytest.mark.slow
 def test_the_covariance_matches_errors_of_other_laws():
     """The mean of error^2 / variance is one for an exact model. Its priors are generous, so less is allowed."""
     short = {"legs": [[12, 9, 0, 0], [16, 9, 90, 0]], "camera.rate_hz": 3, "ins.outage_s": 10, "gnss.error_m": 2}

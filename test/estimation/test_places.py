@@ -70,6 +70,7 @@ def test_from_another_heading_and_height(climb_mps):
     assert flown.estimator.recognitions >= 1 and flown.is_within_three_sigma
 
 
+@pytest.mark.slow
 def test_without_gnss_old_ground_tells_nothing_of_north():
     legs = [[4, 0, 0, 0], [22, 9, 0, 0.3], [3, 8, 90, 0], [18, 9, 180, 0], [3, 8, 90, 0], [18, 9, 0, 0]]
     flight = flight_of(FIELD | {"legs": legs, "camera.rate_hz": 4, "ins.heading_bias_deg": 6})
@@ -91,6 +92,7 @@ def over_repeating_ground(seed, height_m):
     return fly(flight_of(HOMEWARD | ground | {"legs": legs, "camera.blind_s": [22, 62], "camera.rate_hz": 3}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "height_m"), [(1, 50), (2, 25), (3, 14)])
 def test_ground_that_repeats_gives_no_wrong_match(seed, height_m):
     """From the lowest height, one image is too small to show the repeat."""
@@ -102,6 +104,7 @@ def test_ground_that_repeats_gives_no_wrong_match(seed, height_m):
     assert (np.abs(errors - errors[0]) < 3 * sigmas + 2).all()
 
 
+@pytest.mark.slow
 def test_one_match_that_is_a_repeat_off_does_not_move_the_ground():
     """With this seed, two wrong matches come in a row just before the blind spell."""
     flown = over_repeating_ground(7, 70)

@@ -89,7 +89,10 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS)
+SLOW = {"degrees, raw", "one sign, raw", "microseconds"}
+
+
+@pytest.mark.parametrize("fault", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in FAULTS])
 def test_the_cause_is_the_only_warning(fault):
     changes, kind, words = FAULTS[fault]
     told = heard(*changes)

@@ -100,6 +100,7 @@ def test_a_stuck_orientation_with_nothing_else_for_north_is_named(tmp_path):
     assert not advice_in(outcome)
 
 
+@pytest.mark.slow
 def test_a_turned_mount_is_found_with_no_velocity(tmp_path):
     turned = {"camera.mount_error_deg": [0, 0, -90], "gnss.rate_hz": 5, "ins.coast_s": -99, "ins.outage_s": 30}
     advice = advice_in(vio_nav("check", bag_of(tmp_path, flight_of(mishaps.SCENARIO | turned).entries())))

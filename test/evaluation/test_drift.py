@@ -16,6 +16,7 @@ def rows_of(tmp_path, command, scenario, *arguments):
     return [[cell.strip() for cell in line.split("|")[1:-1]] for line in outcome.out.splitlines() if line[:2] == "| "]
 
 
+@pytest.mark.slow
 def test_figures_count_only_the_distance_without_gnss_and_the_camera_beats_dead_reckoning(tmp_path):
     row = dict(zip(*rows_of(tmp_path, "figures", SHORT, "--seeds", 2), strict=True))
     distance, error, drift, blind = (
@@ -26,6 +27,7 @@ def test_figures_count_only_the_distance_without_gnss_and_the_camera_beats_dead_
     assert least < drift < most < 3 and blind > 2 * drift
 
 
+@pytest.mark.slow
 def test_the_envelope_marks_a_flight_too_low_for_its_speed(tmp_path):
     sensors = SHORT | {"camera.rate_hz": 2, "camera.width_px": 256, "camera.height_px": 192, "imu.rate_hz": 25}
     head, low, high = rows_of(tmp_path, "envelope", sensors, "--heights", 4, 60, "--speeds", 12, "--seeds", 1)
