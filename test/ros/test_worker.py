@@ -1,6 +1,7 @@
 """The estimator's thread, with a real estimator and no DDS."""
 
 import itertools
+import math
 import threading
 import time
 from contextlib import closing
@@ -16,11 +17,13 @@ from small_flight import FLIGHT, FRAMES, IMAGE, entries
 from std_msgs.msg import Header
 
 from vio_nav.core.errors import Notices
-from vio_nav.core.samples import Estimate, Frame, State
+from vio_nav.core.geodesy import Place, offset
+from vio_nav.core.samples import Estimate, Frame, Located, RawImu, State
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.estimation.state import GRAVITY
 from vio_nav.messages import roles
-from vio_nav.messages.conversion import Converter
+from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.recording.commands import Command
 from vio_nav.ros import messages
 from vio_nav.ros.extrapolation import Extrapolator
@@ -107,11 +110,38 @@ def test_no_pose_waits_for_a_thread_that_is_held_up(is_short):
             release.set()
         wait_until(lambda: not worker.is_short_of_samples and len(poses) == FRAMES)
     assert (np.diff([pose.stamp_ns for pose in poses]) > 0).all() and worker.dropped == 0
-    assert worker.extrapolator.count >= 10 and (len(own) < FRAMES) == is_short
+    assert worker.poses.extrapolator.count >= 10 and (len(own) < FRAMES) == is_short
     assert np.abs([pose.position for pose in poses] - undisturbed()).max() < 0.5
     assert poses[69].state is State.DEAD_RECKONING and poses[69].horizontal_sigma > poses[59].horizontal_sigma
     true_R_wb = FLIGHT.path.attitude(FLIGHT.frame_times[69:70]).as_matrix()[0]
     assert np.abs(poses[69].R_wb - true_R_wb).max() < 0.05
+
+
+def test_a_frame_that_cannot_be_extrapolated_is_not_overtaken():
+    """The first frame has nothing to be carried on from. The thread is held up before it, and again after it."""
+    estimator, gate, poses = Estimator(Settings(max_rate_hz=1)), threading.Semaphore(0), []
+    estimator.reset, converter = gate.acquire, Converter(Settings(), Notices(), FLIGHT.camera)
+    images = [entry.message for entry in entries() if entry.topic == IMAGE][:4]
+    with closing(Worker(estimator, converter, lambda pose, arrival: poses.append(pose.stamp_ns))) as worker:
+        try:
+            for entry in entries()[:300]:
+                if entry.topic != IMAGE:
+                    for sample in converter.convert(ROLES[entry.message.__msgtype__], entry.message):
+                        worker.add_sample(sample)
+            for image in images[:2]:
+                worker.command(Command("reset"))
+                worker.add_image(image)
+            time.sleep(2 * OVERDUE_S)
+            worker.serve_overdue()
+            gate.release()
+            wait_until(lambda: len(poses) == 1)
+            for image in images[2:]:
+                worker.add_image(image)
+            time.sleep(2 * OVERDUE_S)
+            worker.serve_overdue()
+        finally:
+            gate.release(2)
+    assert poses == [stamp_ns(image) for image in images]
 
 
 def test_a_correction_that_came_meanwhile_does_not_make_odom_jump():
@@ -126,6 +156,23 @@ def test_a_correction_that_came_meanwhile_does_not_make_odom_jump():
     east, north, _ = np.array([pose.position for pose in poses]).T
     assert east == pytest.approx(range(20)) and np.diff(north).max() < 0.35 and north[-1] == 2
     assert poses[6].position_covariance[1, 1] > (2 - north[6]) ** 2 and extrapolator.extrapolated(10**10) is None
+
+
+@pytest.mark.parametrize("gap_s", [0.0, 0.4], ids=["by the IMU", "held over its gap"])
+def test_a_turn_is_followed_on_the_earth_and_within_sigma(gap_s):
+    """At 20 m/s and 0.2 rad/s. The IMU's clock has stepped, and each sample comes twice."""
+    start, small, zero = Place(60.0, 179.9999, 100.0), 1e-4 * np.eye(3), np.zeros(3)
+    base = Estimate(10**9, State.TRACKING, zero, np.eye(3), np.array([20.0, 0, 0]), zero, small, small, small)
+    base.is_inertial, base.clock_shift_s, base.place, base.located = True, 2.0, start, Located(zero, small, False)
+    extrapolator = Extrapolator()
+    for t in np.arange(2.5, 4.0, 0.005).repeat(2).tolist():
+        if not 3.2 < t < 3.2 + gap_s:
+            extrapolator.add_sample(RawImu(t, (0.0, 0.0, 0.2), (0.0, 4.0, -GRAVITY[2])))
+    extrapolator.own(base)
+    pose = [extrapolator.extrapolated(k * 10**8) for k in range(11, 21)][-1]
+    error_m = math.dist(pose.position, (100 * math.sin(0.2), 100 * (1 - math.cos(0.2)), 0))
+    assert 1 < error_m < 3 * pose.horizontal_sigma if gap_s else error_m < 0.001
+    assert offset(start, pose.place) == pytest.approx(pose.position, abs=0.001)
 
 
 def test_a_smooth_stream_is_thinned_by_its_stamps_and_keeps_its_newest():

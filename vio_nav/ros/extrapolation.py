@@ -3,40 +3,44 @@
 The estimator still works through those frames, so its own estimates are the same with this and without.
 """
 
+import copy
 import math
 from collections import deque
 from dataclasses import replace
 
 import numpy as np
+from geographiclib.geodesic import Geodesic
 
-from vio_nav.autopilot.carry import carried_by
+from vio_nav.autopilot.carry import ACCELERATION_SIGMA_MPS2, INERTIAL_SOURCES, MANOEUVRE_WALK, STEADY_S
 from vio_nav.core import rotations
-from vio_nav.core.geodesy import moved
-from vio_nav.core.samples import Estimate, Inertial, Located, State
-from vio_nav.estimation.method import numerics
+from vio_nav.core.geodesy import FLAT_WITHIN_DEG, Place, moved
+from vio_nav.core.samples import Estimate, Inertial, Located, RawImu, State
 from vio_nav.estimation.predictor import RATE_BY_SPEED, RATE_MPS
-from vio_nav.estimation.synchronisation.history import History
+from vio_nav.estimation.state import GRAVITY
+from vio_nav.estimation.synchronisation.history import LONGEST_IMU_GAP_S
 
 LONGEST_S = 3.0  # from the last estimate
 LONGEST_INTERVAL_S = 0.5  # between poses: a photo is worth its wait
 TRACKED_S = 0.5  # from the last estimate: beyond it the pose is dead reckoning, and says so
-MOST_SAMPLES = 5000
+GYRO_SIGMA, TURN_SIGMA = 0.01, 0.3  # rad/s: of a gyro whose bias is not taken out, and of a rate that is not measured
+MOST_SAMPLES = 3000
+IDENTITY = np.eye(3)
 
 
 class Extrapolator:
-    """`add_sample` and `extrapolated` are for one thread. Apart from `add_sample`, calls must not overlap."""
+    """Apart from `add_sample`, calls must not overlap."""
 
     def __init__(self) -> None:
         self.count = 0  # of the poses that went out and are not the estimator's own
-        self._samples: deque[Inertial] = deque(maxlen=MOST_SAMPLES)  # sorted into the history only when it is needed
-        self._history = History()
+        self._imu: deque[RawImu] = deque(maxlen=MOST_SAMPLES)
         self._base: Estimate | None = None  # the estimator's last
         self._last: Estimate | None = None  # that went out
         self._is_off = False  # that one is not the estimator's own
         self._is_ahead = False  # and the estimator has yet to pass its stamp
 
     def add_sample(self, sample: Inertial) -> None:
-        self._samples.append(sample)
+        if isinstance(sample, RawImu):
+            self._imu.append(sample)
 
     def own(self, estimate: Estimate) -> Estimate | None:
         """What to publish for one of the estimator's. None if its frame, or a later one, has had a pose."""
@@ -50,31 +54,47 @@ class Extrapolator:
         base, last, t = self._base, self._last, stamp_ns / 1e9
         if not (base and last and 0 < t - last.t < LONGEST_INTERVAL_S and 0 < t - base.t < LONGEST_S):
             return None
-        estimate = self._carried(base, t - base.t)
+        estimate = self._carried(base, stamp_ns)
         if not math.isfinite(estimate.position.sum() + estimate.R_wb.sum()):
             return None
         self._is_ahead = True
-        return self._going_out(replace(estimate, stamp_ns=stamp_ns), is_own=False)
+        return self._going_out(estimate, is_own=False)
 
-    def _carried(self, base: Estimate, age_s: float) -> Estimate:
-        base = replace(base, stamp_ns=base.stamp_ns + round(1e9 * base.clock_shift_s))  # on the samples' clock
-        history, t = self._history, base.t + age_s
-        for sample in (self._samples.popleft() for _ in range(len(self._samples))):
-            if abs(sample.t - base.t) < 2 * LONGEST_S:
-                history.add(sample)
-        history.forget_before(base.t - LONGEST_INTERVAL_S)
-        with numerics():
-            estimate = carried_by(history, base, base.position_covariance, t)
-        estimate.R_wb, estimate.angular_velocity = _turned(history, base, t)
-        estimate.recognition, estimate.solver_iterations, estimate.processing_s = None, 0, 0.0
+    def _carried(self, base: Estimate, stamp_ns: int) -> Estimate:
+        """This runs when the processor is shortest, so it must cost less than the estimator's own prediction."""
+        estimate = copy.copy(base)
+        estimate.stamp_ns, estimate.recognition, estimate.solver_iterations = stamp_ns, None, 0
+        age_s, estimate.processing_s = estimate.t - base.t, 0.0
+        is_trusted = base.is_inertial and INERTIAL_SOURCES.isdisjoint(base.excluded)
+        rows = self._readings(base.t + base.clock_shift_s, age_s) if is_trusted else []
+        position, velocity, attitude = _integrated(base, estimate, np.array(rows)) if rows else _held(base, estimate)
+        growth = age_s**2 * base.velocity_covariance + position * IDENTITY
+        estimate.position_covariance = base.position_covariance + growth
+        estimate.velocity_covariance = base.velocity_covariance + velocity * IDENTITY
+        estimate.attitude_covariance = base.attitude_covariance + attitude * IDENTITY
         if base.state is State.STARTING or (base.state is State.TRACKING and age_s > TRACKED_S):
             estimate.state = State.DEAD_RECKONING
         if base.located and base.place:
-            travel, growth = estimate.position - base.position, estimate.position_covariance - base.position_covariance
-            point, covariance, is_aided = base.located
+            (point, covariance, is_aided), travel = base.located, estimate.position - base.position
             estimate.located = Located(point + travel, covariance + growth, is_aided)
-            estimate.place = moved(base.place, travel)
+            estimate.place = _moved(base.place, travel)
         return estimate
+
+    def _readings(self, start: float, age_s: float) -> list[tuple[float, ...]]:
+        """Each with the interval that is nearest to it. Empty if there is a gap."""
+        rows: list[tuple[float, ...]] = []
+        end, later = start + age_s, None
+        for sample in reversed(self._imu.copy()):
+            if later and later.t - LONGEST_IMU_GAP_S < sample.t < later.t:
+                if (middle := max((sample.t + later.t) / 2, start)) < end:
+                    rows.append((end - middle, *later.rate, *later.force))
+                    end = middle
+                if end == start:
+                    return rows[::-1]
+            elif sample.t < (later.t if later else end) - LONGEST_IMU_GAP_S:
+                break
+            later = sample if later is None or sample.t < later.t else later
+        return []
 
     def _going_out(self, estimate: Estimate, is_own: bool) -> Estimate:
         """The estimator may have been corrected meanwhile. `odom` takes that in no faster than any other correction."""
@@ -91,10 +111,31 @@ class Extrapolator:
         return estimate
 
 
-def _turned(history: History, base: Estimate, t: float) -> tuple[np.ndarray, np.ndarray]:
-    """The attitude and the rate at t: by the gyro, or else as the INS's attitude has turned, or else held."""
-    if base.is_inertial and {"imu", "gyro"}.isdisjoint(base.excluded) and (span := history.imu_span(base.t, t)):
-        R_wb = rotations.integrated(base.R_wb, span.rates * span.dt[:, None])[1]
-        return R_wb, R_wb.dot(span.last_rate)
-    correction, R_ins = base.R_wb.dot(history.attitude(base.t).T), history.attitude(t)
-    return correction.dot(R_ins), correction.dot(history.angular_velocity(t, R_ins))
+def _integrated(base: Estimate, estimate: Estimate, rows: np.ndarray) -> tuple[float, float, float]:
+    """By rows of interval, rates and forces. Returns the variance that position, velocity and attitude gain."""
+    dt, age_s = rows[:, :1], estimate.t - base.t
+    halfway, estimate.R_wb = rotations.integrated(base.R_wb, rows[:, 1:4] * dt)
+    changes = ((halfway @ rows[:, 4:, None])[..., 0] + GRAVITY) * dt
+    estimate.position = base.position + age_s * base.velocity + (age_s - dt.cumsum() + dt[:, 0] / 2).dot(changes)
+    estimate.velocity, estimate.angular_velocity = base.velocity + changes.sum(axis=0), estimate.R_wb.dot(rows[-1, 1:4])
+    variance = (ACCELERATION_SIGMA_MPS2 * age_s) ** 2
+    return variance * age_s**2 / 4, variance, (GYRO_SIGMA * age_s) ** 2
+
+
+def _held(base: Estimate, estimate: Estimate) -> tuple[float, float, float]:
+    """The same with no IMU: the velocity is held, and the rate for a moment."""
+    age_s = estimate.t - base.t
+    estimate.position = base.position + age_s * base.velocity
+    estimate.R_wb = rotations.exp(base.angular_velocity * min(age_s, STEADY_S)).dot(base.R_wb)
+    return MANOEUVRE_WALK * age_s**3 / 3, MANOEUVRE_WALK * age_s, (TURN_SIGMA * age_s) ** 2
+
+
+def _moved(place: Place, by: np.ndarray) -> Place:
+    """By the ellipsoid's radii of curvature, which for some tens of metres is as good as a geodesic."""
+    if abs(place.latitude) > FLAT_WITHIN_DEG:
+        return moved(place, by)
+    (east, north, up), latitude, flat = by.tolist(), math.radians(place.latitude), (1 - Geodesic.WGS84.f) ** 2
+    squared = 1 - (1 - flat) * math.sin(latitude) ** 2
+    degrees = math.degrees(math.sqrt(squared) / Geodesic.WGS84.a)  # for a metre, along the prime vertical
+    longitude = math.remainder(place.longitude + east * degrees / math.cos(latitude), 360)
+    return Place(place.latitude + north * degrees * squared / flat, longitude, place.altitude + up)

@@ -122,7 +122,7 @@ class Wiring:
     def follow(self) -> None:
         """Call after each poll. A timer would wake the executor."""
         self._worker.serve_overdue()
-        self._polled.thins = self._worker.load.is_short or self._worker.load.is_catching_up(time.monotonic())
+        self._polled.thins = self._worker.is_pressed
         if time.monotonic() - self._followed_at > GRAPH_INTERVAL_S:
             self._followed_at = time.monotonic()
             self._inputs.follow_graph()
@@ -196,7 +196,7 @@ class Wiring:
             "recording": (recorder and recorder.folder) or "",
             "recorded_mb": round(recorder.size_bytes / 1e6, 1) if recorder else 0,
             "record_dropped": recorder.dropped if recorder else 0,
-            "extrapolated_poses": self._worker.extrapolator.count,
+            "extrapolated_poses": self._worker.poses.extrapolator.count,
         }
 
     def _report(self) -> None:

@@ -23,15 +23,15 @@ from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.frame_rate import FrameReader, RateLimit, is_video
 from vio_nav.recording.commands import Command
 from vio_nav.ros.defects import REMEDY, surviving
-from vio_nav.ros.extrapolation import Extrapolator
 from vio_nav.ros.load import LEAST_RATE_HZ, Load
+from vio_nav.ros.poses import Poses
 from vio_nav.ros.stall import PREDICT_EVERY_S, Stall
 
 MOST_IMAGES, LONGEST_QUEUE_S = 16, 0.25  # of those that wait to be decoded
 LATE_S = 0.03  # for the older of two, or for one while the processor is short
-OVERDUE_S, SOON_OVERDUE_S = 0.1, 0.04  # of unbroken work since a frame came; the latter where LATE_S applies
+OVERDUE_S, SOON_OVERDUE_S = 0.1, 0.04  # of unbroken work since a frame came; the latter when pressed
 SHED_FROM = 2  # frames in the queue of a processor that is short: further ones are only extrapolated
-WAITS_REMEMBERED_S = 2.0
+WAITS_REMEMBERED_S, RETRY_S = 2.0, 0.02
 
 
 class _Image(NamedTuple):
@@ -48,15 +48,14 @@ class Worker:
         self.on_estimate: Callable[[Estimate], None] = lambda estimate: None  # each of the estimator's, however late
         self.on_command: Callable[[Command], None] = lambda command: None
         self.on_prediction: Callable[[Estimate, float], None] = lambda estimate, stalled_s: None
-        self.load = Load(time.monotonic())
-        self._estimator, self._notices, self._publish = estimator, estimator.notices, publish
+        self.load, self.poses = Load(time.monotonic()), Poses(publish, estimator.notices)
+        self._estimator, self._notices = estimator, estimator.notices
         self._reader, self._limit, self._stall = FrameReader(converter), RateLimit(), Stall()
         self._queue: deque[Inertial | Command | _Image] = deque()
         self._wanted: deque[float] = deque()  # the arrivals of the images in it that are to be decoded
         self._arrivals: dict[int, float] = {}  # by stamp
-        self._pending: deque[tuple[int, float]] = deque(maxlen=MOST_WAITING_FRAMES)  # those that may become overdue
-        self.extrapolator, self._publishing = Extrapolator(), threading.Lock()
         self._busy_since, self._waited_at, self._image_t = math.inf, time.monotonic(), -math.inf
+        self._retry_at = 0.0
         self._images_in = self._images_out = 0
         self._wake = threading.Event()
         self._closed = self._economises = self._is_batch = False
@@ -82,17 +81,21 @@ class Worker:
     @property
     def overdue_in_s(self) -> float:
         """By when `serve_overdue` is to be called."""
-        now, pending = time.monotonic(), self._pending.copy()
-        patience_s = SOON_OVERDUE_S if len(pending) > 1 or self.load.is_short else OVERDUE_S
-        return max(pending[0][1], min(self._busy_since, now)) + patience_s - now if pending else math.inf
+        now, patience_s = time.monotonic(), SOON_OVERDUE_S if self.is_pressed else OVERDUE_S
+        return max(max(self.poses.owed_since, min(self._busy_since, now)) + patience_s, self._retry_at) - now
+
+    @property
+    def is_pressed(self) -> bool:
+        return self.load.is_short or self.load.is_catching_up(time.monotonic())
 
     def serve_overdue(self) -> None:
         """Call from the thread that adds. A frame that only waits for its inertial data is not overdue."""
         while self.overdue_in_s <= 0:
-            self._extrapolate()
+            if not self.poses.extrapolate():
+                self._retry_at = time.monotonic() + RETRY_S
 
     def add_sample(self, sample: Inertial) -> None:
-        self.extrapolator.add_sample(sample)
+        self.poses.extrapolator.add_sample(sample)
         if len(self._queue) < MOST_SAMPLES:
             self._queue.append(sample)
         self._wake_if_needed()
@@ -118,13 +121,9 @@ class Worker:
         is_late = self._is_late(stamp / 1e9, now, arrival)
         is_wanted = not (is_late or self._is_behind(now)) and self._limit.takes(stamp / 1e9, self.rate_hz)
         is_needed = is_wanted or (is_video(message) and len(self._queue) < MOST_SAMPLES)
-        self._pending.append((stamp, arrival))
-        queued = self._images_in - self._images_out
-        if not is_needed and queued >= (SHED_FROM if self.load.is_short else MOST_IMAGES):  # predictions fall behind
-            is_served = stamp in [self._extrapolate() for _ in range(len(self._pending))]
-            if is_served or queued >= MOST_IMAGES:
-                self.dropped += not is_served
-                return None
+        self.poses.owe(stamp, arrival)
+        if not is_needed and self._sheds():
+            return None
         self.undecoded += not is_wanted
         if is_wanted:
             self._wanted.append(arrival)
@@ -153,14 +152,20 @@ class Worker:
         if not (self._is_batch or self._wake.is_set()) and self.is_short_of_samples:
             self._wake.set()
 
-    def _extrapolate(self) -> int | None:
-        """For the oldest frame that has had no pose. Returns its stamp, if it got one."""
-        with self._publishing, surviving(self._notices, "pose"):
-            stamp, arrival = self._pending.popleft() if self._pending else (None, 0.0)
-            if stamp is not None and (estimate := self.extrapolator.extrapolated(stamp)):
-                self._publish(estimate, arrival)
-                return stamp
-        return None
+    def _sheds(self) -> bool:
+        """Whether the newest frame stays out of a queue in which even predictions fall behind."""
+        queued = self._images_in - self._images_out
+        if queued < (SHED_FROM if self.load.is_short else MOST_IMAGES):
+            return False
+        while self.poses.extrapolate():
+            pass
+        if self.poses.owed_since == math.inf:
+            self.undecoded += 1
+            return True
+        if queued >= MOST_IMAGES:
+            self.poses.give_up_newest()
+            self.dropped += 1
+        return queued >= MOST_IMAGES
 
     def _is_late(self, t: float, now: float, arrival: float) -> bool:
         """Under a quota, decoding takes the reading thread's time too, and the backlog lies in DDS."""
@@ -219,7 +224,7 @@ class Worker:
     def _predict(self) -> None:
         with surviving(self._notices, "prediction"):
             if not self._estimator.waiting and (estimate := self._estimator.predicted()):
-                with self._publishing:
+                with self.poses.lock:
                     self.on_prediction(estimate, self._stall.seconds)
 
     def _work(self, item: Inertial | Command | _Image) -> None:
@@ -239,12 +244,7 @@ class Worker:
             self._estimator.add(item)
         for estimate in self._estimator.estimates():
             self.on_estimate(estimate)
-            with self._publishing, surviving(self._notices, "pose"):
-                arrival = self._arrivals.pop(estimate.stamp_ns, time.monotonic())
-                while self._pending and self._pending[0][0] <= estimate.stamp_ns:
-                    self._pending.popleft()
-                if pose := self.extrapolator.own(estimate):
-                    self._publish(pose, arrival)
+            self.poses.add_own(estimate, self._arrivals.pop(estimate.stamp_ns, time.monotonic()))
 
     def _recover(self) -> None:
         cause = f"The estimator raised an exception, and goes on from its last sound state.\n{traceback.format_exc()}"

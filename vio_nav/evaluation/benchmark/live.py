@@ -64,7 +64,8 @@ def measure_latency(scratch: Path, cases: Sequence[Case]) -> Iterator[str]:
         yield (
             f"Node{held} at {case.rate_hz} Hz, {case.encoding} {case.size[0]}x{case.size[1]}, inertial data at "
             f"{INERTIAL_HZ} Hz: {sent - len(latencies_ms)} of {sent} frames without a pose, "
-            f"{status.get('dropped_frames')} counted as dropped, {status.get('undecoded_frames')} not decoded; latency "
+            f"{status.get('dropped_frames')} counted as dropped, {status.get('undecoded_frames')} not decoded, "
+            f"{status.get('extrapolated_poses')} extrapolated; latency "
             f"median {median:.0f}, 99th percentile {high:.0f}, most {most:.0f} ms; "
             f"{usage.cpu_s / case.seconds:.0%} of a core, peak {usage.peak_mb:.0f} MB"
         )
