@@ -72,7 +72,7 @@ def test_a_killed_node_leaves_its_settings_files_and_commands(peer, tmp_path):
     settings |= {"topics.range": "/silent", "camera.max_rate_hz": 6, "record.folder": tmp_path / "flights"}
 
     def stream(start_s, end_s):
-        peer.stream([each for each in renamed({IMU: "/ahrs"}, between(start_s, end_s)) if each.topic != INFO])
+        peer.stream([each for each in renamed({IMU: "/ahrs"}, between(start_s, end_s)) if each.topic != INFO], 1)
 
     with killed_node(peer, settings):
         stream(0, 2)
@@ -149,7 +149,7 @@ def test_a_full_disk_or_the_cap_ends_the_recording_and_not_the_flight(peer, tmp_
         if not is_cap:
             resource.prlimit(node.popen.pid, resource.RLIMIT_FSIZE, (10**6, 10**6))
         peer.wait_for_node()
-        peer.stream(recorded())
+        peer.stream(recorded(), 1)
         live.wait_until(lambda: int(peer.status()["record_dropped"]) > 100 and cause in peer.complaints())
     bag, _, lost_s = replay_of(tmp_path, peer)
     assert lost_s > 2 and len(peer.received["/vio/pose"]) > 0.9 * len(FLIGHT.frame_times)
