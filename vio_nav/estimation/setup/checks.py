@@ -86,7 +86,8 @@ class SetupChecks:
         self._camera.add_lens(lens, camera)
 
     def confirms_offset(self, time_offset_s: float) -> bool:
-        return self._search.confirms_offset(time_offset_s)
+        """Not one that the filter has learnt far from where it began: a roll-back may yet take that away."""
+        return self._search.confirms_offset(time_offset_s) and self._search.confirms_offset(self._offset_s)
 
     def fitted_mount(self) -> np.ndarray | None:
         """R_bc as the gyro and the images show it, however far that is from the setting."""
