@@ -2,6 +2,8 @@
 
 import json
 import os
+import signal
+import subprocess
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -23,6 +25,7 @@ from vio_nav.simulation.flight import SimulatedFlight
 from vio_nav.simulation.scenario import scenario_from
 
 YARDSTICK_FEATURES = 1000
+TURN_S = 0.25
 
 
 @contextmanager
@@ -38,9 +41,9 @@ def one_core() -> Iterator[None]:
 
 def measure_run(flight: Flight, run_arguments: list[object], truth: Path | None, scratch: Path) -> Iterator[str]:
     with one_core():
-        before_s = yardstick_s(flight)
-        usage = processes.finish(processes.start("run", flight.bag.path, "--out", scratch / "run", *run_arguments))
-        yardstick = (before_s + yardstick_s(flight)) / 2
+        run = processes.start("run", flight.bag.path, "--out", scratch / "run", *run_arguments)
+        yardstick, peak_mb = _by_turns(_yardstick_s(flight), run)
+        usage = processes.finish(run)
         stages = _stages(flight)
     frames = json.loads((scratch / "run/summary.json").read_text())["frames"]
     yield f"CPU time for a frame, over {frames} frames with a pose of {flight.frame_count}:"
@@ -49,17 +52,34 @@ def measure_run(flight: Flight, run_arguments: list[object], truth: Path | None,
     yield f"  {'the whole run process':26}{1e3 * usage.cpu_s / frames:7.2f} ms, start-up and report included"
     yield f"  {'the yardstick':26}{1e3 * yardstick / frames:7.2f} ms"
     yield f"Ratio to the yardstick: {usage.cpu_s / yardstick:.2f}"
-    yield f"Peak memory of run: {usage.peak_mb:.0f} MB"
+    yield f"Peak memory of run: {max(peak_mb, usage.peak_mb):.0f} MB"
     scores: Scores | None = None
     if truth:
         scores = score(read_trajectory(scratch / "run/trajectory.tum", Notices()), read_trajectory(truth, Notices()))
     yield f"Drift: {scores.drift_text if scores else 'unknown without --truth'}"
 
 
-def yardstick_s(flight: Flight) -> float:
-    """CPU time to decode each image, find 1000 ORB features, and match them with the previous image's."""
+def _by_turns(times_s: Iterator[float], process: "subprocess.Popen[bytes]") -> tuple[float, float]:
+    """Their sum, and the process's peak memory. A computer's speed varies, so the ratio's sides take turns."""
+    total_s = turn_s = peak_mb = 0.0
+    try:
+        os.kill(process.pid, signal.SIGSTOP)
+        for seconds in times_s:
+            total_s, turn_s = total_s + seconds, turn_s + seconds
+            if turn_s > TURN_S:
+                os.kill(process.pid, signal.SIGCONT)
+                time.sleep(turn_s)
+                os.kill(process.pid, signal.SIGSTOP)
+                turn_s, peak_mb = 0.0, max(peak_mb, processes.peak_mb(process.pid))
+    finally:
+        os.kill(process.pid, signal.SIGCONT)
+    return total_s, peak_mb
+
+
+def _yardstick_s(flight: Flight) -> Iterator[float]:
+    """For each image, the CPU time to decode it, find 1000 ORB features, and match them with the previous image's."""
     orb, matcher = cv2.ORB.create(YARDSTICK_FEATURES), cv2.BFMatcher(cv2.NORM_HAMMING)
-    previous, total = None, 0.0
+    previous = None
     for record in flight.bag.records([flight.topics[roles.IMAGE]]):
         try:
             message = flight.message(record)
@@ -72,8 +92,7 @@ def yardstick_s(flight: Flight) -> float:
             if descriptors is not None and previous is not None:
                 matcher.knnMatch(descriptors, previous, k=2)
             previous = descriptors
-        total += time.process_time() - started
-    return total
+        yield time.process_time() - started
 
 
 def _full_size_grey(message: Any, flight: Flight) -> np.ndarray | None:
