@@ -48,6 +48,9 @@ class TrueTracker:
     def forget(self):
         self._key_t, self._ids, self._points, self._seen = None, np.zeros(0, int), np.zeros((0, 3)), np.zeros((0, 2))
 
+    def hear(self, t):
+        pass
+
     def renew(self):
         return None
 

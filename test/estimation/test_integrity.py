@@ -67,6 +67,17 @@ FAULTS = {
     "yaw jumps": lambda t, k: (of(Attitude, t, "quat_xyzw", turned("z", lambda s: 170 * k)), "heading_step"),
     "tilt jumps": lambda t, k: (of(Attitude, t, "quat_xyzw", turned("x", lambda s: 20 * k)), "tilt"),
     "gyro bias": lambda t, k: (of(RawImu, t, "rate", lambda w, s: np.add(w, [0.06 * k, 0, 0.06 * k])), "gyro"),
+    "small gyro bias": lambda t, k: (of(RawImu, t, "rate", lambda w, s: np.add(w, [0.02 * k, 0, 0])), "gyro"),
+    "gyro bias in yaw": lambda t, k: (of(RawImu, t, "rate", lambda w, s: np.add(w, [0, 0, 0.04 * k])), "gyro"),
+    "force bias": lambda t, k: (of(RawImu, t, "force", lambda f, s: np.add(f, [1.5 * k, 0, 0])), "accelerometer"),
+    "force creeps": lambda t, k: (
+        of(RawImu, t, "force", lambda f, s: np.add(f, [0, 0.08 * k * s, 0])),
+        "accelerometer",
+    ),
+    "velocity creeps": lambda t, k: (
+        of(Velocity, t, "vector", lambda v, s: np.add(v, [0.4 * k * s, 0, 0])),
+        "velocity_frame",
+    ),
     "clipping": lambda t, k: (
         of(RawImu, t, "force", lambda f, s: np.multiply(f, [1, 1, 1 - 0.3 * k * (s < 12)])),
         "accelerometer",
@@ -114,6 +125,7 @@ def test_a_fault_is_named_first_and_does_no_harm(fault):
     assert_covered(flown)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, database=None, max_examples=25, phases=[Phase.generate])
 @given(st.sampled_from(sorted(FAULTS)), st.floats(2, 40), st.floats(0.3, 1), st.integers(1, 4), st.booleans())
 def test_no_single_fault_misleads(fault, since_s, size, seed, has_fixes):
@@ -300,6 +312,7 @@ def mean_nees(seeds):
     return np.mean(found, axis=0)
 
 
+@pytest.mark.slow
 def test_the_covariance_is_consistent_over_fifty_seeds(monkeypatch):
     """The INS reports no variance, and its velocity is as noisy as the filter then takes it to be."""
     monkeypatch.setattr(sensors, "VELOCITY_NOISE_MPS", DEFAULT_NOISE_MPS)

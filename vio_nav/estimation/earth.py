@@ -1,5 +1,6 @@
 """The place on Earth. `map` is metres east, north and up from the first place known. Unlike `odom`, it may jump."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -28,6 +29,11 @@ class Earth:
         self._told: MapFix | None = None
         self._is_pinned = False  # by a place that was told after the method's last fix
         self._last: Located | None = None
+
+    def copy(self) -> "Earth":
+        twin = copy.copy(self)
+        twin._chart = copy.copy(self._chart)  # the one part that changes in place
+        return twin
 
     def on_map(self, fix: Fix) -> MapFix:
         flat = fix.place._replace(altitude=0.0)

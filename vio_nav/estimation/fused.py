@@ -79,6 +79,8 @@ class FusedMethod:
             camera = self._filter.camera_pose(shot)
             tracks = self._take(self._track(motion, shot, camera), shot)
             iterations = self._solve(tracks, camera)
+        else:
+            self._tracker.hear(shot.frame.t)
         estimate = self._predictor.estimate(self._filter, shot.frame.stamp_ns, self._status, self._deviation)
         estimate.solver_iterations, estimate.recognition = iterations, recognition
         estimate.moving_scene = self._vision.scene.moves and self._vision.last_link.linked and self.tracks.linked

@@ -19,23 +19,21 @@ from vio_nav.estimation import faults
 from vio_nav.estimation.exclusions import Exclusion, Exclusions
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gnss_integrity import GnssIntegrity
+from vio_nav.estimation.isolation import MARGIN_S, RECENT_S, Isolation
 from vio_nav.estimation.monitor import PROBATION_S, Health
 from vio_nav.estimation.recovery import Change, Recovery
 from vio_nav.estimation.sensors.camera import KNOWN_DEPTH
 from vio_nav.estimation.sensors.imu_check import ImuCheck
-from vio_nav.estimation.sources import ACCELEROMETER, CAMERA, GNSS, GYRO, SOURCES, Source
+from vio_nav.estimation.sources import ACCELEROMETER, CAMERA, GNSS, GYRO, SOURCES, VELOCITY, Source
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.window import initialiser
-from vio_nav.estimation.window.scene import Kind
 from vio_nav.estimation.window.visual_updater import LEFT_OUT_SIGMA, MISREAD_SIGMA, VisualUpdater
 
-MARGIN_S = 1.0  # a fault begins before it shows
 SHARED_CLIMB = 0.2  # of a climb that the camera sees, which the barometer's innovation must show too
 LEAST_ZOOM = 0.1
 LEAST_GUESS_S = 3.0
 CAMERA_CAUSES = {"mirrored", "mount", "gimbal"}
-TRIAL_INTERVAL_S = 10.0
-RECENT_S = 6.0  # for which a source that was excluded still counts against the IMU
+RESCALE_INTERVAL_S = 10.0
 
 
 class Integrity:
@@ -43,7 +41,8 @@ class Integrity:
         self._recovery, self._notices = recovery, notices
         self._imu_check, self._exclusions = ImuCheck(), Exclusions(recovery, notices)
         self._gnss = GnssIntegrity(recovery, self._exclusions, notices)
-        self._imu_failed_t = self._tried_t = self._rescaled_t = -math.inf
+        self._isolation = Isolation(recovery, self._exclusions)
+        self._imu_failed_t = self._rescaled_t = -math.inf
         self._guessed_since = math.inf  # the depth
         self._by_camera: deque[Change] = deque(maxlen=8)  # changes that rest on its word alone
         self._holding: set[str] = set()  # the warnings whose cause lasts
@@ -68,15 +67,15 @@ class Integrity:
         self._review_scale(t)
         if finding := self._recovery.solution.scene.finding:
             self._by_camera.append(lambda s: s.scene.take_for(finding[0], t))
+            self._exclusions.revoke([GYRO, ACCELEROMETER])
             self._recovery.roll_back(finding[1], self._by_camera[-1])
+        self._isolate(t)
         self._review_zoom(t)
-        self._blame_imu(t)
         for source in SOURCES:
             monitor = source.monitor(self._recovery.solution)
             if monitor.has_alarm and source is CAMERA:
                 self._judge_camera(t)
             elif monitor.has_alarm and source is not GNSS:
-                self._exclusions.name_later(source)
                 self._exclude(source, t, monitor.sound_t - MARGIN_S)
         self._gnss.review(t, self._has_heading)
         self._exclusions.name_due(t)
@@ -97,10 +96,11 @@ class Integrity:
         self._acquit_all(since, retimed)
 
     def _exclude(self, source: Source, t: float, since: float) -> None:
-        is_void = source.never_fitted(self._recovery.solution)
+        """A velocity that never fitted takes with it the scale that it taught."""
+        is_void = source is VELOCITY and self._recovery.solution.filter.velocity.is_unproven
 
         def exclude(solution: VisualUpdater) -> None:
-            source.monitor(solution).exclude(t)
+            source.exclude(t, solution)
             if is_void:
                 solution.smoother.forget_scale()
 
@@ -111,29 +111,16 @@ class Integrity:
         self._exclusions.revoke()
         self._recovery.roll_back(since, change)
 
-    def _blame_imu(self, t: float) -> None:
+    def _isolate(self, t: float) -> None:
+        if not self._awaits_heading(t) and (culprit := self._isolation.culprit(t)):
+            self._exclusions.revoke(culprit.wronged)
+            self._exclude(culprit.source, t, culprit.since)
+
+    def _awaits_heading(self, t: float) -> bool:
+        """Whether the heading may be what the camera objects to, which the fixes are about to show."""
         solution = self._recovery.solution
-        if solution.monitor.vouches(t) or not solution.filter.nominal.is_inertial:
-            return
-        onsets = {source: each.since for source, each in self._exclusions.last.items() if t - each.t < RECENT_S}
-        onsets.pop(GNSS, None)  # false fixes drag the INS along, so the two are no independent witnesses
-        for source in SOURCES:
-            monitor = source.monitor(solution)
-            is_clear = monitor.failing_s or solution.monitor.objects(t)  # real sensors are often strained, each alone
-            if monitor.objects(t) and is_clear and not (monitor.is_faulty or monitor.has_jumped):
-                onsets[source] = monitor.sound_t - MARGIN_S
-        if len(onsets) < 2:
-            return
-        has_standing = CAMERA in onsets and solution.smoother.depth_sigma < 2 * KNOWN_DEPTH  # it has agreed before
-        seen = self._camera_objection(solution) if has_standing else ""
-        for part, motions in (GYRO, ["turn"]), (ACCELEROMETER, ["travel", "climb"]):
-            for motion in motions:
-                against = [source for source in onsets if motion in ((seen,) if source is CAMERA else source.senses)]
-                if len({source.device for source in against}) > 1 and not part.monitor(solution).is_faulty:
-                    faults.name(self._notices, part.warning)
-                    self._exclusions.revoke(against)
-                    self._exclude(part, t, min(onsets[each] for each in against))
-                    return
+        is_recent = t - solution.monitor.sound_t < initialiser.LONGEST_STRETCH_S - MARGIN_S
+        return solution.filter.gnss.is_aiding(t) and not self._has_heading and is_recent
 
     def _camera_objection(self, solution: VisualUpdater) -> str:
         """The motion that it disputes. A climb that the barometer does not share is the lens's zoom."""
@@ -147,18 +134,11 @@ class Integrity:
         """The IMU and the camera disagree. Only a source that senses the same kind of motion can decide."""
         solution = self._recovery.solution
         state, since = solution.filter, solution.monitor.sound_t - MARGIN_S
-        if state.gnss.is_aiding(t) and not self._has_heading and t - since < initialiser.LONGEST_STRETCH_S:
-            return  # the heading may be what is wrong, and that is about to show
-        kind = self._camera_objection(solution) or "travel"
-        is_aided = state.gnss.is_aiding(t) or (state.inputs.aided and state.velocity.monitor.vouches(t))
-        if kind == "travel" and is_aided and not solution.scene.moves and self._is_layer(since, t):
-            return
-        if not solution.monitor.failing_s:  # no more than a strain: the IMU's noise takes it
+        if self._awaits_heading(t) or not solution.monitor.failing_s:  # the IMU's noise takes a mere strain
             return
         # A camera that has never agreed is more likely to want calibrating, which the smoother can do.
         is_proven = solution.monitor.health is Health.ACTIVE and not solution.scene.moves
-        if is_proven and kind == "turn" and state.attitude.tilt_monitor.vouches(t):
-            faults.name(self._notices, "camera")
+        if is_proven and self._camera_objection(solution) == "turn" and state.attitude.tilt_monitor.vouches(t):
             self._exclude(CAMERA, t, since)
             return
         if not (solution.scene.moves or solution.complaint):
@@ -180,24 +160,6 @@ class Integrity:
         if solution.smoother.depth_sigma < KNOWN_DEPTH and self._camera_objection(solution) == "zoom":
             faults.name(self._notices, "zoom")
             self._recovery.roll_back(t - monitor.failing_s - 2 * MARGIN_S, zoomed)
-
-    def _is_layer(self, since: float, t: float) -> bool:
-        """Try the tracks as those of a layer that drifts. If it then turns out to rest, take that back."""
-        if t - self._tried_t < TRIAL_INTERVAL_S:
-            return False
-        self._tried_t = t
-
-        def trial(solution: VisualUpdater) -> None:
-            solution.scene.take_for(Kind.LAYER, t)
-
-        self._by_camera.append(trial)
-        self._recovery.roll_back(since, trial)
-        solution = self._recovery.solution
-        if not (solution.monitor.failing_s or solution.filter.surface.may_rest(solution.filter.belief)):
-            return True
-        self._recovery.revoke([trial])
-        self._recovery.roll_back(since)
-        return False
 
     def _review_heading(self, t: float) -> None:
         solution = self._recovery.solution
@@ -225,7 +187,7 @@ class Integrity:
             self._guessed_since = min(guessed_since, t) if solution.last_link.linked else guessed_since
             return
         self._guessed_since, level, depth = math.inf, smoother.ground_level, smoother.depth
-        if t - guessed_since > LEAST_GUESS_S and t - self._rescaled_t > TRIAL_INTERVAL_S and not solution.scene.moves:
+        if t - guessed_since > LEAST_GUESS_S and t - self._rescaled_t > RESCALE_INTERVAL_S and not solution.scene.moves:
             self._rescaled_t = t
             self._recovery.roll_back(guessed_since - MARGIN_S, lambda s: s.smoother.guess_ground(level, depth))
 

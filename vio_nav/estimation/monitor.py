@@ -49,6 +49,10 @@ class Monitor:
         is_strained = self.failing_s > self._timeout_s / 4 or self.noise_scale**2 > self._alarm_scale
         return t - self.tested_t < MEAN_TIME_S and is_strained
 
+    def doubts(self, t: float) -> bool:
+        """Whether its last test, which is recent, gave cause for suspicion."""
+        return t - self.tested_t < MEAN_TIME_S and self.sound_t < self.tested_t
+
     def vouches(self, t: float) -> bool:
         """Whether it bears the prediction out now."""
         return t - self.sound_t < 1.5 and not (self.is_faulty or self.failing_s)

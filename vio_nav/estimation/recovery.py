@@ -27,10 +27,22 @@ class _Keyframe(NamedTuple):
     shot: TimedFrame
 
 
+_Event = Motion | _Keyframe | Change
+
+
+def _play(solution: VisualUpdater, event: _Event) -> object:
+    if isinstance(event, Motion):
+        return solution.filter.advance(event)
+    if isinstance(event, _Keyframe):
+        solution.add(*event)
+        return None
+    return event(solution)
+
+
 class _Stretch(NamedTuple):
     t: float
     checkpoint: bytes  # it never leaves the process
-    events: list[Motion | _Keyframe | Change]
+    events: list[_Event]
 
 
 class Recovery:
@@ -63,8 +75,7 @@ class Recovery:
 
     def roll_back(self, t: float, change: Change | None = None) -> None:
         """To the last checkpoint before t, or the oldest. The change is made there."""
-        first = max([0, *(i for i, stretch in enumerate(self._stretches) if stretch.t <= t)])
-        events = [event for stretch in self._stretches[first:] for event in stretch.events]
+        first, events = self._since(t)
         start = self._stretches[first]._replace(events=[])
         self.solution, self._stretches[first:] = pickle.loads(start.checkpoint), [start]
         events = [change, *events] if change else events
@@ -74,6 +85,15 @@ class Recovery:
             except Exception:  # the inputs are kept for `recover`
                 self._stretches[-1].events.extend(events[i + 1 :])
                 raise
+
+    def replayed(self, t: float, change: Change, void: Sequence[Change]) -> VisualUpdater:
+        """What a roll-back would give, were the `void` changes revoked. The solution stays as it is."""
+        first, events = self._since(t)
+        solution: VisualUpdater = pickle.loads(self._stretches[first].checkpoint)
+        for event in change, *events:
+            if not any(event is each for each in void):
+                _play(solution, event)
+        return solution
 
     def recover(self) -> bool:
         """After a failure: from ever older checkpoints, without the images since. False if that is not enough."""
@@ -91,17 +111,16 @@ class Recovery:
     def _is_due(self) -> bool:
         return self.solution.filter.inputs.t - self._stretches[-1].t >= INTERVAL_S
 
-    def _record(self, event: Motion | _Keyframe | Change) -> object:
+    def _record(self, event: _Event) -> object:
         state = self.solution.filter
         if isinstance(event, Motion) and state.is_current and self._is_due and state.is_sound:
             self._checkpoint()
         self._stretches[-1].events.append(event)
-        if isinstance(event, Motion):
-            return state.advance(event)
-        if isinstance(event, _Keyframe):
-            self.solution.add(*event)
-            return None
-        return event(self.solution)
+        return _play(self.solution, event)
+
+    def _since(self, t: float) -> tuple[int, list[_Event]]:
+        first = max([0, *(i for i, stretch in enumerate(self._stretches) if stretch.t <= t)])
+        return first, [event for stretch in self._stretches[first:] for event in stretch.events]
 
     def _checkpoint(self) -> None:
         self._stretches.append(_Stretch(self.solution.filter.inputs.t, pickle.dumps(self.solution), []))

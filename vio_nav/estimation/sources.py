@@ -1,9 +1,10 @@
-"""The sources that have a monitor, and in what each can contradict the IMU."""
+"""The sources that have a monitor, and how each is left out."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from vio_nav.estimation.monitor import Monitor
+from vio_nav.estimation.window.scene import Kind
 from vio_nav.estimation.window.visual_updater import VisualUpdater
 
 
@@ -12,24 +13,29 @@ class Source(NamedTuple):
     monitor: Callable[[VisualUpdater], Monitor]
     warning: str
     device: str  # sources of one device may fail together
-    senses: tuple[str, ...] = ()  # the motions in which it can contradict the IMU
     figures: Callable[[VisualUpdater], tuple[float, ...]] = lambda s: ()  # for its warning
-    never_fitted: Callable[[VisualUpdater], bool] = lambda s: False  # so the scale that it taught is void too
+
+    def exclude(self, t: float, solution: VisualUpdater) -> None:
+        if self is SCENE:
+            solution.scene.take_for(Kind.LAYER, t)
+        else:
+            self.monitor(solution).exclude(t)
+
+
+def _range_and_depth(solution: VisualUpdater) -> tuple[float, float]:
+    return solution.filter.rangefinder.reading_m, solution.smoother.depth
 
 
 SOURCES = (
-    Source("tilt", lambda s: s.filter.attitude.tilt_monitor, "tilt", "ins", ("turn",)),
-    Source("heading", lambda s: s.filter.attitude.heading_monitor, "heading_step", "ins", ("turn",)),
-    Source("magnetometer", lambda s: s.filter.magnetometer.monitor, "magnetometer", "ins", ("turn",)),
-    Source("velocity", lambda s: s.filter.velocity.monitor, "velocity_frame", "ins", ("travel", "climb"))._replace(
-        never_fitted=lambda s: s.filter.velocity.is_unproven
-    ),
-    Source("barometer", lambda s: s.filter.barometer.monitor, "barometer", "barometer", ("climb",)),
-    Source("rangefinder", lambda s: s.filter.rangefinder.monitor, "rangefinder", "rangefinder")._replace(
-        figures=lambda s: (s.filter.rangefinder.reading_m, s.smoother.depth)
-    ),
-    GNSS := Source("gnss", lambda s: s.filter.gnss.monitor, "", "gnss", ("travel",)),
+    Source("tilt", lambda s: s.filter.attitude.tilt_monitor, "tilt", "ins"),
+    Source("heading", lambda s: s.filter.attitude.heading_monitor, "heading_step", "ins"),
+    Source("magnetometer", lambda s: s.filter.magnetometer.monitor, "magnetometer", "ins"),
+    VELOCITY := Source("velocity", lambda s: s.filter.velocity.monitor, "velocity_frame", "ins"),
+    Source("barometer", lambda s: s.filter.barometer.monitor, "barometer", "barometer"),
+    Source("rangefinder", lambda s: s.filter.rangefinder.monitor, "rangefinder", "rangefinder", _range_and_depth),
+    GNSS := Source("gnss", lambda s: s.filter.gnss.monitor, "", "gnss"),
     CAMERA := Source("camera", lambda s: s.monitor, "camera", "camera"),
     GYRO := Source("gyro", lambda s: s.filter.imu.gyro_monitor, "gyro", "imu"),
     ACCELEROMETER := Source("accelerometer", lambda s: s.filter.imu.force_monitor, "accelerometer", "imu"),
 )
+SCENE = CAMERA._replace(name="scene", warning="")  # the camera is sound, but what it tracks is a layer that drifts

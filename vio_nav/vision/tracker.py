@@ -110,7 +110,7 @@ class Tracker:
         self._due: tuple[_Look, Link] | None = None
         self._next_id, self._is_long_shot = 0, False
         self.refined: Link | None = None  # a keyframe's matches, before their geometry was checked
-        self._frame_t = self._linked_t = self._searched_t = self._video_t = -np.inf
+        self._heard_t = self._frame_t = self._linked_t = self._searched_t = self._video_t = -np.inf
         self._quick_frames, self._persistence = 0, PersistenceTest()
         self.wants_keyframe = False  # set it to have the next frame made one
         self._view: View | None = None
@@ -157,6 +157,13 @@ class Tracker:
                 return tracks
         return self._renewed(look, link)
 
+    def hear(self, t: float) -> None:
+        """Of a frame, which need not be decoded to count as one of a video."""
+        self._quick_frames = self._quick_frames + 1 if t - self._heard_t < VIDEO_INTERVAL_S else 0
+        self._heard_t = t
+        if self._fixed and self._quick_frames >= VIDEO_FRAMES:
+            self._video_t = t
+
     def renew(self) -> Tracks | None:
         """The last frame's tracks again, if its keyframe was left waiting."""
         due, self._due = self._due, None
@@ -200,9 +207,7 @@ class Tracker:
 
     def _is_photo(self, t: float) -> bool:
         """A gap in a video makes no photo. Those cost so much that one dropped spell would cause the next."""
-        self._quick_frames = self._quick_frames + 1 if t - self._frame_t < VIDEO_INTERVAL_S else 0
-        if self._fixed and self._quick_frames >= VIDEO_FRAMES:
-            self._video_t = t
+        self.hear(t)
         return t - self._frame_t > PHOTO_INTERVAL_S and t - self._video_t > VIDEO_LASTS_S
 
     def _matched(self, key: _Keyframe, view: View, effort: Effort) -> Link | None:

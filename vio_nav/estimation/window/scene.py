@@ -38,6 +38,10 @@ class Scene:
     def moves(self) -> bool:
         return self.kind is not Kind.GROUND
 
+    @property
+    def seems_fixed(self) -> bool:
+        return not (self.moves or self._faded)
+
     def walk(self, t: float) -> float:
         """Of the surface's velocity. It is largest while something else is coming into view."""
         if self.kind is Kind.LAYER:

@@ -1,0 +1,87 @@
+"""Fault isolation by parallel solutions: the last seconds are worked through again without each suspect in turn.
+
+A slow fault bends the state, and then sound sources object too. The culprit is the one without which the rest agree.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+from vio_nav.estimation.exclusions import Exclusions
+from vio_nav.estimation.recovery import Recovery
+from vio_nav.estimation.sources import ACCELEROMETER, CAMERA, GNSS, GYRO, SCENE, SOURCES, VELOCITY, Source
+from vio_nav.estimation.window.visual_updater import VisualUpdater
+
+MARGIN_S = 1.0  # a fault begins before it shows
+RECENT_S = 6.0  # for which a source that was excluded still counts as one that objects
+FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 16.0  # between attempts
+FAILING = 4.0  # the strain of a source that is outside its gate, or excluded
+LEAST_STRAIN = 5.0  # real sensors reach less in a hard manoeuvre
+LEFT_OVER = 1 / 3  # the most of the strain that may remain without the culprit
+LIKELIER_SCENE = 0.5  # of strain: scenes move more often than sensors fail
+
+
+class Culprit(NamedTuple):
+    source: Source
+    since: float
+    wronged: list[Source]  # those that were excluded in its place
+
+
+class Isolation:
+    def __init__(self, recovery: Recovery, exclusions: Exclusions) -> None:
+        self._recovery, self._exclusions = recovery, exclusions
+        self._next_t, self._pause_s = -math.inf, FIRST_PAUSE_S
+
+    def culprit(self, t: float) -> Culprit | None:
+        """Asked for when two devices object to the prediction, or the camera raises its alarm."""
+        solution, excluded = self._recovery.solution, self._exclusions.last
+        if t < self._next_t or solution.monitor.vouches(t):
+            return None
+        # False fixes drag the INS along, so once they are excluded the two are no independent witnesses.
+        wronged = [source for source, each in excluded.items() if t - each.t < RECENT_S and source is not GNSS]
+        onsets = {source: excluded[source].since for source in wronged} | _objections(solution, t)
+        is_shared = len({source.device for source in onsets}) > 1
+        is_shared = is_shared and _strain(solution, t) + FAILING * len(wronged) > LEAST_STRAIN
+        if not (is_shared or (CAMERA in onsets and solution.monitor.has_alarm)):
+            return None
+        self._pause_s = FIRST_PAUSE_S if t - self._next_t > RECENT_S else min(2 * self._pause_s, LONGEST_PAUSE_S)
+        self._next_t = t + self._pause_s
+        since, void, strains = min(onsets.values()), [excluded[each].change for each in wronged], {}
+        for suspect in _suspects(solution, t, list(onsets), is_shared):
+            trial = self._recovery.replayed(since, partial(suspect.exclude, t), void)
+            if not (
+                trial.monitor.objects(t) or (suspect is SCENE and trial.filter.surface.may_rest(trial.filter.belief))
+            ):
+                strains[suspect] = _strain(trial, t) - LIKELIER_SCENE * (suspect is SCENE)
+        best = min(strains, key=strains.__getitem__, default=None)
+        if best is None or strains[best] > LEFT_OVER * (_strain(solution, t, best) + FAILING * len(wronged)):
+            return None
+        return Culprit(best, since, wronged)
+
+
+def _objections(solution: VisualUpdater, t: float) -> dict[Source, float]:
+    """When each began. Real sensors are often strained, so without the camera only those outside their gates count."""
+    found, is_seen = {}, solution.monitor.doubts(t)
+    for source in SOURCES:
+        monitor = source.monitor(solution)
+        objects = is_seen if source is CAMERA else monitor.objects(t) and (is_seen or monitor.failing_s > 0)
+        if objects and not (monitor.is_faulty or monitor.has_jumped):
+            found[source] = monitor.sound_t - 2 * MARGIN_S
+    return found
+
+
+def _suspects(solution: VisualUpdater, t: float, objectors: list[Source], is_shared: bool) -> list[Source]:
+    """Only GNSS can tell a layer that drifts from the ground, or from a velocity that drifts."""
+    state, suspects = solution.filter, []
+    if state.nominal.is_inertial and (is_shared or solution.scene.seems_fixed):
+        suspects += [GYRO, ACCELEROMETER, *(each for each in objectors if each not in (CAMERA, GNSS, SCENE))]
+    if (state.gnss.is_aiding(t) or state.inputs.aided) and CAMERA in objectors and not solution.scene.moves:
+        suspects += [SCENE, VELOCITY] if state.nominal.is_inertial else [SCENE]
+    return [each for each in dict.fromkeys(suspects) if not each.monitor(solution).is_faulty]
+
+
+def _strain(solution: VisualUpdater, t: float, but_for: Source | None = None) -> float:
+    """The cumulative sums of the sources in use, added up."""
+    monitors = [source.monitor(solution) for source in SOURCES if source is not but_for]
+    in_use = [monitor for monitor in monitors if not monitor.is_faulty and t - monitor.tested_t < RECENT_S]
+    return sum(math.log(monitor.noise_scale) + FAILING * (monitor.failing_s > 0) for monitor in in_use)
