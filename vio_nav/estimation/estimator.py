@@ -1,6 +1,5 @@
 """The estimator: samples in, one estimate for each frame out. It knows nothing of ROS, files or the wall clock."""
 
-import copy
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -91,7 +90,7 @@ class Estimator:
         with suppress(DivergenceError), numerics():
             motions = self._aligner.look_ahead()
             if motions and self._method and (estimate := self._method.predicted(motions)):
-                copy.deepcopy(self._earth).locate(_finite(estimate))
+                self._earth.copy().locate(_finite(estimate))
                 self._describe(estimate, motions[-1])
                 return estimate
         return None
