@@ -7,6 +7,7 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+from vio_nav.estimation import state
 from vio_nav.estimation.exclusions import Exclusions
 from vio_nav.estimation.recovery import Recovery
 from vio_nav.estimation.sources import ACCELEROMETER, CAMERA, GNSS, GYRO, SCENE, SOURCES, VELOCITY, Source
@@ -17,6 +18,7 @@ RECENT_S = 6.0  # for which a source that was excluded still counts as one that 
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 16.0  # between attempts
 FAILING = 4.0  # the strain of a source that is outside its gate, or excluded
 LEAST_STRAIN = 5.0  # real sensors reach less in a hard manoeuvre
+SEPARATION = 5.0  # in sigmas: on the camera's word alone, the velocity must change by more
 LEFT_OVER = 1 / 3  # the most of the strain that may remain without the culprit
 LIKELIER_SCENE = 0.5  # of strain: scenes move more often than sensors fail
 
@@ -33,7 +35,7 @@ class Isolation:
         self._next_t, self._pause_s = -math.inf, FIRST_PAUSE_S
 
     def culprit(self, t: float) -> Culprit | None:
-        """Asked for when two devices object to the prediction, or the camera raises its alarm."""
+        """Asked for when two devices object to the prediction, or the camera insists."""
         solution, excluded = self._recovery.solution, self._exclusions.last
         if t < self._next_t or solution.monitor.vouches(t):
             return None
@@ -42,19 +44,20 @@ class Isolation:
         onsets = {source: excluded[source].since for source in wronged} | _objections(solution, t)
         is_shared = len({source.device for source in onsets}) > 1
         is_shared = is_shared and _strain(solution, t) + FAILING * len(wronged) > LEAST_STRAIN
-        if not (is_shared or (CAMERA in onsets and solution.monitor.has_alarm)):
+        camera = solution.monitor
+        insists = camera.has_alarm or (camera.objects(t) and t - camera.failed_t < RECENT_S and not camera.failing_s)
+        if not (is_shared or (insists and CAMERA in onsets)):
             return None
         self._pause_s = FIRST_PAUSE_S if t - self._next_t > RECENT_S else min(2 * self._pause_s, LONGEST_PAUSE_S)
         self._next_t = t + self._pause_s
-        since, void, strains = min(onsets.values()), [excluded[each].change for each in wronged], {}
-        for suspect in _suspects(solution, t, list(onsets), is_shared):
-            trial = self._recovery.replayed(since, partial(suspect.exclude, t), void)
-            if not (
-                trial.monitor.objects(t) or (suspect is SCENE and trial.filter.surface.may_rest(trial.filter.belief))
-            ):
-                strains[suspect] = _strain(trial, t) - LIKELIER_SCENE * (suspect is SCENE)
+        since, void = min(onsets.values()), [excluded[each].change for each in wronged]
+        suspects = _suspects(solution, t, list(onsets), is_shared)
+        trials = {each: self._recovery.replayed(since, partial(each.exclude, t), void) for each in suspects}
+        strains = {each: _strain_without(each, trial, t) for each, trial in trials.items()}
         best = min(strains, key=strains.__getitem__, default=None)
         if best is None or strains[best] > LEFT_OVER * (_strain(solution, t, best) + FAILING * len(wronged)):
+            return None
+        if not (is_shared or best is SCENE or _separation(solution, trials[best]) > SEPARATION):
             return None
         return Culprit(best, since, wronged)
 
@@ -72,12 +75,23 @@ def _objections(solution: VisualUpdater, t: float) -> dict[Source, float]:
 
 def _suspects(solution: VisualUpdater, t: float, objectors: list[Source], is_shared: bool) -> list[Source]:
     """Only GNSS can tell a layer that drifts from the ground, or from a velocity that drifts."""
-    state, suspects = solution.filter, []
-    if state.nominal.is_inertial and (is_shared or solution.scene.seems_fixed):
+    now, suspects = solution.filter, []
+    if now.nominal.is_inertial and (is_shared or solution.scene.seems_fixed):
         suspects += [GYRO, ACCELEROMETER, *(each for each in objectors if each not in (CAMERA, GNSS, SCENE))]
-    if (state.gnss.is_aiding(t) or state.inputs.aided) and CAMERA in objectors and not solution.scene.moves:
-        suspects += [SCENE, VELOCITY] if state.nominal.is_inertial else [SCENE]
+    if (now.gnss.is_aiding(t) or now.inputs.aided) and CAMERA in objectors and not solution.scene.moves:
+        suspects += [SCENE, VELOCITY] if now.nominal.is_inertial else [SCENE]
     return [each for each in dict.fromkeys(suspects) if not each.monitor(solution).is_faulty]
+
+
+def _strain_without(suspect: Source, trial: VisualUpdater, t: float) -> float:
+    if trial.monitor.objects(t) or (suspect is SCENE and trial.filter.surface.may_rest(trial.filter.belief)):
+        return math.inf
+    return _strain(trial, t) - LIKELIER_SCENE * (suspect is SCENE)
+
+
+def _separation(solution: VisualUpdater, trial: VisualUpdater) -> float:
+    apart = math.dist(solution.filter.nominal.velocity, trial.filter.nominal.velocity)
+    return apart / math.sqrt(solution.filter.covariance.diagonal()[state.VELOCITY].max())
 
 
 def _strain(solution: VisualUpdater, t: float, but_for: Source | None = None) -> float:

@@ -31,6 +31,7 @@ class Monitor:
         self.residual = np.zeros(1)  # the last
         self.has_jumped = False  # far beyond the gate in one step, as no drift of the prediction does
         self.tested_t = self.sound_t = -math.inf  # the latter is when it last gave no cause for suspicion
+        self.failed_t = -math.inf  # when it was last outside the gate
         self._timeout_s, self._alarm_scale = timeout_s, alarm_scale
         self._mean: np.ndarray | float = 0.0
         self._mean_variance = 0.0  # that it would have if the innovations were white
@@ -85,7 +86,7 @@ class Monitor:
         self.failing_s = 0.0 if passes else self.failing_s + dt if self.failing_s else 1e-6
         is_calm = passes and self.noise_scale**4 < self._alarm_scale
         self.sound_t = t if is_calm or self.tested_t == -math.inf else self.sound_t
-        self.tested_t = t
+        self.tested_t, self.failed_t = t, self.failed_t if passes else t
         self._fault_size = max(self._fault_size, size)
         agrees = is_calm and size <= self._fault_size / 2 and t > self._barred_until
         self._agreed_s = self._agreed_s + dt if agrees else 0.0
