@@ -15,7 +15,7 @@ from vio_nav.estimation.window.visual_updater import VisualUpdater
 
 MARGIN_S = 1.0  # a fault begins before it shows
 RECENT_S = 6.0  # for which a source that was excluded still counts as one that objects
-FIRST_PAUSE_S, LONGEST_PAUSE_S = 1.0, 16.0  # between attempts
+RETRY_S, RETRY_STRAIN = 8.0, 1.0  # trials are costly: the next waits this long, or for this much more strain
 FAILING = 4.0  # the strain of a source that is outside its gate, or excluded
 LEAST_STRAIN = 5.0  # real sensors reach less in a hard manoeuvre
 SEPARATION = 5.0  # in sigmas: on the camera's word alone, the velocity must change by more
@@ -32,24 +32,23 @@ class Culprit(NamedTuple):
 class Isolation:
     def __init__(self, recovery: Recovery, exclusions: Exclusions) -> None:
         self._recovery, self._exclusions = recovery, exclusions
-        self._next_t, self._pause_s = -math.inf, FIRST_PAUSE_S
+        self._tried_t, self._tried_strain = -math.inf, 0.0
 
     def culprit(self, t: float) -> Culprit | None:
         """Asked for when two devices object to the prediction, or the camera insists."""
         solution, excluded = self._recovery.solution, self._exclusions.last
-        if t < self._next_t or solution.monitor.vouches(t):
+        if t - self._tried_t < MARGIN_S or solution.monitor.vouches(t):
             return None
         # False fixes drag the INS along, so once they are excluded the two are no independent witnesses.
         wronged = [source for source, each in excluded.items() if t - each.t < RECENT_S and source is not GNSS]
         onsets = {source: excluded[source].since for source in wronged} | _objections(solution, t)
-        is_shared = len({source.device for source in onsets}) > 1
-        is_shared = is_shared and _strain(solution, t) + FAILING * len(wronged) > LEAST_STRAIN
-        camera = solution.monitor
+        strain, camera = _strain(solution, t) + FAILING * len(wronged), solution.monitor
+        is_shared = len({source.device for source in onsets}) > 1 and strain > LEAST_STRAIN
         insists = camera.has_alarm or (camera.objects(t) and t - camera.failed_t < RECENT_S and not camera.failing_s)
-        if not (is_shared or (insists and CAMERA in onsets)):
+        is_new = t - self._tried_t > RETRY_S or strain > self._tried_strain + RETRY_STRAIN
+        if not (is_new and (is_shared or (insists and CAMERA in onsets))):
             return None
-        self._pause_s = FIRST_PAUSE_S if t - self._next_t > RECENT_S else min(2 * self._pause_s, LONGEST_PAUSE_S)
-        self._next_t = t + self._pause_s
+        self._tried_t, self._tried_strain = t, strain
         since, void = min(onsets.values()), [excluded[each].change for each in wronged]
         suspects = _suspects(solution, t, list(onsets), is_shared)
         trials = {each: self._recovery.replayed(since, partial(each.exclude, t), void) for each in suspects}

@@ -264,7 +264,7 @@ class Tracker:
             return Tracks()
         ids, points, H = key.tracks.ids[: 2 * FRAME_TRACKS], key.tracks.now[: 2 * FRAME_TRACKS], prediction.homography
         found, good, _ = refine(key.view, look.view, points, geometry.warp(H, points), H, coarse=True)
-        return Tracks(ids[good], points[good], found[good]) if good.sum() >= 8 else Tracks()
+        return Tracks(ids[good], points[good], found[good], layers=Layers.TWO) if good.sum() >= 8 else Tracks()
 
     def _locate_all(self, key: _Keyframe, look: _Look, link: Link, effort: Effort) -> Tracks:
         """For a new keyframe: carry on every track, matched by ORB this time or not, and start more in the gaps."""

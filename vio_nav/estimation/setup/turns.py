@@ -11,6 +11,7 @@ import numpy as np
 
 from vio_nav.core.samples import Attitude, RawImu
 from vio_nav.vision.geometry import warp
+from vio_nav.vision.ground import Layers
 from vio_nav.vision.tracker import Tracks
 
 LONGEST_FRAME_S, FEWEST_TRACKS = 0.7, 8
@@ -40,7 +41,7 @@ class ImageSteps:
         if not last[1].is_keyframe:
             _, i, j = np.intersect1d(last[1].ids, tracks.ids, assume_unique=True, return_indices=True)
             before, now = last[1].now[i], now[j]
-        if len(now) < FEWEST_TRACKS:
+        if len(now) < FEWEST_TRACKS or Layers.TWO in (tracks.layers, last[1].layers):  # the filter chose those
             earlier = last[1]
             if not (tracks.linked and tracks.matches and (earlier.is_keyframe or (earlier.linked and earlier.matches))):
                 return None
