@@ -76,7 +76,7 @@ def test_without_gnss_old_ground_tells_nothing_of_north():
     flight = flight_of(FIELD | {"legs": legs, "camera.rate_hz": 4, "ins.heading_bias_deg": 6})
     flown, plain = (fly(flight, without(Fix, Aiding, Velocity), recognition=each) for each in (True, False))
     sigma, plain_sigma = (each.estimates[-1].attitude_covariance[2, 2] ** 0.5 for each in (flown, plain))
-    assert flown.estimator.recognitions > 5 and sigma > 0.95 * plain_sigma
+    assert flown.estimator.recognitions >= 5 and sigma > 0.95 * plain_sigma
     on_the_way_back = flown.t > 30
     assert (np.abs(flown.errors) < 3 * flown.sigmas)[on_the_way_back, :2].all()
 

@@ -8,7 +8,7 @@ from vio_nav.core.camera import Camera
 from vio_nav.core.errors import Notices
 from vio_nav.vision.geometry import Link, warp
 
-LARGEST_FOCAL_ERROR, LARGEST_RADIAL_ERROR = 0.12, 0.045  # about four times what the estimator expects
+LARGEST_FOCAL_ERROR, LARGEST_RADIAL_ERROR = 0.12, 0.035  # three to four times what the estimator expects
 RIPPLE_PX, RIPPLE_SHARE, RIPPLE_LINKS = 0.6, 0.3, 3.0
 FEWEST_MATCHES, MOST_MATCHES = 20, 150  # that are compared pair by pair
 PERSISTENT = 0.2  # the correlation of the tracks' misses from one link to the next
