@@ -37,14 +37,14 @@ class Isolation:
     def culprit(self, t: float) -> Culprit | None:
         """Asked for when two devices object to the prediction, or the camera insists."""
         solution, excluded = self._recovery.solution, self._exclusions.last
-        if t - self._tried_t < MARGIN_S or solution.monitor.vouches(t):
+        if t - self._tried_t < MARGIN_S or (solution.monitor.vouches(t) and not _has_failed(solution, t)):
             return None
         # False fixes drag the INS along, so once they are excluded the two are no independent witnesses.
         wronged = [source for source, each in excluded.items() if t - each.t < RECENT_S and source is not GNSS]
         onsets = {source: excluded[source].since for source in wronged} | _objections(solution, t)
         strain, camera = _strain(solution, t) + FAILING * len(wronged), solution.monitor
         is_shared = len({source.device for source in onsets}) > 1 and strain > LEAST_STRAIN
-        insists = camera.has_alarm or (camera.objects(t) and t - camera.failed_t < RECENT_S and not camera.failing_s)
+        insists = camera.has_alarm or (_has_failed(solution, t) and not camera.failing_s)
         is_new = t - self._tried_t > RETRY_S or strain > self._tried_strain + RETRY_STRAIN
         if not (is_new and (is_shared or (insists and CAMERA in onsets))):
             return None
@@ -57,18 +57,25 @@ class Isolation:
         if best is None or strains[best] > LEFT_OVER * (_strain(solution, t, best) + FAILING * len(wronged)):
             return None
         if not (is_shared or best is SCENE or _separation(solution, trials[best]) > SEPARATION):
+            self._tried_strain = 0.0  # it may soon matter
             return None
         return Culprit(best, since, wronged)
 
 
+def _has_failed(solution: VisualUpdater, t: float) -> bool:
+    """A link that is refused cuts the window. The next may then pass at a wrong scale, so that one proves little."""
+    return t - solution.monitor.failed_t < RECENT_S / 2
+
+
 def _objections(solution: VisualUpdater, t: float) -> dict[Source, float]:
     """When each began. Real sensors are often strained, so without the camera only those outside their gates count."""
-    found, is_seen = {}, solution.monitor.doubts(t)
+    found, is_seen = {}, solution.monitor.doubts(t) or _has_failed(solution, t)
     for source in SOURCES:
         monitor = source.monitor(solution)
         objects = is_seen if source is CAMERA else monitor.objects(t) and (is_seen or monitor.failing_s > 0)
         if objects and not (monitor.is_faulty or monitor.has_jumped):
-            found[source] = monitor.sound_t - 2 * MARGIN_S
+            failed_t = monitor.failed_t if t - monitor.failed_t < RECENT_S else t
+            found[source] = min(monitor.sound_t, failed_t - MARGIN_S) - 2 * MARGIN_S
     return found
 
 
@@ -97,4 +104,5 @@ def _strain(solution: VisualUpdater, t: float, but_for: Source | None = None) ->
     """The cumulative sums of the sources in use, added up."""
     monitors = [source.monitor(solution) for source in SOURCES if source is not but_for]
     in_use = [monitor for monitor in monitors if not monitor.is_faulty and t - monitor.tested_t < RECENT_S]
-    return sum(math.log(monitor.noise_scale) + FAILING * (monitor.failing_s > 0) for monitor in in_use)
+    failing = [_has_failed(solution, t) if each is solution.monitor else each.failing_s > 0 for each in in_use]
+    return sum(math.log(monitor.noise_scale) for monitor in in_use) + FAILING * sum(failing)
