@@ -184,7 +184,8 @@ class Integrity:
         solution = self._recovery.solution
         smoother, guessed_since = solution.smoother, self._guessed_since
         if smoother.depth_sigma > KNOWN_DEPTH:
-            self._guessed_since = min(guessed_since, t) if solution.last_link.linked else guessed_since
+            is_linked_now = solution.last_link.linked and smoother.times[-1] == t  # a gap between photos is no guess
+            self._guessed_since = min(guessed_since, t) if is_linked_now else guessed_since
             return
         self._guessed_since, level, depth = math.inf, smoother.ground_level, smoother.depth
         if t - guessed_since > LEAST_GUESS_S and t - self._rescaled_t > RESCALE_INTERVAL_S and not solution.scene.moves:
