@@ -4,6 +4,8 @@ The window's tracks are relinearised at each keyframe. A track is marginalised i
 keyframe leaves the window, by which time the scale and the attitudes that it was linearised at have settled.
 """
 
+import math
+
 import numpy as np
 
 from vio_nav.core import rotations
@@ -39,6 +41,7 @@ class Smoother:
         self._visual, self._ground = state.camera.lens.start, state.camera.ground
         self.times: list[float] = []  # of the keyframes
         self._landmarks: list[list[np.ndarray]] = []  # of each, from the tracks that have left the window
+        self._surest = np.zeros((0, 3))  # of each: east, north and their summed variance, when that was least
         self.marginalised: Marginalised | None = None  # the one that the newest pushed out
         self.sway = 0.0  # see `Fit`
 
@@ -163,13 +166,20 @@ class Smoother:
         window.rho[:] = 1 / max(window.top - self.belief.posterior.mean[self._ground], LEAST_DEPTH_M)
 
     def add_keyframe(self, t: float, clone: Clone) -> None:
+        self._note_surest()
         self.times.append(t)
+        self._surest = np.append(self._surest, [[0.0, 0.0, np.inf]], axis=0)
         self._landmarks.append([])
         self.marginalised = None
         for gaussian in self.belief.both:
             gaussian.append(clone.J, clone.shift, clone.noise)
         self._window.nominal.append(clone.nominal)
         self._window.sweeps.append(clone.sweep)
+
+    def _note_surest(self) -> None:
+        variances = keyframes_of(self.belief.posterior.covariance.diagonal()[self._visual :])
+        now = np.column_stack([self.keyframes[:, :2], variances[:, :2].sum(axis=1)])
+        self._surest = np.where(now[:, 2:] < self._surest[:, 2:], now, self._surest)
 
     def keep_newest(self) -> None:
         """Of keyframes that are not linked."""
@@ -240,7 +250,11 @@ class Smoother:
         pose = self.pose(0)
         lens = best.mean[self._filter.camera.lens].copy()
         pose = CameraPose(pose.position.copy(), pose.R_wc)
-        return Marginalised(self.times[0], pose, self.velocity(0), P[:6, :6].copy(), depth, sigma, landmarks, lens)
+        # Odometry error moves the whole window, but what has accrued since this keyframe is not its own.
+        own = self._surest[0, 2] + math.dist(self._surest[0, :2], pose.position[:2]) ** 2
+        shrunk = np.array([math.sqrt(min(own / (P[0, 0] + P[1, 1] + 1e-12), 1.0))] * 2 + [1.0] * 4)
+        covariance = P[:6, :6] * np.outer(shrunk, shrunk)
+        return Marginalised(self.times[0], pose, self.velocity(0), covariance, depth, sigma, landmarks, lens)
 
     def _keep_scale(self, strain: float) -> None:
         """Cancel the pull of the motion's noise on the scale.
@@ -290,5 +304,6 @@ class Smoother:
         first = self._filter.size + KEYFRAME_STATES * keyframe
         for gaussian in self.belief.both:
             gaussian.remove(slice(first, first + KEYFRAME_STATES))
+        self._surest = np.delete(self._surest, keyframe, axis=0)
         del self.times[keyframe], self._landmarks[keyframe]
         del self._window.nominal[keyframe], self._window.sweeps[keyframe]
