@@ -27,7 +27,7 @@ from vio_nav.estimation.sensors.imu_check import ImuCheck
 from vio_nav.estimation.sources import ACCELEROMETER, CAMERA, GNSS, GYRO, SOURCES, VELOCITY, Source
 from vio_nav.estimation.synchronisation.alignment import Motion
 from vio_nav.estimation.window import initialiser
-from vio_nav.estimation.window.visual_updater import LEFT_OUT_SIGMA, MISREAD_SIGMA, VisualUpdater
+from vio_nav.estimation.window.visual_updater import LEFT_OUT_SIGMA, MISREAD_SIGMA, UNKNOWN_DEPTH, VisualUpdater
 
 SHARED_CLIMB = 0.2  # of a climb that the camera sees, which the barometer's innovation must show too
 LEAST_ZOOM = 0.1
@@ -185,7 +185,8 @@ class Integrity:
         smoother, guessed_since = solution.smoother, self._guessed_since
         if smoother.depth_sigma > KNOWN_DEPTH:
             is_linked_now = solution.last_link.linked and smoother.times[-1] == t  # a gap between photos is no guess
-            self._guessed_since = min(guessed_since, t) if is_linked_now else guessed_since
+            if is_linked_now and smoother.depth_sigma > UNKNOWN_DEPTH:
+                self._guessed_since = min(guessed_since, t)
             return
         self._guessed_since, level, depth = math.inf, smoother.ground_level, smoother.depth
         if t - guessed_since > LEAST_GUESS_S and t - self._rescaled_t > RESCALE_INTERVAL_S and not solution.scene.moves:

@@ -117,9 +117,9 @@ class Smoother:
         return move.mean[:3], move.covariance[:3, :3]
 
     def forget_tracks(self) -> None:
-        """Those in the window."""
-        old, self.belief.posterior = self.belief.posterior.mean, self.belief.prior.copy()
-        self.belief.relinearise(old)
+        """Those in the window. The estimate stays: the prior's mean holds pulls that only they balance."""
+        self.belief.prior.mean = self.belief.posterior.mean.copy()
+        self.belief.posterior = self.belief.prior.copy()
         self._window.unlink(*range(len(self._window.nominal)))
 
     def forget_scale(self) -> None:
