@@ -143,6 +143,14 @@ def test_a_source_comes_back_when_it_agrees_again(fault, source):
     assert (source,) in {each.excluded for each in flown.estimates} and not flown.estimates[-1].excluded
 
 
+def test_a_force_bias_that_only_the_camera_can_witness():
+    """The first link after it is refused, and the next would pass at a wrong scale."""
+    alone = FLIGHT | {"legs": [[16, 9, 0, 0], [16, 9, 70, 0.3]], "ins.outage_s": 15, "camera.rate_hz": 10}
+    _, flown = fly_tracks(alone, FAULTS["force bias"](24.3, 1)[0])
+    assert flown.warnings == {"accelerometer"} and np.abs(flown.errors[-1]).max() < 3
+    assert_covered(flown)
+
+
 def test_a_lidar_that_sees_a_leg_from_the_start():
     _, flown = fly_tracks(FLIGHT, with_range(0.7))
     assert flown.warnings == {"rangefinder"} and flown.drift < 0.6 and flown.estimates[-1].depth > 45
