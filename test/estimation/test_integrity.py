@@ -209,6 +209,13 @@ def test_calm_flight_in_haze_is_not_taken_for_the_ground(monkeypatch):
     assert not any(each.is_standing for each in flown.estimates) and flown.is_within_three_sigma
 
 
+def test_a_calm_hover_that_goes_blind_is_not_taken_for_a_landing(monkeypatch):
+    monkeypatch.setattr(path, "ROCKING_DEG", 0)
+    monkeypatch.setattr(path, "GUST_MPS", 0)
+    hover = {"legs": [[8, 9, 0, 0], [22, 0, 0, 0]], "camera.blind_s": [22, 99], "imu.error": 0.3}
+    assert not any(each.is_standing for each in fly_tracks(hover)[1].estimates)
+
+
 def failing_once(monkeypatch, error):
     real, calls = Smoother.link, []
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from vio_nav.estimation.monitor import Monitor
-from vio_nav.estimation.sensors.camera import CameraErrors
+from vio_nav.estimation.sensors.camera import KNOWN_DEPTH, CameraErrors
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.state import VELOCITY, YAW, Nominal
 from vio_nav.estimation.synchronisation.alignment import Motion
@@ -43,7 +43,10 @@ class ZeroVelocity(Sensor):
         self._is_vouched_for |= not (is_blank or sees_motion)
 
     def measure(self, motion: Motion, now: Nominal, covariance: np.ndarray) -> list[Measurement]:
-        self.has_flown |= abs(now.position[2]) > NEAR_GROUND_M
+        is_aloft = (
+            self._camera.depth(now.x) > 2 * NEAR_GROUND_M and self._camera.depth_sigma(now.x, covariance) < KNOWN_DEPTH
+        )
+        self.has_flown |= is_aloft or abs(now.position[2]) > NEAR_GROUND_M
         self._is_low = not self.has_flown or self._camera.depth(now.x) < NEAR_GROUND_M
         self._is_vouched_for |= self.has_flown or covariance[VELOCITY.start, VELOCITY.start] < SLIDING_MPS**2
         self._is_vouched_for |= motion.velocity_is_zero or (motion.range_m or math.inf) < NEAR_GROUND_M
