@@ -79,8 +79,8 @@ class Scene:
             is_astray = was_refused or (has_split and layers is not Layers.ONE)
             if has_second_motion and is_astray and layers is not Layers.TWO:
                 self.kind, self._suspect_t, self._since_t = Kind.LAYER, t, t
-                if t - self._first_t < UNPROVEN_S and not self._is_proven:
-                    self.finding = Kind.LAYER, -math.inf
+                is_unproven = t - self._first_t < UNPROVEN_S and not self._is_proven
+                self.finding = Kind.LAYER, -math.inf if is_unproven else t - SECOND_MOTION_LASTS_S - LEAD_S
         elif (self.kind is Kind.LAYER and layers is Layers.TWO) or (may_rest and self._has_lasted(test, t)):
             self.kind = Kind.GROUND
 
