@@ -56,7 +56,9 @@ def test_a_measurement_s_derivative(kind):
         motion = last_step()[1]
         state.magnetometer.begin(state.belief, motion.field, motion.R_wb)
         now = state.nominal._replace(R_wb=motion.R_wb)
-        found = sensor.measure(motion, moved(now, change), 1e-6 * np.eye(state.size))
+        covariance = 1e-6 * np.eye(state.size)
+        covariance[state.camera.ground, state.camera.ground] += 1e4 * (kind is ZeroVelocity)  # or it is aloft
+        found = sensor.measure(motion, moved(now, change), covariance)
         return np.concatenate([each.residual for each in found]), np.concatenate([each.H for each in found])
 
     zero = np.zeros(a_filter().size)
