@@ -3,7 +3,7 @@
 Every source is tested against a prediction that rests on the IMU. So:
 
 - one that disagrees alone is at fault;
-- where two that are independent disagree, and the camera does not bear the prediction out, the IMU is;
+- where several disagree, or the camera insists, `isolation.py` tries the solution without each suspect;
 - where nothing can decide, the covariance is made to cover both.
 
 The solution is then rolled back to before the fault began.
