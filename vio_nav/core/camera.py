@@ -12,6 +12,7 @@ from vio_nav.core.errors import InputError
 COEFFICIENT_COUNTS = {"plumb_bob": 5, "rational_polynomial": 14, "equidistant": 4}
 UNDISTORT_UNTIL = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 30, 1e-3)  # OpenCV's 5 steps miss by pixels
 WIDEST_PLANE_RADIUS = 3.0  # 72 degrees off the axis; beyond it a fisheye's rays do not fit a plane
+_undistort = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)  # in OpenCV 4, only the former takes criteria
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,11 @@ class Camera:
     def matrix(self) -> np.ndarray:
         return np.array([[self.fx, 0, self.cx], [0, self.fy, self.cy], [0, 0, 1.0]])
 
-    @property
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        return np.array(self.distortion)
+
+    @cached_property
     def focal(self) -> float:
         return (self.fx + self.fy) / 2
 
@@ -76,22 +81,17 @@ class Camera:
         if not len(pixels):
             return np.zeros((0, 2))
         points = np.ascontiguousarray(pixels, dtype=float).reshape(-1, 1, 2)
-        coefficients = np.array(self.distortion)
         if self.model == "equidistant":
-            plane = cv2.fisheye.undistortPoints(points, self.matrix, coefficients)
-        elif hasattr(cv2, "undistortPointsIter"):  # OpenCV 4
-            plane = cv2.undistortPointsIter(points, self.matrix, coefficients, None, None, UNDISTORT_UNTIL)
+            plane = cv2.fisheye.undistortPoints(points, self.matrix, self._coefficients)
         else:
-            plane = cv2.undistortPoints(points, self.matrix, coefficients, criteria=UNDISTORT_UNTIL)
+            plane = _undistort(points, self.matrix, self._coefficients, R=None, P=None, criteria=UNDISTORT_UNTIL)
         return plane.reshape(-1, 2)
 
     def to_pixels(self, plane: np.ndarray) -> np.ndarray:
         """The inverse of `to_plane`, for shape (..., 2). cv2.projectPoints would also compute unused Jacobians."""
         if len(self.distortion) > 8 and plane.size:  # a thin prism or a tilted sensor
             points, still = np.insert(plane.reshape(-1, 2), 2, 1.0, axis=1), np.zeros(3)
-            return cv2.projectPoints(points, still, still, self.matrix, np.array(self.distortion))[0].reshape(
-                plane.shape
-            )
+            return cv2.projectPoints(points, still, still, self.matrix, self._coefficients)[0].reshape(plane.shape)
         x, y = plane[..., 0], plane[..., 1]
         r2 = x * x + y * y
         if self.model == "equidistant":

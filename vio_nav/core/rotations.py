@@ -17,7 +17,10 @@ BODY_FROM_DOWNWARD_CAMERA = np.array([[0.0, -1, 0], [-1, 0, 0], [0, 0, -1]])  # 
 
 
 def exp(rotation_vector: np.ndarray) -> np.ndarray:
-    return cv2.Rodrigues(rotation_vector)[0]
+    x, y, z = np.asarray(rotation_vector).tolist()
+    angle = math.hypot(x, y, z)
+    gain = math.tan(angle / 2) / angle if angle else 0.5
+    return matrix_from_xyzw((x * gain, y * gain, z * gain, 1.0))
 
 
 def log(R: np.ndarray) -> np.ndarray:
@@ -45,16 +48,16 @@ def tilt_and_heading(R: np.ndarray) -> np.ndarray:
 def integrated(R: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """R after each of the small body `turns` (n, 3) in order: halfway through each (n, 3, 3), and at the end."""
     x, y, z, w = 0.0, 0.0, 0.0, 1.0
-    halfway = []
+    halfway: list[float] = []
     for a, b, c in (turns / 2).tolist():
         gain = 1 + (a * a + b * b + c * c) / 3  # the tangent of the half angle
         a, b, c = a * gain, b * gain, c * gain
         dx, dy, dz, dw = w * a + y * c - z * b, w * b + z * a - x * c, w * c + x * b - y * a, -x * a - y * b - z * c
-        halfway.append((x + dx / 2, y + dy / 2, z + dz / 2, w + dw / 2))
+        halfway += x + dx / 2, y + dy / 2, z + dz / 2, w + dw / 2
         x, y, z, w = x + dx, y + dy, z + dz, w + dw
-    q = np.array([*halfway, (x, y, z, w)])
+    q = np.array([*halfway, x, y, z, w]).reshape(-1, 4)
     products = (q[:, :, None] * q[:, None]).reshape(-1, 16)
-    matrices = R @ (products.dot(_MATRIX_FROM_PRODUCTS) / products[:, ::5].sum(axis=1)[:, None]).reshape(-1, 3, 3)
+    matrices = R @ (products.dot(_MATRIX_FROM_PRODUCTS) / products.dot(_NORM_FROM_PRODUCTS)).reshape(-1, 3, 3)
     return matrices[:-1], matrices[-1]
 
 
@@ -81,6 +84,7 @@ def _matrix_from_products() -> np.ndarray:
 
 
 _MATRIX_FROM_PRODUCTS = _matrix_from_products()
+_NORM_FROM_PRODUCTS = np.eye(4).reshape(16, 1)
 
 
 def xyzw_from_matrix(R: np.ndarray) -> Quaternion:

@@ -1,30 +1,11 @@
 """The two Gaussians of the smoother, which every operation but vision's must change alike."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.state import KEYFRAME_STATES, POSITION, VELOCITY, YAW
-
-
-def relinearised(gaussian: Gaussian, old: np.ndarray, new: np.ndarray, size: int, pairs: list[int]) -> Gaussian:
-    """The Gaussian for models linearised at `new`, if it suited those at `old`.
-
-    `size` states precede the keyframes, and among those `pairs` are the first of each east and north.
-
-    Turning the whole flight about the vertical changes nothing that IMU and camera sense. That direction of the state
-    depends on the estimate, and a covariance that did not follow it would find north in its own corrections.
-    With s the change of that direction, and e the unit vector of the heading error:
-
-        P <- T P T^T,    T = I + s e^T
-    """
-    east = np.array([*pairs, *range(size, len(old), KEYFRAME_STATES)])
-    change, sweep = new - old, np.zeros(len(old))
-    sweep[east], sweep[east + 1] = -change[east + 1], change[east]
-    turn = east[len(pairs) :] + 3  # a keyframe's rotation counts from its nominal attitude, which halves the effect
-    sweep[turn], sweep[turn + 1] = -change[turn + 1] / 2, change[turn] / 2
-    P = gaussian.covariance
-    pair = np.array([sweep, P[YAW] + sweep * (P[YAW, YAW] / 2)])
-    return Gaussian(gaussian.mean + sweep * (gaussian.mean[YAW] - new[YAW]), P + pair.T.dot(pair[::-1].copy()))
 
 
 class Belief:
@@ -59,10 +40,31 @@ class Belief:
 
     def relinearise(self, old: np.ndarray) -> None:
         """Call when a measurement has moved `posterior` away from `old`."""
-        self.prior, self.posterior = (self.moved_to(each, old, self.posterior.mean) for each in self.both)
+        self.carry_over(self.both, old, self.posterior.mean)
 
-    def moved_to(self, gaussian: Gaussian, old: np.ndarray, new: np.ndarray) -> Gaussian:
-        return relinearised(gaussian, old, new, self.size, self.level_pairs) if self.turns_freely else gaussian
+    def carry_over(self, gaussians: Iterable[Gaussian], old: np.ndarray, new: np.ndarray) -> None:
+        """Make Gaussians that suit models linearised at `old` suit those at `new`.
+
+        Turning the whole flight about the vertical changes nothing that IMU and camera sense. That direction of the
+        state depends on the estimate, and a covariance that did not follow it would find north in its own corrections.
+        With s the change of that direction, and e the unit vector of the heading error:
+
+            P <- T P T^T,    T = I + s e^T
+        """
+        if not self.turns_freely:
+            return
+        change, sweep = (new - old).tolist(), [0.0] * len(old)
+        for east in self.level_pairs:
+            sweep[east : east + 2] = -change[east + 1], change[east]
+        for first in range(self.size, len(old), KEYFRAME_STATES):
+            x, y, _, turn_x, turn_y = change[first : first + 5]
+            # A keyframe's rotation counts from its nominal attitude, which halves the effect.
+            sweep[first : first + 5] = -y, x, 0.0, -turn_y / 2, turn_x / 2
+        s, heading = np.array(sweep), new[YAW]
+        for gaussian in gaussians:
+            half = gaussian.covariance[YAW] + s * (gaussian.covariance[YAW, YAW] / 2)
+            gaussian.mean = gaussian.mean + s * (gaussian.mean[YAW] - heading)
+            gaussian.add_products(np.array([s, half]), np.array([half, s]))
 
     def move(self, states: slice | int | np.ndarray, change: np.ndarray | float) -> None:
         for gaussian in self.both:
@@ -96,9 +98,9 @@ class Belief:
         G[east], G[east + 1] = J
         for gaussian in self.both:
             P = gaussian.covariance
-            half = G.dot(P[states] + P[states, states].dot(G.T) / 2)
+            half = P[states] + P[states, states].dot(G.T) / 2
             gaussian.mean += G.dot(gaussian.mean[states])
-            P += half + half.T
+            gaussian.add_products(np.concatenate([G.T, half]), np.concatenate([half, G.T]))
 
     def inflate_states(self, states: slice, sigma: float | np.ndarray) -> None:
         self.inflate(np.eye(states.stop)[states] * np.reshape(sigma, (-1, 1)))

@@ -25,7 +25,6 @@ from vio_nav.estimation.setup.time_offset import CAPTURED_S
 from vio_nav.estimation.state import CameraPose
 from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.estimation.velocity_loop import VelocityLoop
-from vio_nav.estimation.window.reprojection import undistorted
 from vio_nav.estimation.window.visual_updater import VisualUpdater
 from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.tracker import Tracker, Tracks
@@ -169,12 +168,8 @@ class FusedMethod:
         if not (tracks.linked and vision.is_usable):
             return 0
         with self._stage("solve"):
-            lens = smoother.lens
-            points = Tracks(tracks.ids, undistorted(tracks.before.T, lens).T, undistorted(tracks.now.T, lens).T)
-            earlier = None
-            if older.linked:
-                earlier = replace(older, before=undistorted(older.before.T, lens).T), smoother.pose(last - 1)
-            seen = sighting(points, newest, smoother.pose(last), earlier, KEYFRAME_WEIGHT)
+            earlier = (older, smoother.pose(last - 1)) if older.linked else None
+            seen = sighting(tracks, newest, smoother.pose(last), earlier, KEYFRAME_WEIGHT, smoother.undistorted)
             if seen is None:
                 return 0
             solution = three_frames.solve(seen)

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs, dpstrf, dtrtri, dtrtrs
+from scipy.linalg.blas import dgemm
+from scipy.linalg.lapack import dgesv, dpotrf, dpotrs, dpstrf, dtrtri, dtrtrs
 
 RANK_TOLERANCE = 1e-11  # of a unit diagonal: less is rounding
 
@@ -32,14 +33,20 @@ class Gaussian:
         whitener = dtrtri(root, lower=True)[0]
         rows = whitener.dot(HP)
         self.mean += whitener.dot(values - H.dot(self.mean[:n])).dot(rows)
-        self.covariance -= rows.T.dot(rows)
+        self.add_products(rows, rows, -1.0)
+
+    def add_products(self, left: np.ndarray, right: np.ndarray, gain: float = 1.0) -> None:
+        """Add gain left^T right, which must be symmetric, to the covariance in place."""
+        self.covariance = dgemm(gain, left.T, right.T, 1.0, self.covariance.T, trans_b=True, overwrite_c=True).T
 
     def append(self, J: np.ndarray, shift: np.ndarray, noise: np.ndarray) -> None:
         """Add the states J x + shift + w, from the leading states. `noise` is the covariance of w."""
         n = J.shape[1]
         cross = J.dot(self.covariance[:n])
         self.mean = np.concatenate([self.mean, J.dot(self.mean[:n]) + shift])
-        self.covariance = np.block([[self.covariance, cross.T], [cross, _symmetric(cross[:, :n].dot(J.T) + noise)]])
+        old, P = len(self.covariance), np.empty((len(self.mean), len(self.mean)))
+        P[:old, :old], P[old:, :old], P[:old, old:] = self.covariance, cross, cross.T
+        P[old:, old:], self.covariance = _symmetric(cross[:, :n].dot(J.T) + noise), P
 
     def redefine(self, states: slice, J: np.ndarray, shift: np.ndarray, noise: np.ndarray) -> None:
         """Let these states be J x + shift + w from now on."""
@@ -49,8 +56,9 @@ class Gaussian:
         self.covariance[states], self.covariance[:, states] = rows, rows.T
 
     def remove(self, states: slice) -> None:
-        self.mean = np.delete(self.mean, states)
-        self.covariance = np.delete(np.delete(self.covariance, states, 0), states, 1)
+        start, stop, P = states.start, states.stop, self.covariance
+        self.mean, P = (np.concatenate([each[:start], each[stop:]]) for each in (self.mean, P))
+        self.covariance = np.concatenate([P[:, :start], P[:, stop:]], axis=1)
 
 
 class Update:
@@ -77,6 +85,14 @@ class Update:
         """The covariance costs more than the mean, and is on demand."""
         rows = dtrtrs(self._root, self._rows, lower=True)[0]
         return Gaussian(self.mean, self._prior.covariance - rows.T.dot(rows))
+
+
+def solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """np.linalg.solve, at a fifth of its cost for a small matrix."""
+    *_, x, failed = dgesv(matrix, right)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is singular")
+    return np.asarray(x)
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:

@@ -9,6 +9,8 @@ from enum import Enum
 
 import numpy as np
 
+from vio_nav.estimation.gaussian import solved
+
 GATES = {1: 16.0, 2: 19.3, 3: 22.1}  # chi-square by degrees of freedom, each as rare as four sigma
 JUMP = 4.0  # gates
 TOLERATED_NIS = 2.0  # per degree of freedom: at this the noise scale neither grows nor fades
@@ -60,9 +62,8 @@ class Monitor:
 
     def test(self, t: float, residual: np.ndarray, covariance: np.ndarray) -> bool:
         """Whether an innovation of this covariance is within the gate."""
-        sigma, freedom = np.sqrt(covariance.diagonal()), len(residual)
-        whitened = residual / sigma
-        nis = whitened.dot(whitened if freedom == 1 else np.linalg.solve(covariance / sigma / sigma[:, None], whitened))
+        whitened, freedom = residual / np.sqrt(covariance.diagonal()), len(residual)
+        nis = float(residual.dot(solved(covariance, residual)))
         passes, dt = bool(nis <= GATES[freedom]), self._elapsed_s(t)
         if passes:
             share, before = max(-math.expm1(-dt / MEAN_TIME_S), 1e-9), self.noise_scale

@@ -10,6 +10,7 @@ import cv2
 import numpy as np
 
 from vio_nav.core.camera import WIDEST_PLANE_RADIUS, Camera
+from vio_nav.vision.geometry import lengths
 
 GRID_CELLS = 8  # along the longer side
 SHADING = 2.5  # grey levels: more than noise and rounding leave
@@ -60,8 +61,8 @@ class View:
                 self._spare = 2 * spare
             pixels *= 2 if effort.halved else 1
             plane = self.camera.to_plane(pixels)
-            found, usable = Features(pixels, plane, descriptors), np.hypot(*plane.T) < WIDEST_PLANE_RADIUS
-            self._features[effort] = found if usable.all() else Features(*(each[usable] for each in found))
+            found, usable = Features(pixels, plane, descriptors), lengths(plane) < WIDEST_PLANE_RADIUS
+            self._features[effort] = found if all(usable.tolist()) else Features(*(each[usable] for each in found))
         return self._features[effort]
 
     @property
@@ -76,7 +77,7 @@ class View:
         if not effort.steered:
             return plane
         spare = self.camera.to_plane(self._spare)
-        return np.concatenate([plane, spare[np.hypot(*spare.T) < WIDEST_PLANE_RADIUS]])
+        return np.concatenate([plane, spare[lengths(spare) < WIDEST_PLANE_RADIUS]])
 
 
 def east_in_image(R_wc: np.ndarray) -> float:
@@ -158,6 +159,6 @@ def nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarr
     if not len(points) or not len(among):
         return np.full(len(points), np.inf), np.zeros(len(points), int)
     excess = points.dot(-2 * among.T)
-    excess += among[:, 0] ** 2 + among[:, 1] ** 2
+    excess += lengths(among) ** 2
     index = excess.argmin(axis=1)
-    return np.hypot(*(points - among[index]).T), index
+    return lengths(points - among.take(index, 0)), index

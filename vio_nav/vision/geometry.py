@@ -10,6 +10,7 @@ MOSTLY_PLANAR = 0.85  # above this share of matches on one plane, an epipolar se
 LEAST_MOVING = 0.25  # of the matches
 WIDEST_PARALLAX = 0.15  # of a match from the dominant plane, in focal lengths
 SHALLOWEST_RAY = 0.2  # sine of the least angle below the horizon
+PAIR = np.ones(2)  # a product with it adds x and y, at a third of the cost of `sum`
 
 
 class Link(NamedTuple):
@@ -24,6 +25,10 @@ def warp(homography: np.ndarray, points: np.ndarray) -> np.ndarray:
     return cv2.perspectiveTransform(points.reshape(-1, 1, 2), homography).reshape(points.shape)
 
 
+def lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt((vectors * vectors).dot(PAIR))
+
+
 def verify(before: np.ndarray, now: np.ndarray, tolerance: float) -> Link | None:
     """Keep the matches that one camera motion explains, over ground of any shape."""
     if len(before) < FEWEST_MATCHES:
@@ -35,17 +40,19 @@ def verify(before: np.ndarray, now: np.ndarray, tolerance: float) -> Link | None
     if homography is None:
         return None
     inlier = mask.ravel() > 0
-    if inlier.sum() < FEWEST_MATCHES or not _is_plausible(homography, before[inlier].mean(axis=0)):
+    count = np.count_nonzero(inlier)
+    if count < FEWEST_MATCHES or not _is_plausible(homography, *(inlier.dot(before) / count).tolist()):
         return None
-    near = np.flatnonzero(np.hypot(*(warp(homography, before) - now).T) < WIDEST_PARALLAX)
-    if inlier.sum() < MOSTLY_PLANAR * len(near):
-        inlier[near[epipolar_inliers(before[near], now[near], tolerance / 2)]] = True
-    return Link(before[inlier], now[inlier], homography)
+    if count < MOSTLY_PLANAR * len(before):
+        near = (lengths(warp(homography, before) - now) < WIDEST_PARALLAX).nonzero()[0]
+        if count < MOSTLY_PLANAR * len(near):
+            inlier[near[epipolar_inliers(before[near], now[near], tolerance / 2)]] = True
+    return Link(before.compress(inlier, 0), now.compress(inlier, 0), homography)
 
 
 def verify_moving_first(before: np.ndarray, now: np.ndarray, tolerance: float) -> Link | None:
     """If a good part of the view moves as one, that is the ground, even if more of it stands still."""
-    moving = np.hypot(*(now - before).T) > tolerance
+    moving = lengths(now - before) > tolerance
     count = np.count_nonzero(moving)
     if len(before) - count >= FEWEST_MATCHES and count >= max(2 * FEWEST_MATCHES, LEAST_MOVING * len(before)):
         link = verify(before[moving], now[moving], tolerance)
@@ -60,17 +67,17 @@ def epipolar_inliers(before: np.ndarray, now: np.ndarray, tolerance: float) -> n
     except cv2.error:
         mask = None
     if mask is None or not mask.any():  # points that have not moved at all define no epipole
-        return np.hypot(*(now - before).T) < tolerance
+        return lengths(now - before) < tolerance
     return mask.ravel() > 0
 
 
-def _is_plausible(homography: np.ndarray, centre: np.ndarray) -> bool:
-    """Whether the map neither mirrors, nor crushes, nor stretches the ground around `centre`."""
-    step = 0.01
-    corners = warp(homography, centre + np.array([[0, 0], [step, 0], [0, step]]))
-    (a, b), (c, d) = ((corners[1:] - corners[0]) / step).tolist()
-    area = a * d - b * c
-    return 0.15 < area < 7 and a * a + b * b + c * c + d * d < 3 * area
+def _is_plausible(homography: np.ndarray, x: float, y: float) -> bool:
+    """Whether the map neither mirrors, nor crushes, nor stretches the ground around this point."""
+    (ux, uy, u1), (vx, vy, v1), (wx, wy, w1) = homography.tolist()
+    u, v, w = ux * x + uy * y + u1, vx * x + vy * y + v1, wx * x + wy * y + w1
+    a, b, c, d = ux * w - u * wx, uy * w - u * wy, vx * w - v * wx, vy * w - v * wy  # its Jacobian, times w^2
+    area, unit = a * d - b * c, w * w * w * w
+    return 0.15 * unit < area < 7 * unit and a * a + b * b + c * c + d * d < 3 * area
 
 
 def level(plane: np.ndarray, R_wc: np.ndarray) -> np.ndarray:
@@ -78,19 +85,28 @@ def level(plane: np.ndarray, R_wc: np.ndarray) -> np.ndarray:
 
     Takes (..., n, 2) points with (..., 3, 3) attitudes.
     """
-    R_cw = np.swapaxes(R_wc, -1, -2)
-    rays = plane @ R_cw[..., :2, :] + R_cw[..., 2:, :]
-    down = -rays[..., 2:]
-    steep = down > SHALLOWEST_RAY * np.hypot(rays[..., :1], rays[..., 1:2])
-    return rays[..., :2] / np.where(steep, down, np.nan)
+    rays = R_wc[..., :2] @ plane.swapaxes(-1, -2) + R_wc[..., 2:]
+    east, north, down = rays[..., :1, :], rays[..., 1:2, :], -rays[..., 2:, :]
+    down[down <= SHALLOWEST_RAY * np.sqrt(east * east + north * north)] = np.nan
+    return (rays[..., :2, :] / down).swapaxes(-1, -2)
 
 
 def parallax(before: np.ndarray, now: np.ndarray, R_now_before: np.ndarray) -> float:
     """The median image motion that the camera's rotation does not explain."""
-    return median(np.hypot(*(warp(R_now_before, before) - now).T))
+    return median(lengths(warp(R_now_before, before) - now))
+
+
+def shared(ids: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Indices into two ascending id arrays of the ids that both hold."""
+    if not len(among):
+        return np.zeros(0, int), np.zeros(0, int)
+    at = among.searchsorted(ids)
+    found = (among.take(at, mode="clip") == ids).nonzero()[0]
+    return found, at[found]
 
 
 def median(values: np.ndarray) -> float:
     """The upper median of a 1-D array, at a tenth of np.median's cost."""
-    middle = len(values) // 2
-    return float(np.partition(values, middle)[middle])
+    middle, values = len(values) // 2, values.copy()
+    values.partition(middle)
+    return float(values[middle])

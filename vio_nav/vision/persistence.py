@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.vision.features import View
-from vio_nav.vision.geometry import warp
+from vio_nav.vision.geometry import shared, warp
 from vio_nav.vision.refinement import refine
 
 SHORTEST_S, LONGEST_S = 0.9, 4.2  # between the two views
@@ -41,7 +41,7 @@ class PersistenceTest:
         if t - self._tested_t < INTERVAL_S:
             return None
         for old in kept:
-            _, i, j = np.intersect1d(ids, old.ids, assume_unique=True, return_indices=True)
+            i, j = shared(ids, old.ids)
             if len(i) >= FEWEST_TRACKS and t - old.t > SHORTEST_S and _is_as_near(old.homography, old.points[j]):
                 i, j, self._tested_t = i[:MOST_TRACKS], j[:MOST_TRACKS], t
                 _, matches, _ = refine(old.view, view, old.points[j], points[i], old.homography, coarse=False)
@@ -50,5 +50,5 @@ class PersistenceTest:
 
 
 def _is_as_near(homography: np.ndarray, points: np.ndarray) -> bool:
-    zoom = warp(homography, points).std(axis=0).sum() / max(points.std(axis=0).sum(), 1e-9)
-    return bool(1 / LARGEST_ZOOM < zoom < LARGEST_ZOOM)
+    before, now = np.array([points, warp(homography, points)]).std(axis=1).sum(axis=1).tolist()
+    return bool(before / LARGEST_ZOOM < now < before * LARGEST_ZOOM)

@@ -29,9 +29,9 @@ def resect(old: Marginalised, link: Link, guess: CameraPose, lens: np.ndarray) -
     depths = np.full(len(link.before), old.depth)
     if len(old.landmarks):
         depths = old.landmarks[nearest(link.before, old.landmarks[:, :2])[1], 2]
-    bearings = level(undistorted(link.before.T, old.lens).T, old.pose.R_wc)
+    bearings = level(undistorted(link.before, old.lens), old.pose.R_wc)
     points = old.pose.position + depths[:, None] * np.insert(bearings, 2, -1.0, axis=1)
-    seen = undistorted(link.now.T, lens).T
+    seen = undistorted(link.now, lens)
     below = guess.position[2] - points[:, 2:]
     start = points[:, :2] - level(seen, guess.R_wc) * below
     usable = np.isfinite(start[:, 0])

@@ -125,27 +125,26 @@ def _constraints(
     """A, b and a feasible start. Without parallax there are no constraints."""
     cameras, landmarks, _ = bearings.shape
     differences, M = DIFFERENCES[cameras], UNKNOWN_DIFFERENCES[cameras]
+    everyone = np.ones(landmarks)  # a product with it is a sum, and quicker
 
     # Each landmark gives M x + climb + h parallax = 0. Projecting off its parallax removes h.
-    by_landmark = bearings.transpose(1, 0, 2)
-    parallax = (differences @ by_landmark).reshape(landmarks, -1)
-    climb = (differences * heights @ by_landmark).reshape(landmarks, -1)
-    size = np.sqrt(np.einsum("ni,ni->n", parallax, parallax))
-    if size.sum() < LEAST_PARALLAX * landmarks:
+    by_camera = bearings.swapaxes(1, 2).reshape(cameras, -1)
+    parallax = differences.dot(by_camera).reshape(-1, landmarks)
+    climb = (differences * heights).dot(by_camera).reshape(-1, landmarks)
+    size = np.sqrt(np.add.reduce(parallax * parallax))
+    if size.dot(everyone) < LEAST_PARALLAX * landmarks:
         return np.zeros((0, len(M))), np.zeros(0), predicted
-    along = parallax / (size[:, None] + 1e-12)
-    normal = landmarks * np.eye(len(M)) - along.T.dot(along)
-    right = np.einsum("ni,ni->n", along, climb).dot(along) - climb.sum(axis=0)
-    strengths, directions, _ = dsyev(normal)
-    kept = directions[:, 1:].T  # the weakest direction is the scale, which the objective sets
-    b = kept.dot(right) / np.maximum(strengths[1:], 1e-12)
+    along = parallax / (size + 1e-12)
+    right = along.dot(np.add.reduce(along * climb)) - climb.dot(everyone)
+    removed, directions, _ = dsyev(along.dot(along.T))  # the normal matrix is `landmarks` I less this
+    kept = directions[:, :-1].T  # the weakest direction is the scale, which the objective sets
+    b = kept.dot(right) / np.maximum(landmarks - removed[:-1], 1e-12)
 
     # Start at the predicted distance, on the side where the landmarks lie below: the other has a mirror minimum.
-    scale_direction = directions[:, 0]
-    side = -scale_direction.dot(parallax.sum(axis=0))
+    scale_direction, base, wanted = directions[:, -1], b.dot(kept), M.dot(predicted)
+    side = -scale_direction.dot(parallax.dot(everyone))
     if abs(side) < LEAST_PARALLAX * landmarks:  # a vertical climb has no side
-        side = scale_direction.dot(M.dot(predicted))
-    base, wanted = b.dot(kept), M.dot(predicted)
+        side = scale_direction.dot(wanted)
     length = math.sqrt(max(wanted.dot(wanted) - base.dot(base), 0.0))
     start = INVERSE_DIFFERENCES[cameras].dot(base + math.copysign(length, side) * scale_direction)
     return kept.dot(M), b, start

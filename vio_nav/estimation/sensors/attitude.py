@@ -8,7 +8,7 @@ from vio_nav.core import rotations
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.monitor import Monitor
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor, relative
-from vio_nav.estimation.state import ATTITUDE, Layout, Nominal, Transition
+from vio_nav.estimation.state import ATTITUDE, EYE, Layout, Nominal, Transition
 from vio_nav.estimation.synchronisation.alignment import Motion
 
 DEFAULT_SIGMA = np.radians([1.0, 1.0, 5.0])
@@ -47,7 +47,7 @@ class InsAttitude(Sensor):
     def errors(self, R_ins: np.ndarray, size: int) -> np.ndarray:
         """The matrix that takes the state to the tilt (2) and heading errors at this reading."""
         E = np.zeros((3, size))
-        E[:, self._slow] = E[:, self._fast] = np.eye(3)
+        E[:, self._slow] = E[:, self._fast] = EYE
         E[2, self.heading], E[2, self._compass] = 1, R_ins[:2, 0]
         return E
 
@@ -58,7 +58,7 @@ class InsAttitude(Sensor):
         H = self.errors(motion.R_wb, len(now.x))
         residual = difference - H.dot(now.x)
         residual[2] = math.remainder(residual[2], math.tau)
-        H[:, ATTITUDE] = -np.eye(3)
+        H[:, ATTITUDE] = -EYE
         noise = 1e-10
         if now.is_inertial:
             noise = NOISE**2 + (TIMING_S + motion.attitude_age_s) ** 2 * now.rate.dot(now.rate)
@@ -81,6 +81,6 @@ def plumb_line(force: np.ndarray, now: Nominal, dt: float) -> Measurement:
     """The tilt by the mean specific force, for as long as nothing better is known."""
     east, north, up = now.R_wb.dot(force).tolist()
     H = np.zeros((2, len(now.x)))
-    H[:, ATTITUDE] = np.eye(3)[:2]
+    H[:, ATTITUDE] = EYE[:2]
     residual = np.array([math.atan2(north, up), -math.atan2(east, up)])
     return Measurement(residual, H, np.full(2, PLUMB_NOISE / dt), None)

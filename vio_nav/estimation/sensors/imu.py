@@ -81,12 +81,12 @@ class Imu(Sensor):
     def carry(self, step: Transition, span: ImuSpan, now: Nominal, moves: bool = True) -> Carried:
         """Fill in the attitude's rows of the step, and unless `moves` is off those of position and velocity."""
         carried, F, dt = self.integrate(span, now), step.F, step.dt
-        weighted = carried.attitudes * span.dt[:, None, None]
-        by_bias = -weighted.sum(axis=0)
-        F[ATTITUDE, self.gyro_bias], F[ATTITUDE, self._gyro_scale] = (
-            by_bias,
-            -(weighted * span.rates[:, None]).sum(axis=0),
-        )
+
+        def summed(matrices: np.ndarray) -> np.ndarray:
+            return -span.dt.dot(matrices.reshape(-1, 9)).reshape(3, 3)
+
+        F[ATTITUDE, self.gyro_bias] = by_bias = summed(carried.attitudes)
+        F[ATTITUDE, self._gyro_scale] = summed(carried.attitudes * span.rates[:, None])
         gyro_noise, force_noise = self._noise(span, dt, carried)
         step.Q[ATTITUDE, ATTITUDE] += gyro_noise * dt
         if moves:
@@ -94,7 +94,7 @@ class Imu(Sensor):
             F[VELOCITY, ATTITUDE], F[VELOCITY, self.gyro_bias] = by_turn, by_turn.dot(by_bias) / 2
             F[VELOCITY, self._gyro_scale] = by_turn.dot(F[ATTITUDE, self._gyro_scale]) / 2
             F[VELOCITY, self._force_bias] = by_bias
-            F[VELOCITY, self._force_scale] = -(weighted * span.forces[:, None]).sum(axis=0)
+            F[VELOCITY, self._force_scale] = summed(carried.attitudes * span.forces[:, None])
             F[POSITION, ATTITUDE.start :], F[POSITION, VELOCITY] = F[VELOCITY, ATTITUDE.start :] * (dt / 2), EYE * dt
             step.add_velocity_noise(force_noise * dt)
         return carried

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.core.samples import Attitude, RawImu
-from vio_nav.vision.geometry import warp
+from vio_nav.estimation.gaussian import solved
+from vio_nav.vision.geometry import shared, warp
 from vio_nav.vision.ground import Layers
 from vio_nav.vision.tracker import Tracks
 
 LONGEST_FRAME_S, FEWEST_TRACKS = 0.7, 8
 FEWEST_FRAMES = 12
 SPAN_S, MEMORY_S, LONGEST_GAP_S = 0.24, 30.0, 0.26
+RIDGE = 1e-9 * np.eye(4)
 
 
 class Step(NamedTuple):
@@ -39,8 +41,8 @@ class ImageSteps:
             return None
         before, now = tracks.before, tracks.now
         if not last[1].is_keyframe:
-            _, i, j = np.intersect1d(last[1].ids, tracks.ids, assume_unique=True, return_indices=True)
-            before, now = last[1].now[i], now[j]
+            i, j = shared(last[1].ids, tracks.ids)
+            before, now = last[1].now.take(i, 0), now.take(j, 0)
         if len(now) < FEWEST_TRACKS or Layers.TWO in (tracks.layers, last[1].layers):  # the filter chose those
             earlier = last[1]
             if not (tracks.linked and tracks.matches and (earlier.is_keyframe or (earlier.linked and earlier.matches))):
@@ -52,10 +54,11 @@ class ImageSteps:
 
 
 def _fitted_turn(before: np.ndarray, now: np.ndarray) -> np.ndarray:
-    """The flow of a small rotation and a zoom, in least squares. Points are complex numbers here."""
-    p, flow = (before + now).dot([0.5, 0.5j]), (now - before).dot([1, 1j])
-    basis = np.array([1j + p * p.imag, -1 - p * p.real, -1j * p, p])
-    return np.linalg.solve(basis.conj().dot(basis.T).real + 1e-9 * np.eye(4), basis.conj().dot(flow).real)[:3]
+    """The flow of a small rotation and a zoom, in least squares."""
+    (x, y), (u, v) = (before + now).T / 2, (now - before).T
+    rows = np.concatenate([x * y, 1 + y * y, -1 - x * x, -x * y, y, -x, x, y, u, v]).reshape(5, -1)
+    normal = rows[:4].dot(rows.T)
+    return solved(normal[:, :4] + RIDGE, normal[:, 4])[:3]
 
 
 class Angles:

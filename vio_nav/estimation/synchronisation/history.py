@@ -158,7 +158,7 @@ class History:
 
     def angular_velocity(self, t: float, R_wb: np.ndarray) -> np.ndarray:
         """In the world frame, just before t. `R_wb` is the attitude at t."""
-        return rotations.log(R_wb @ self.attitude(t - RATE_WINDOW_S).T) / RATE_WINDOW_S
+        return rotations.log(R_wb.dot(self.attitude(t - RATE_WINDOW_S).T)) / RATE_WINDOW_S
 
     def velocity(self, t: float) -> np.ndarray:
         return np.array(self._velocity(t))
@@ -168,9 +168,9 @@ class History:
         if end < start:
             return -self.travel(end, start)
         times = self.velocities.times
-        knots = np.array([start, *times[bisect_right(times, start) : bisect_left(times, end)], end])
-        vectors = np.array([self._velocity(t) for t in knots.tolist()])
-        return (knots[1:] - knots[:-1]) @ (vectors[1:] + vectors[:-1]) / 2
+        knots = [start, *times[bisect_right(times, start) : bisect_left(times, end)], end]
+        weights = [(after - before) / 2 for before, after in zip([start, *knots], [*knots[1:], end], strict=False)]
+        return np.dot(weights, [self._velocity(t) for t in knots])
 
     def height(self, t: float) -> float:
         if not self.heights.times:

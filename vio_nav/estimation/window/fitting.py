@@ -55,7 +55,7 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float) 
     linear = reprojection.linearise(state, nominal, sweeps, window.top, window.steps, rho)
     squared = (linear.residual[0] ** 2 + linear.residual[1] ** 2) / window.steps.spread
     counts = np.bincount(window.steps.keyframe)
-    typical = [median(part) if len(part) else 0.0 for part in np.split(squared, np.cumsum(counts)[:-1])]
+    typical = [median(squared[part]) if part.start < part.stop else 0.0 for part in window.steps.links()]
     variance = np.maximum(NOISE_MARGIN**2 * np.array(typical) / np.log(4), (LEAST_NOISE_PX / focal_px) ** 2)
     weight = DEGREES_OF_FREEDOM / (DEGREES_OF_FREEDOM * np.repeat(variance, counts) + squared) / window.steps.spread
     usual_px = math.sqrt(median(np.append(variance[:-1], 0.0))) * focal_px  # the newest link has not been fitted yet
@@ -84,7 +84,8 @@ def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, k
     at, noise_px = start, math.inf
     for _ in range(MOST_ITERATIONS):
         if mean is not at:
-            prior, at = belief.moved_to(prior, at, mean), mean
+            belief.carry_over([prior := prior.copy()], at, mean)
+            at = mean
         fit = fit_at(window, mean[visual:], rho, focal_px)
         reduced = reprojection.reduce(fit.state, window.top, window.steps, rho, fit.linear, fit.weight, fit.relief)
         if not knows_depth:
@@ -94,8 +95,7 @@ def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, k
         change = step[visual:]
         share = _trusted_share(fit.state, change)
         mean = mean + share * step
-        rho_step = reduced.rho_step - reduced.rho_by_state.dot(reduced.turns.dot(change))
-        rho = np.clip(rho + share * rho_step, 0.3 * rho, 3 * rho)
+        rho = np.clip(rho + share * reduced.rho_step(change), 0.3 * rho, 3 * rho)
         is_settled = change.dot(reduced.information).dot(change) < SETTLED * newest
         is_settled &= fit.is_close or fit.noise_px > STALLED * noise_px  # the landmarks' depths may still be moving
         noise_px = fit.noise_px
@@ -106,10 +106,8 @@ def optimise(window: Window, prior: Gaussian, belief: Belief, focal_px: float, k
 
 def marginalise(window: Window, prior: Gaussian, fit: Fit, leaving: np.ndarray) -> Gaussian:
     """The prior with the steps that are `leaving` taken in for good."""
-    steps = window.steps.only(leaving)
-    landmarks, renumbered = np.unique(steps.landmark, return_inverse=True)
-    linear = Linearised(*(part[..., leaving] for part in fit.linear))
-    steps = steps._replace(landmark=renumbered)
+    landmarks, steps = window.steps.only(leaving).renumbered(len(fit.rho))
+    linear = Linearised(*(part.compress(leaving, axis=-1) for part in fit.linear))
     reduced = reprojection.reduce(
         fit.state, window.top, steps, fit.rho[landmarks], linear, fit.weight[leaving], fit.relief
     )

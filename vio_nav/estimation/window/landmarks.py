@@ -3,10 +3,9 @@
 import numpy as np
 
 from vio_nav.core.camera import Camera
-from vio_nav.estimation.paper.keyframes import shared
 from vio_nav.estimation.state import KEYFRAME_STATES
 from vio_nav.estimation.window.reprojection import LENS_STATES, Steps
-from vio_nav.vision.geometry import median
+from vio_nav.vision.geometry import median, shared
 from vio_nav.vision.tracker import Tracks
 
 ECHO = 0.45  # one half if a match erred by the noise of its two images alone
@@ -33,7 +32,7 @@ class Window:
 
     def link(self, keyframe: int, tracks: Tracks, camera: Camera, top: float, ground: float) -> None:
         """Add steps from `keyframe` to the next. New landmarks start at the level `ground`."""
-        old, ids = self.steps, np.union1d(self.ids, tracks.ids)
+        old, ids = self.steps, np.array(sorted({*self.ids.tolist(), *tracks.ids.tolist()}), int)
         known = np.searchsorted(ids, self.ids)
         rho = np.full(len(ids), 1 / (top - ground))
         rho[known] = self.rho / np.maximum(1 + self.rho * (top - self.top), 0.05)
@@ -78,7 +77,6 @@ class Window:
 
     def release(self, leaving: np.ndarray) -> None:
         """Drop these steps and the oldest keyframe."""
-        steps = self.steps.only(~leaving)
-        kept, landmark = np.unique(steps.landmark, return_inverse=True)
-        self.steps = steps._replace(keyframe=steps.keyframe - 1, landmark=landmark)
+        kept, steps = self.steps.only(~leaving).renumbered(len(self.ids))
+        self.steps = steps._replace(keyframe=steps.keyframe - 1)
         self.ids, self.rho = self.ids[kept], self.rho[kept]

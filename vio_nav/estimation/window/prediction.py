@@ -9,7 +9,7 @@ from vio_nav.estimation.sensors.camera import Clone
 from vio_nav.estimation.state import KEYFRAME_STATES
 from vio_nav.estimation.window.reprojection import undistorted
 from vio_nav.estimation.window.smoother import Smoother
-from vio_nav.vision.geometry import warp
+from vio_nav.vision.geometry import lengths, warp
 
 NEAREST, FURTHEST = 0.25, 4.0  # of a landmark, as a share of the depth of the ground level
 SIGMAS = 2.5
@@ -44,10 +44,10 @@ class GroundPrediction:
 
     def misses(self, before: np.ndarray, now: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A near point magnifies an error of the travel, so its miss is scaled back to the ground level."""
-        before, now = undistorted(before.T, self._lens).T.copy(), undistorted(now.T, self._lens).T
+        before, now = undistorted(np.array([before, now]), self._lens)
         far = warp(self._far, before)
         line, seen = (warp(self._near, before) - far).dot([1, 1j]), (now - far).dot([1, 1j])
         share = np.clip((seen * line.conjugate()).real / (np.abs(line) ** 2 + 1e-12), 0, 1)
         misses, nearness = seen - share * line, 1 / FURTHEST + share * (1 / NEAREST - 1 / FURTHEST)
         nearness = np.where(np.abs(line) > LEAST_PARALLAX, np.maximum(nearness, 1.0), 1.0)
-        return misses / nearness, (self._slack + self._flow_share * np.hypot(*(now - before).T)) / nearness
+        return misses / nearness, (self._slack + self._flow_share * lengths(now - before)) / nearness

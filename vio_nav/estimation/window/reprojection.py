@@ -14,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.estimation.paper.keyframes import shared
 from vio_nav.estimation.state import KEYFRAME_STATES
+from vio_nav.vision.geometry import PAIR
 
 LENS_STATES = 3
 LEAST_DIVISOR = 0.3
 STEP_STATES = 15  # lens, then position and rotation of the keyframes before and after
+SKEW = np.array([rotations.skew(axis).ravel() for axis in np.eye(3)])  # v . SKEW is skew(v), flattened
 
 
 class Steps(NamedTuple):
@@ -33,8 +34,19 @@ class Steps(NamedTuple):
     echo: np.ndarray  # (m,) minus the correlation of its error with that of the track's step before
     spread: np.ndarray  # (m,) its variance over that of its link's typical step
 
+    def links(self) -> list[slice]:
+        """The steps from each keyframe, from the first up to the last that has any."""
+        ends = np.bincount(self.keyframe, minlength=1).cumsum().tolist()
+        return list(map(slice, [0, *ends], ends))
+
+    def renumbered(self, count: int) -> tuple[np.ndarray, "Steps"]:
+        """Which of `count` landmarks have steps, and the steps with those numbered from 0."""
+        is_seen = np.bincount(self.landmark, minlength=count) > 0
+        return is_seen, self._replace(landmark=(is_seen.cumsum() - 1)[self.landmark])
+
     def only(self, chosen: np.ndarray) -> "Steps":
-        return Steps(*(part[..., chosen] for part in self))
+        index = chosen.nonzero()[0]
+        return Steps(*(part.take(index, axis=-1) for part in self))
 
 
 class Linearised(NamedTuple):
@@ -48,13 +60,13 @@ def keyframes_of(state: np.ndarray) -> np.ndarray:
 
 
 def undistorted(points: np.ndarray, lens: np.ndarray) -> np.ndarray:
-    """(2, m) image-plane points with the estimated lens correction."""
-    return points * ((1 + lens[0]) * _bulge(points[0] ** 2 + points[1] ** 2, lens))
+    """(..., 2) image-plane points with the estimated lens correction."""
+    return points * ((1 + lens.item(0)) * _bulge((points * points).dot(PAIR), lens))[..., None]
 
 
 def _bulge(radius2: np.ndarray, lens: np.ndarray) -> np.ndarray:
     """The division model: with one term, it fits a strong barrel far better than a polynomial does."""
-    return 1 / np.maximum(1 - lens[1] * radius2, LEAST_DIVISOR)
+    return 1 / np.maximum(1 - lens.item(1) * radius2, LEAST_DIVISOR)
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -77,8 +89,11 @@ def linearise(
     below_top = np.repeat(keyframes[:-1, 2] - top, counts)
     rho = rho[steps.landmark]
 
-    before = undistorted(steps.before, lens)
-    ray = R_before[:, 0] * before[0] + R_before[:, 1] * before[1] + R_before[:, 2]
+    radius2_before, radius2 = (steps.before**2).sum(axis=0), (steps.now**2).sum(axis=0)
+    bulge_before, bulge = _bulge(radius2_before, lens), _bulge(radius2, lens)
+    before = steps.before * ((1 + lens[0]) * bulge_before)
+    off_axis = R_before[:, 0] * before[0] + R_before[:, 1] * before[1]
+    ray = off_axis + R_before[:, 2]
     down = np.maximum(-ray[2], 0.05)
     bearing = ray / down
     reach = 1 + rho * below_top
@@ -92,7 +107,7 @@ def linearise(
     by_ray = by_point.copy()
     by_ray[2] += by_bearing
     by_ray *= reach / down
-    by_zoom = np.einsum("ikm,im->km", by_ray, R_before[:, 0] * before[0] + R_before[:, 1] * before[1])
+    by_zoom = np.einsum("ikm,im->km", by_ray, off_axis)
     J = np.empty((STEP_STATES, *seen.shape))
     J[3:6] = by_point * rho
     J[9:12] = -J[3:6]
@@ -107,49 +122,47 @@ def linearise(
     by_rho = by_bearing * below_top + np.einsum("ikm,im->km", by_point, baseline)
     # Residuals stay in the units of the uncorrected image: otherwise a shorter focal length would shrink the noise.
     seen = seen + lens[2] * J[2]
-    radius2_before, radius2 = (steps.before**2).sum(axis=0), (steps.now**2).sum(axis=0)
-    bulge = _bulge(radius2, lens)
     J[0] = (by_zoom - seen) / (1 + lens[0])
-    J[1] = by_zoom * (radius2_before * _bulge(radius2_before, lens)) - seen * (radius2 * bulge)
+    J[1] = by_zoom * (radius2_before * bulge_before) - seen * (radius2 * bulge)
     zoom = (1 + lens[0]) * bulge
-    return Linearised(seen / zoom - steps.now, J / zoom, by_rho / zoom)
+    J *= 1 / zoom
+    return Linearised(seen / zoom - steps.now, J, by_rho / zoom)
 
 
 def turn_jacobians(state: np.ndarray) -> np.ndarray:
     """The matrix that takes a change of the visual state to the small changes that `linearise` differentiates by."""
-    matrix = np.eye(len(state))
-    for k, turn in enumerate(keyframes_of(state)[:, 3:6]):
-        first, cross = LENS_STATES + KEYFRAME_STATES * k + 3, rotations.skew(turn)
-        matrix[first : first + 3, first : first + 3] += cross / 2 + cross.dot(cross) / 6
+    matrix, cross = np.eye(len(state)), keyframes_of(state)[:, 3:6].dot(SKEW).reshape(-1, 3, 3)
+    turns = keyframes_of(np.arange(len(state)))[:, 3:6]
+    matrix[turns[:, :, None], turns[:, None]] += cross / 2 + cross @ cross / 6
     return matrix
 
 
 def _whitened(
-    steps: Steps, linear: Linearised, weight: np.ndarray, size: int
+    steps: Steps, linear: Linearised, weight: np.ndarray, count: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each link: its landmarks, and its rows (steps, 2, columns) with independent errors.
+    """For each link: its landmarks, of `count`, and its rows (2, steps, columns) with independent errors.
 
     The columns are rho, the residual, and the visual state up to the link's end.
     """
-    values = np.concatenate([linear.by_rho[None], linear.residual[None], linear.by_state]) * np.sqrt(weight)
-    values = np.ascontiguousarray(values.transpose(2, 1, 0))
-    ends = np.searchsorted(steps.keyframe, np.arange((size - LENS_STATES) // KEYFRAME_STATES)).tolist()
-    earlier, earlier_rows, earlier_spread = np.zeros(0, int), np.zeros((0, 2, 0)), np.zeros(0)
-    for k, part in enumerate(map(slice, ends, ends[1:])):
+    values = linear.by_rho[None], linear.residual[None], linear.by_state
+    root, rows = np.sqrt(weight), np.zeros((2, 1, 0))
+    place, gain = np.zeros(count, int), np.zeros(count)  # of each landmark in the link before; the gain is 0 if absent
+    for k, part in enumerate(steps.links()):
         landmarks, first = steps.landmark[part], 2 + LENS_STATES + KEYFRAME_STATES * k
-        rows, spread = np.zeros((len(landmarks), 2, first + 13)), np.ones(len(landmarks))
-        i, j = shared(landmarks, earlier)
-        if len(i):
-            carry = steps.echo[part][i] / earlier_spread[j]
-            rows[i, :, : earlier_rows.shape[2]] = earlier_rows[j] * carry[:, None, None]
-            spread[i] = np.sqrt(1 - carry * carry)
-        rows[:, :, :5] += values[part, :, :5]
-        rows[:, :, first : first + 6] += values[part, :, 5:11]
-        rows[:, :, first + 7 :] = values[part, :, 11:]
-        rows /= spread[:, None, None]
-        earlier, earlier_rows, earlier_spread = landmarks, rows, spread
-        if len(landmarks):
-            yield landmarks, rows
+        carry, gain = steps.echo[part] * gain[landmarks], np.zeros(count)
+        if not len(landmarks):
+            continue
+        gain[landmarks] = own = 1 / np.sqrt(1 - carry * carry)
+        earlier, rows = rows.take(place[landmarks], axis=1, mode="clip"), np.zeros((2, len(landmarks), first + 13))
+        np.einsum("knc,n->knc", earlier, carry * own, out=rows[..., : earlier.shape[2]])
+        fresh = np.concatenate([each[..., part] for each in values])
+        fresh *= root[part] * own
+        columns = rows.transpose(2, 0, 1)
+        columns[:5] += fresh[:5]
+        columns[first : first + 6] += fresh[5:11]
+        columns[first + 7 :] = fresh[11:]
+        place[landmarks] = np.arange(len(landmarks))
+        yield landmarks, rows
 
 
 class Reduced(NamedTuple):
@@ -157,9 +170,12 @@ class Reduced(NamedTuple):
 
     information: np.ndarray
     pull: np.ndarray
-    rho_step: np.ndarray  # the landmarks' best change is rho_step - rho_by_state turns d
-    rho_by_state: np.ndarray
+    coupling: np.ndarray  # (landmarks, 1 + states) of each with the residual and with `turns` d, over its `root`
+    root: np.ndarray  # of each one's own information
     turns: np.ndarray
+
+    def rho_step(self, d: np.ndarray) -> np.ndarray:
+        return self.coupling.dot(np.concatenate([[1.0], self.turns.dot(d)])) / -self.root
 
 
 def reduce(
@@ -173,11 +189,11 @@ def reduce(
     size, count, keyframes = len(state), len(rho), keyframes_of(state)
     normal = np.zeros((size + 2, size + 2))  # the first two rows and columns belong to rho and to the residual
     coupling = np.zeros((count, size + 2))
-    for landmarks, rows in _whitened(steps, linear, weight, size):
+    for landmarks, rows in _whitened(steps, linear, weight, count):
         width = rows.shape[2]
         flat = rows.reshape(-1, width)
         normal[:width, :width] += flat.T.dot(flat)
-        coupling[landmarks, :width] += np.matmul(rows[:, None, :, 0], rows)[:, 0]
+        coupling[landmarks, :width] += np.einsum("knc,kn->nc", rows, rows[..., 0])
     normal, coupling, strength = normal[1:, 1:], coupling[:, 1:], coupling[:, 0] + 1e-12
     home = np.full(count, -1)  # the first keyframe of each landmark
     home[steps.landmark[::-1]] = steps.keyframe[::-1]
@@ -197,10 +213,9 @@ def reduce(
     coupling[tied, columns] += tie * tie_by_rho
     strength[tied] += tie_by_rho**2
 
-    root = np.sqrt(strength)[:, None]
-    scaled = coupling / root
-    normal -= scaled.T.dot(scaled)
-    solved = scaled / root
+    root = np.sqrt(strength)
+    coupling /= root[:, None]
+    normal -= coupling.T.dot(coupling)
     T = turn_jacobians(state)
     information = T.T.dot(normal[1:, 1:]).dot(T)
-    return Reduced(information, -normal[0, 1:].dot(T), -solved[:, 0], solved[:, 1:], T)
+    return Reduced(information, -normal[0, 1:].dot(T), coupling, root, T)

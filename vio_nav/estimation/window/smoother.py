@@ -19,7 +19,7 @@ from vio_nav.estimation.window.depth_votes import are_alike
 from vio_nav.estimation.window.innovation import Innovation, innovation_of, last_move
 from vio_nav.estimation.window.landmarks import Window
 from vio_nav.estimation.window.marginalised import Marginalised
-from vio_nav.estimation.window.reprojection import keyframes_of
+from vio_nav.estimation.window.reprojection import keyframes_of, undistorted
 from vio_nav.vision.geometry import median
 from vio_nav.vision.tracker import Tracks
 
@@ -41,7 +41,7 @@ class Smoother:
         self._visual, self._ground = state.camera.lens.start, state.camera.ground
         self.times: list[float] = []  # of the keyframes
         self._landmarks: list[list[np.ndarray]] = []  # of each, from the tracks that have left the window
-        self._surest = np.zeros((0, 3))  # of each: east, north and their summed variance, when that was least
+        self._surest: list[tuple[float, ...]] = []  # of each: its least horizontal variance, and east and north then
         self.marginalised: Marginalised | None = None  # the one that the newest pushed out
         self.sway = 0.0  # see `Fit`
 
@@ -54,7 +54,7 @@ class Smoother:
 
     def pose(self, keyframe: int) -> CameraPose:
         states = self.keyframes[keyframe]
-        return CameraPose(states[:3], rotations.exp(states[3:6]) @ self._window.nominal[keyframe])
+        return CameraPose(states[:3], rotations.exp(states[3:6]).dot(self._window.nominal[keyframe]))
 
     def velocity(self, keyframe: int) -> np.ndarray:
         return self._window.sweeps[keyframe][:3]
@@ -85,6 +85,9 @@ class Smoother:
     def lens(self) -> np.ndarray:
         return self.belief.posterior.mean[self._filter.camera.lens]
 
+    def undistorted(self, points: np.ndarray) -> np.ndarray:
+        return undistorted(points, self.lens)
+
     @property
     def radial_sigma(self) -> float:
         return float(np.sqrt(self.belief.posterior.covariance[self._visual + 1, self._visual + 1]))
@@ -97,18 +100,20 @@ class Smoother:
 
     def _scale(self) -> np.ndarray | None:
         """h, where h . x is the longest span of the newest unbroken links over its estimate. None if that is short."""
-        linked, positions = set(self._window.steps.keyframe.tolist()), self.keyframes[:, :3]
-        first = len(positions) - 1
-        while first - 1 in linked:
+        positions = self.keyframes[:, :3]
+        first, counts = len(positions) - 1, np.bincount(self._window.steps.keyframe, minlength=len(positions)).tolist()
+        while first > 0 and counts[first - 1]:
             first -= 1
         if first >= len(positions) - 1:
             return None
-        first += int(np.linalg.norm(positions[-1] - positions[first:], axis=1).argmax())
-        span = positions[-1] - positions[first]
+        spans = positions[-1] - positions[first:]
+        longest = int(np.add.reduce(spans * spans, axis=1).argmax())
+        first, span = first + longest, spans[longest]
         if span.dot(span) < (SCALE_SPAN * self.depth) ** 2:
             return None
         h = np.zeros(len(self.belief.posterior.mean))
-        keyframes_of(h[self._visual :])[[first, -1], :3] = np.outer([-1, 1], span / span.dot(span))
+        gains, direction = keyframes_of(h[self._visual :])[:, :3], span / span.dot(span)
+        gains[first], gains[-1] = -direction, direction
         return h
 
     def last_baseline(self) -> tuple[np.ndarray, np.ndarray]:
@@ -168,7 +173,7 @@ class Smoother:
     def add_keyframe(self, t: float, clone: Clone) -> None:
         self._note_surest()
         self.times.append(t)
-        self._surest = np.append(self._surest, [[0.0, 0.0, np.inf]], axis=0)
+        self._surest.append((math.inf,))
         self._landmarks.append([])
         self.marginalised = None
         for gaussian in self.belief.both:
@@ -178,8 +183,8 @@ class Smoother:
 
     def _note_surest(self) -> None:
         variances = keyframes_of(self.belief.posterior.covariance.diagonal()[self._visual :])
-        now = np.column_stack([self.keyframes[:, :2], variances[:, :2].sum(axis=1)])
-        self._surest = np.where(now[:, 2:] < self._surest[:, 2:], now, self._surest)
+        now = zip((variances[:, 0] + variances[:, 1]).tolist(), *self.keyframes[:, :2].T.tolist(), strict=True)
+        self._surest = list(map(min, self._surest, now))
 
     def keep_newest(self) -> None:
         """Of keyframes that are not linked."""
@@ -236,8 +241,8 @@ class Smoother:
         window, steps = self._window, self._window.steps.only(leaving)
         depths = 1 / window.rho[steps.landmark] + self.keyframes[steps.keyframe, 2] - window.top
         table = np.column_stack([*steps.before, np.maximum(depths, LEAST_DEPTH_M)])
-        for kept, part in zip(self._landmarks, np.split(table, np.bincount(steps.keyframe).cumsum()), strict=False):
-            kept.append(part)
+        for kept, part in zip(self._landmarks, steps.links(), strict=False):
+            kept.append(table[part])
 
     def _oldest(self) -> Marginalised:
         best, first = self.belief.posterior, self._filter.size
@@ -251,7 +256,7 @@ class Smoother:
         lens = best.mean[self._filter.camera.lens].copy()
         pose = CameraPose(pose.position.copy(), pose.R_wc)
         # Odometry error moves the whole window, but what has accrued since this keyframe is not its own.
-        own = self._surest[0, 2] + math.dist(self._surest[0, :2], pose.position[:2]) ** 2
+        own = self._surest[0][0] + math.dist(self._surest[0][1:], pose.position[:2]) ** 2
         shrunk = np.array([math.sqrt(min(own / (P[0, 0] + P[1, 1] + 1e-12), 1.0))] * 2 + [1.0] * 4)
         covariance = P[:6, :6] * np.outer(shrunk, shrunk)
         return Marginalised(self.times[0], pose, self.velocity(0), covariance, depth, sigma, landmarks, lens)
@@ -304,6 +309,5 @@ class Smoother:
         first = self._filter.size + KEYFRAME_STATES * keyframe
         for gaussian in self.belief.both:
             gaussian.remove(slice(first, first + KEYFRAME_STATES))
-        self._surest = np.delete(self._surest, keyframe, axis=0)
-        del self.times[keyframe], self._landmarks[keyframe]
+        del self.times[keyframe], self._landmarks[keyframe], self._surest[keyframe]
         del self._window.nominal[keyframe], self._window.sweeps[keyframe]

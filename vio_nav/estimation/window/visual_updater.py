@@ -77,7 +77,8 @@ class VisualUpdater:
     def sees_travel(self, tracks: Tracks, t: float) -> bool:
         if not tracks.linked:
             return False
-        return math.hypot(*(tracks.now - tracks.before).mean(axis=0).tolist()) > STILL_SHIFT * max(t - self._t, 0.2)
+        shift = math.hypot(*np.add.reduce(tracks.now - tracks.before).tolist()) / len(tracks.ids)
+        return shift > STILL_SHIFT * max(t - self._t, 0.2)
 
     def add(self, tracks: Tracks, shot: TimedFrame) -> None:
         state, smoother = self.filter, self.smoother
