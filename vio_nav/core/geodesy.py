@@ -31,27 +31,30 @@ def moved(start: Place, by: np.ndarray) -> Place:
     return Place(line["lat2"], line["lon2"], start.altitude + up)
 
 
+def moved_nearby(start: Place, by: np.ndarray) -> Place:
+    """`moved`, and far quicker for a short step: that goes by the ellipsoid's radii of curvature."""
+    east, north, up = by.tolist()
+    if math.hypot(east, north) > ANCHOR_REACH_M or abs(start.latitude) > FLAT_WITHIN_DEG:
+        return moved(start, by)
+    latitude, axes_squared = math.radians(start.latitude), (1 - Geodesic.WGS84.f) ** 2
+    squared = 1 - (1 - axes_squared) * math.sin(latitude) ** 2
+    degrees = math.degrees(math.sqrt(squared) / Geodesic.WGS84.a)  # for a metre, along the prime vertical
+    longitude = math.remainder(start.longitude + east * degrees / math.cos(latitude), 360)
+    return Place(start.latitude + north * degrees * squared / axes_squared, longitude, start.altitude + up)
+
+
 class Chart:
     """Metres from a first place. Its anchor follows the aircraft, so that north and up are always the local ones."""
 
     def __init__(self, first: Place) -> None:
-        self._set_anchor(first, np.zeros(3))
+        self._anchor, self._at = first, np.zeros(3)
 
     def follow(self, point: np.ndarray) -> None:
         if math.hypot(*(point - self._at)[:2].tolist()) > ANCHOR_REACH_M:
-            self._set_anchor(moved(self._anchor, point - self._at), point.copy())
+            self._anchor, self._at = moved(self._anchor, point - self._at), point.copy()
 
     def point(self, place: Place) -> np.ndarray:
         return self._at + offset(self._anchor, place)
 
     def place(self, point: np.ndarray) -> Place:
-        (east, north, up), (latitude, longitude, altitude) = (point - self._at).tolist(), self._anchor
-        if math.hypot(east, north) > ANCHOR_REACH_M or abs(latitude) > FLAT_WITHIN_DEG:
-            return moved(self._anchor, point - self._at)
-        longitude = math.remainder(longitude + east * self._east_deg, 360)
-        return Place(latitude + north * self._north_deg, longitude, altitude + up)
-
-    def _set_anchor(self, place: Place, point: np.ndarray) -> None:
-        self._anchor, self._at, step = place, point, moved(place, np.array([1.0, 1.0, 0.0]))
-        self._north_deg = step.latitude - place.latitude  # for each metre
-        self._east_deg = math.remainder(step.longitude - place.longitude, 360)
+        return moved_nearby(self._anchor, point - self._at)

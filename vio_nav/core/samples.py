@@ -150,5 +150,5 @@ class Estimate:
 
 def _turned_blocks(R: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     both = np.zeros((6, 6))
-    both[:3, :3], both[3:, 3:] = R.dot(first).dot(R.T), R.dot(second).dot(R.T)
+    both[:3, :3], both[3:, 3:] = R @ first @ R.T, R @ second @ R.T  # `dot` would hand Python's lock to another thread
     return both

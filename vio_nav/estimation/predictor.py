@@ -17,6 +17,11 @@ TIME_S = 0.3  # in which a correction is let in,
 RATE_MPS, RATE_BY_SPEED = 2.0, 0.1  # but no faster than this
 
 
+def longest_correction_m(elapsed_s: float, travelled_m: float) -> float:
+    """Between photos seconds apart there is no smoothness to keep, so the limit opens with the interval."""
+    return (RATE_MPS * elapsed_s + RATE_BY_SPEED * travelled_m) * (1 + elapsed_s)
+
+
 class OutputPredictor:
     def __init__(self) -> None:
         self._position = np.zeros(3)
@@ -52,8 +57,7 @@ class OutputPredictor:
 
     def _towards(self, target: np.ndarray) -> np.ndarray:
         step = (target - self._position) * -math.expm1(-self._elapsed_s / TIME_S)
-        # Between photos seconds apart there is no smoothness to keep, so the limit opens with the interval.
-        longest = (RATE_MPS * self._elapsed_s + RATE_BY_SPEED * self._travelled_m) * (1 + self._elapsed_s)
+        longest = longest_correction_m(self._elapsed_s, self._travelled_m)
         if math.isfinite(length := math.hypot(*step.tolist())):
             self._position = self._position + step * min(1.0, longest / max(length, 1e-12))
         self._elapsed_s = self._travelled_m = 0.0
