@@ -3,8 +3,9 @@
 import os
 import socket
 import subprocess
+import threading
 import time
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import cache
 
 import live
@@ -155,6 +156,41 @@ def test_timesync_is_with_the_autopilot_alone_and_names_it():
         autopilot.mav.timesync_send(0, 222)
         (answer,) = live.wait_until(lambda: [m for _, m in autopilot.all("TIMESYNC") if m.tc1])
     assert answer.ts1 == 222 and tuple(answer.get_msgbuf()[-4:-2]) == (7, 1)  # the two bytes before the checksum
+
+
+def test_a_backlog_is_read_at_one_turn_and_is_not_taken_for_fresh():
+    """The link's thread is held up while 150 datagrams come."""
+    address, gate, batches = f"127.0.0.1:{free_port()}", threading.Lock(), [[]]
+
+    @contextmanager
+    def batch():
+        batches.append([])
+        yield
+        with gate:
+            pass
+
+    def send(count):
+        for _ in range(count):
+            autopilot.mav.attitude_quaternion_send(round(1e3 * (time.time() - autopilot.booted)), 1, 0, 0, 0, 0, 0, 0)
+
+    def take(sample, arrival):
+        batches[-1].append(arrival)
+
+    with (
+        closing(MavlinkPeer(f"udpin:{address}", autopilot=mavlink.MAV_AUTOPILOT_PX4)) as autopilot,
+        closing(MavlinkLink(f"udpout:{address}", time.time_ns, take, True, Notices())) as link,
+    ):
+        link.around_batch = batch
+        live.wait_until(lambda: autopilot.all("COMMAND_LONG"))
+        live.wait_until(lambda: send(1) or sum(map(len, batches)) > 5)
+        with gate:
+            send(1)
+            time.sleep(0.3)
+            send(150)
+            time.sleep(0.5)
+            released = time.monotonic()
+        live.wait_until(lambda: max(map(len, batches)) >= 150)
+    assert max(max(batches, key=len)) < released - 0.3
 
 
 def test_px4_is_told_that_the_frame_is_ned():

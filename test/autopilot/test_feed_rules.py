@@ -120,28 +120,45 @@ def test_a_feed_whose_thread_hangs_or_fails_is_not_running():
     assert feed.reason.startswith("failed")
 
 
+def circling(t):
+    """Attitude, position and velocity on a level circle of 20 m at 10 m/s."""
+    R = Rotation.from_euler("z", t / 2).as_matrix()
+    return R, -20 * R[:, 1], 10 * R[:, 0]
+
+
+def test_with_estimates_and_samples_both_late_it_sends_the_present_and_keeps_what_the_imu_told():
+    """No estimate comes after 2 s, and the samples after 4 s are still unread at 4.3 s."""
+    feed = Feed(100, links=[link := Link()])
+    for t in np.arange(401) / 100:
+        feed.add(RawImu(t, (0.0, 0.0, 0.5), (0.0, 5.0, UP[2])), t)
+        feed.add(Attitude(t, tuple(Rotation.from_euler("z", t / 2).as_quat())), t)
+        if round(100 * t) % 10 == 0 and t <= 2:
+            feed.update(replace(estimate_at(t, *circling(t)[1:]), R_wb=circling(t)[0]), t)
+        if round(100 * t) % 5 == 0:
+            feed.tick(t)
+    last, (R, position, velocity) = feed.tick(4.3).estimate, circling(4.3)
+    assert last.t == pytest.approx(4.3) and last.R_wb == pytest.approx(R, abs=0.01)
+    assert last.position == pytest.approx(position, abs=0.05) and last.velocity == pytest.approx(velocity, abs=0.2)
+    assert last.horizontal_sigma > link.sent[-2].estimate.horizontal_sigma
+
+
 @pytest.mark.parametrize("excluded", [(), ("accelerometer",)])
 def test_the_imu_carries_it_through_a_turn_while_the_estimates_are_late(excluded):
-    """A level circle of 20 m at 10 m/s. The estimates are 0.5 s old when they come, and none comes after 3 s."""
-
-    def state(t):
-        R = Rotation.from_euler("z", t / 2).as_matrix()
-        return R, -20 * R[:, 1], 10 * R[:, 0]
-
+    """The estimates are 0.5 s old when they come, and none comes after 3 s."""
     feed = Feed(100, links=[link := Link()])
     for t in np.arange(50, 800) / 100:
         feed.add(RawImu(t, (0.0, 0.0, 0.5), (0.0, 5.0, UP[2])), t)
         feed.add(Attitude(t, tuple(Rotation.from_euler("z", t / 2).as_quat())), t)
         if round(100 * t) % 10 == 0 and 1 <= t <= 3:
-            R, position, velocity = state(t - 0.5)
+            R, position, velocity = circling(t - 0.5)
             feed.update(replace(estimate_at(t - 0.5, position, velocity, excluded=excluded), R_wb=R), t)
         if round(100 * t) % 3 == 0:
             feed.tick(t)
     last = link.sent[-1].estimate
     assert last.t == pytest.approx(3.7 if excluded else 5.5, abs=0.05) and "no fresh estimate" in feed.reason
     if not excluded:
-        assert last.position == pytest.approx(state(last.t)[1], abs=0.01) and last.horizontal_sigma > 2
-        assert last.velocity == pytest.approx(state(last.t)[2], abs=0.01)
+        assert last.position == pytest.approx(circling(last.t)[1], abs=0.01) and last.horizontal_sigma > 2
+        assert last.velocity == pytest.approx(circling(last.t)[2], abs=0.01)
 
 
 FAULTS = ("blind", "contradicted", "late", "no attitude", "garbage", "sigma", "deaf", "unsendable", "no positions")

@@ -3,6 +3,7 @@ import pytest
 from pymavlink.dialects.v20 import common as mavlink
 from scipy.spatial.transform import Rotation
 
+from vio_nav.autopilot.boot_clock import BootClock
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import REQUESTED_HZ, MavlinkInputs
 from vio_nav.core.rotations import matrix_from_xyzw
@@ -44,6 +45,17 @@ def test_the_magnetometer_in_tesla_and_once_a_reading(message):
         message.abs_pressure = 1000.0
     assert heard(message, inputs)[MagneticField].tesla == pytest.approx((2e-5, -1e-5, -4e-5))
     assert MagneticField not in heard(message, inputs)
+
+
+def test_replies_that_lay_unread_do_not_shift_the_clock():
+    """The autopilot booted at 100 s. Each reply waits for 0.15 s, and some messages do not."""
+    clock = BootClock()
+    for k in range(500):
+        boot_s = k / 50
+        if k % 50 == 0:
+            clock.reply(100 + boot_s, boot_s, 100.15 + boot_s)
+        clock.local(boot_s, 100 + boot_s + 0.03 * (k % 5))
+    assert clock.peek(0.0) == pytest.approx(100, abs=0.002)
 
 
 def test_the_imu_of_a_trimmed_ardupilot_agrees_with_its_attitude():

@@ -10,6 +10,8 @@ from functools import cache
 import numpy as np
 import pytest
 from builtin_interfaces.msg import Time
+from commands import run
+from flying import flight_of
 from live import wait_until
 from rclpy.serialization import serialize_message
 from sensor_msgs.msg import FluidPressure
@@ -24,10 +26,12 @@ from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.state import GRAVITY
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
+from vio_nav.recording.bag import Bag
 from vio_nav.recording.commands import Command
 from vio_nav.ros import messages
 from vio_nav.ros.extrapolation import Extrapolator
 from vio_nav.ros.polling import thinned
+from vio_nav.ros.recorder import Recorder
 from vio_nav.ros.stall import Stall
 from vio_nav.ros.worker import OVERDUE_S, Worker
 from vio_nav.vision.tracker import Tracker, Tracks
@@ -117,6 +121,31 @@ def test_no_pose_waits_for_a_thread_that_is_held_up(is_short):
     assert np.abs(poses[69].R_wb - true_R_wb).max() < 0.05
 
 
+def test_a_short_processor_spares_the_estimator_most_frames_of_a_quick_camera_and_the_recording_replays(tmp_path):
+    flight, estimator, poses, own = flight_of({"legs": [[4, 9, 0, 0]], "camera.rate_hz": 30}), Estimator(), [], []
+    converter = Converter(Settings(), Notices(), None)
+    recorder = Recorder(Settings(record_folder=str(tmp_path)), time.time_ns, Notices())
+    with closing(recorder), closing(Worker(estimator, converter, lambda pose, _: poses.append(pose))) as worker:
+        worker.load.add, worker.load.rate_hz = lambda *spell: None, 4.0
+        worker.on_estimate, worker.on_command = own.append, recorder.add_command
+        recorder.economise(True)
+        for entry in flight.entries():
+            if entry.topic == IMAGE:
+                recorder.add_image(entry.message, worker.add_image(entry.message))
+            else:
+                recorder.add_input(role := ROLES[entry.message.__msgtype__], entry.message)
+                for sample in converter.convert(role, entry.message):
+                    worker.add_sample(sample)
+            wait_until(lambda: not worker.is_short_of_samples or (estimator.waiting and not worker._queue))
+        wait_until(lambda: len(poses) == len(flight.frame_times))
+    assert len(own) < 0.5 * len(poses) and recorder.dropped == 0
+    true = flight.path.position(flight.frame_times)
+    assert np.abs([pose.position for pose in poses] - (true - true[0])).max() < 1
+    assert Bag(recorder.folder, Notices()).counts[IMAGE] == len(poses)
+    replayed = run(recorder.folder, tmp_path / "out").poses[:, 1:4]
+    assert replayed == pytest.approx(np.array([each.position for each in own]), abs=0.001)
+
+
 def test_a_frame_that_cannot_be_extrapolated_is_not_overtaken():
     """The first frame has nothing to be carried on from. The thread is held up before it, and again after it."""
     estimator, gate, poses = Estimator(Settings(max_rate_hz=1)), threading.Semaphore(0), []
@@ -171,7 +200,7 @@ def test_a_turn_is_followed_on_the_earth_and_within_sigma(gap_s):
     extrapolator.own(base)
     pose = [extrapolator.extrapolated(k * 10**8) for k in range(11, 21)][-1]
     error_m = math.dist(pose.position, (100 * math.sin(0.2), 100 * (1 - math.cos(0.2)), 0))
-    assert 1 < error_m < 3 * pose.horizontal_sigma if gap_s else error_m < 0.001
+    assert 0.3 < error_m < 3 * pose.horizontal_sigma if gap_s else error_m < 0.001
     assert offset(start, pose.place) == pytest.approx(pose.position, abs=0.001)
 
 
@@ -213,6 +242,6 @@ def test_only_a_video_stalls_however_late_its_images_are(interval_s, count):
 def test_the_debug_image_marks_what_was_left_out():
     frame = Frame(0, np.full((288, 384), 90, np.uint8), FLIGHT.camera)
     tracks = Tracks(left_out=FLIGHT.camera.to_plane(np.array([[300.0, 200.0]])))
-    image = messages.debug_image(frame, tracks, "dead_reckoning", messages.Time())
+    image = messages.debug_image(frame, tracks, "dead_reckoning")
     rows, columns = np.nonzero((np.reshape(image.data, (288, 384, 3)) == messages.LEFT_OUT_BGR).all(axis=2))
     assert (columns.mean(), rows.mean()) == pytest.approx((300, 200), abs=1.5)

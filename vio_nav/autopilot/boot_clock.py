@@ -36,7 +36,7 @@ class BootClock:
             self._arrivals.popleft()
         wanted = self._arrivals[0][1]
         if self._replies and abs(min(self._replies)[1] - wanted) < STEP_BEYOND_S:  # else it answers from another clock
-            wanted = min(self._replies)[1]
+            wanted = min(min(self._replies)[1], wanted)  # a reply that lay unread would have messages come unsent
         change, allowed = wanted - self._offset, SLEW * max(boot_s - self._last_boot_s, 0.0)
         self._offset += change if abs(change) > STEP_BEYOND_S else max(-allowed, min(change, allowed))
         self._last_boot_s = max(boot_s, self._last_boot_s)

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from vio_nav.autopilot.carry import carried_by, is_integrable
+from vio_nav.autopilot.carry import Carrier, carried_by
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalFrame, LocalPosition
 from vio_nav.autopilot.spreader import LONGEST_BRIDGED_PAUSE_S, SMALLEST_STEP_M, Course
 from vio_nav.core.samples import Attitude, Estimate, Inertial, RawImu, State, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.synchronisation.history import History
 
-RATE_HZ = 30.0
+RATE_HZ, PRESSED_RATE_HZ = 30.0, 15.0  # the latter on a processor that is short
 LONGEST_BLIND_S = 0.35  # a few bad frames are ridden out with no IMU
 LONGEST_CARRY_S, LONGEST_INERTIAL_CARRY_S = 0.7, 3.0  # without a new estimate; the latter by rates and accelerations
 LATE_FRAME_S, SLOWEST_CAMERA_S = 0.35, 2.0  # a slow camera's estimate is carried until its next frame is this late
@@ -83,7 +83,7 @@ class Feed:
         self._arrivals: dict[type, float] = {}
         self._stamps: dict[type, float] = {}
         self._latest: Estimate | None = None
-        self._visual: Estimate | None = None
+        self._visual: Carrier | None = None  # of the last estimate that may be sent
         self._visual_at, self._sent = -math.inf, Sent()
         self._interval_s = 0.0  # between frames
         self._good_since: float | None = None
@@ -95,6 +95,7 @@ class Feed:
         self._frame.has_fix = True
 
     def add(self, sample: Inertial | LocalPosition | GlobalPosition, now: float) -> None:
+        """`now` is when the sample came, however long it then lay unread: the feed's stamps go by it."""
         if isinstance(sample, LocalPosition | GlobalPosition):
             if _is_sound(sample.t, sample.enu if isinstance(sample, LocalPosition) else sample.place[:2]):
                 with self._lock:
@@ -140,7 +141,7 @@ class Feed:
                 self._held_at = now
             is_bridged = estimate.is_inertial and now - self._held_at <= self._max_blind_s
             if estimate.state is State.TRACKING or (estimate.state is State.DEAD_RECKONING and is_bridged):
-                self._visual, self._visual_at = estimate, now
+                self._visual, self._visual_at = Carrier(estimate), now
 
     def tick(self, now: float) -> Report | None:
         """Call at RATE_HZ. Returns what was sent. An exception passes through, and leaves the feed with a reason."""
@@ -181,18 +182,18 @@ class Feed:
             return None
         self._good_since = now if self._good_since is None else self._good_since
         self._is_proven |= min(now, self._visual_at) - self._good_since >= RESUME_AFTER_S
-        if obstacle := link_objection or self._obstacle(self._visual):
+        if obstacle := link_objection or self._obstacle(self._visual.base):
             self.reason = obstacle
             return None
         return self._report(self._visual, now)
 
-    def _report(self, visual: Estimate, now: float) -> tuple[Report, Sent] | None:
+    def _report(self, visual: Carrier, now: float) -> tuple[Report, Sent] | None:
         last, t = self._sent, self._history.attitudes.newest + now - self._arrivals[Attitude]
         dt = now - last.at
         if last.course and abs(t - last.t - dt) < CLOCK_STEP_S:
             t = max(t, last.t + 1e-3)
             dt = t - last.t
-        carried = carried_by(self._history, visual, self._frame.covariance(visual), t)
+        carried = carried_by(self._history, visual, self._frame.covariance(visual.base), t)
         if objection := self._sigma_objection(carried.horizontal_sigma) if _is_usable(carried) else DIVERGED:
             self._stop(objection)
             return None
@@ -220,11 +221,12 @@ class Feed:
 
     def _objection(self, now: float) -> str:
         """To the estimate."""
-        latest, visual = self._latest, self._visual
+        latest, carrier = self._latest, self._visual
         if not self._is_finite:
             return DIVERGED
-        if latest is None or visual is None:
+        if latest is None or carrier is None:
             return REASONS[latest.state if latest else State.STARTING]
+        visual, history = carrier.base, self._history
         for stream in (Attitude,) if visual.loop_closed or visual.is_inertial else (Attitude, Velocity):
             if now - self._arrivals.get(stream, -math.inf) > LONGEST_SILENCE_S:
                 return f"stale input: no {stream.__name__.lower()} is arriving"
@@ -232,9 +234,11 @@ class Feed:
         if latest is not visual and not rides_out:
             return REASONS[latest.state]
         carry_s = max(LONGEST_CARRY_S, self._interval_s + LATE_FRAME_S)
-        age_s = abs(self._history.attitudes.newest - visual.t)
+        age_s = abs(history.attitudes.newest - visual.t)
         is_late = now - self._visual_at > carry_s or age_s > carry_s + LONGEST_LATENCY_S
-        if is_late and not (age_s <= LONGEST_INERTIAL_CARRY_S and is_integrable(self._history, visual)):
+        if is_late and not (
+            age_s <= LONGEST_INERTIAL_CARRY_S and carrier.follow(history.imu.samples, visual.t + age_s)
+        ):
             return LATE
         sigma_m = math.sqrt(self._frame.covariance(latest).diagonal()[:2].max())
         return self._sigma_objection(sigma_m, 1.0 if self._is_proven else RESUME_SIGMA_SHARE)
@@ -275,5 +279,7 @@ def _is_usable(estimate: Estimate) -> bool:
     covariances = [e.position_covariance, e.velocity_covariance, e.attitude_covariance]
     covariances += [e.located.covariance] if e.located else []
     vectors = [e.position, e.velocity, e.acceleration, e.ins_velocity, e.angular_velocity]
-    table = np.vstack([*covariances, e.R_wb, *vectors, (*(e.place or (0.0, 0.0))[:2], e.clock_shift_s)])
-    return bool(np.abs(table).max() < LARGEST_NUMBER and min(each.diagonal().min() for each in covariances) >= 0)
+    numbers = [number for each in (*covariances, e.R_wb, *vectors) for number in each.ravel().tolist()]
+    variances = [numbers[9 * k + i] for k in range(len(covariances)) for i in (0, 4, 8)]
+    size = math.hypot(*numbers, *(e.place or (0.0, 0.0))[:2], e.clock_shift_s)
+    return size < LARGEST_NUMBER and min(variances) >= 0

@@ -8,6 +8,8 @@ from vio_nav.core import rotations
 from vio_nav.core.rotations import ENU_FROM_NED, FLU_FROM_FRD
 from vio_nav.core.samples import Estimate
 
+UPPER_TRIANGLE = np.triu_indices(6)
+
 
 class NedOdometry(NamedTuple):
     position: np.ndarray  # NED
@@ -36,4 +38,4 @@ def to_ned(estimate: Estimate) -> NedOdometry:
 
 def upper_triangle(covariance: np.ndarray) -> list[float]:
     """MAVLink's 21 numbers, row by row."""
-    return covariance[np.triu_indices(6)].tolist()
+    return covariance[UPPER_TRIANGLE].tolist()

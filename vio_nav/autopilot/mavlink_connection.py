@@ -1,12 +1,14 @@
 """A MAVLink 2 connection on its own thread. It greets, reconnects, and says when a message could not be sent."""
 
+import math
 import os
 import re
 import select
 import socket
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from vio_nav.autopilot.announcer import Message
@@ -21,6 +23,7 @@ except ImportError:
 NETWORK_URL = re.compile(r"((udp|udpin|udpout|udpbcast|tcp|tcpin|mcast):)?[\w.-]+:(?P<port>\d{1,5})")
 RETRY_S, LOST_AFTER_S = 0.5, 8.0
 LONGEST_SEND_S = 0.1
+BUFFER_BYTES, MOST_DATAGRAMS = 1 << 20, 2000  # that wait while this process gets no time; Linux may grant fewer
 
 
 class SendError(Exception):
@@ -50,6 +53,9 @@ class Connection:
                 "port and its baud rate, such as /dev/ttyUSB0,921600."
             )
         self.url, self.system = url, 0  # the latter is the aircraft's, once it is known
+        self.pause_s = 0.0  # between batches: each waking costs as much as several messages
+        self.around_batch: Callable[[], AbstractContextManager[None]] = nullcontext
+        self._came_after = self._read_at = -math.inf  # the former holds for the whole of the current batch
         self._notices, self._setting, self._notice_kind = notices, setting, notice_kind
         self._beside = beside
         self._port: Any = None  # pymavlink's, while connected
@@ -98,6 +104,7 @@ class Connection:
                 if isinstance(port, mavutil.mavudp):
                     port.port = _LoudSocket(fileno=port.port.detach())
                     port.port.setblocking(False)
+                    port.port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
                 elif isinstance(port, mavutil.mavserial):
                     port.port.write_timeout = LONGEST_SEND_S
                 self._serve(port)
@@ -121,13 +128,13 @@ class Connection:
                 greeted_at = time.monotonic()
                 self._greet()
             if port.select(0.1):
-                data = port.recv(4096)
-                if not data and isinstance(port, mavutil.mavtcp):
-                    raise ConnectionError("the other end closed it")
-                if not data:
-                    time.sleep(0.005)  # a listening TCP port reads as ready while it has no client
-                for message in (parser.parse_buffer(data) if data else None) or []:
-                    self._receive(message)
+                self._came_after, self._read_at = self._read_at, time.monotonic()
+                messages = parser.parse_buffer(_all_waiting(port)) or []
+                with self.around_batch():
+                    for message in messages:
+                        self._receive(message)
+                if (pause_s := self._read_at + self.pause_s - time.monotonic()) > 0:
+                    time.sleep(pause_s)
 
     def _greet(self) -> None:
         kind, state = mavlink.MAV_TYPE_ONBOARD_CONTROLLER, mavlink.MAV_STATE_ACTIVE
@@ -137,3 +144,15 @@ class Connection:
         """An autopilot that forwards also passes on other aircraft, so only the first heartbeat counts."""
         if message.get_type() == "HEARTBEAT" and message.autopilot != mavlink.MAV_AUTOPILOT_INVALID:
             self.system = self.system or message.get_srcSystem()
+
+
+def _all_waiting(port: Any) -> bytes:
+    """Of a port that reads as ready. A thread that took one message at each turn would fall ever further behind."""
+    parts = [port.recv(1 << 16) or b""]
+    if not parts[0]:
+        if isinstance(port, mavutil.mavtcp):
+            raise ConnectionError("the other end closed it")
+        time.sleep(0.005)  # a listening TCP port reads as ready while it has no client
+    while isinstance(port, mavutil.mavudp) and len(parts) < MOST_DATAGRAMS and (data := port.recv()):
+        parts.append(data)
+    return b"".join(parts)

@@ -36,11 +36,14 @@ class MavlinkLink(Connection):
         self,
         url: str,
         clock_ns: Callable[[], int],
-        on_sample: Callable[[Heard], None],
+        on_sample: Callable[[Heard, float], None],
         reads_inertial: bool,
         notices: Notices,
     ) -> None:
-        """`clock_ns` is the clock of the stamps. Without `reads_inertial` it asks for nothing, and only overhears."""
+        """`clock_ns` is the clock of the stamps. Without `reads_inertial` it asks for nothing, and only overhears.
+
+        `on_sample` also gets the time.monotonic() at which the sample came, which may be well before it was read.
+        """
         super().__init__(url, notices, "mavlink.url", "mavlink_link")
         self.sources: dict[type, str] = {
             LocalPosition: f"LOCAL_POSITION_NED on {url}",
@@ -68,10 +71,10 @@ class MavlinkLink(Connection):
                 max(report.estimate.stamp_ns // 1000, 0),
                 self._frame,
                 mavlink.MAV_FRAME_BODY_FRD,
-                *ned.position,
+                *ned.position.tolist(),
                 ned.quat_wxyz,
-                *ned.velocity,
-                *ned.angular_velocity,
+                *ned.velocity.tolist(),
+                *ned.angular_velocity.tolist(),
                 upper_triangle(ned.pose_covariance),
                 upper_triangle(ned.twist_covariance),
                 report.reset_counter,
@@ -108,7 +111,7 @@ class MavlinkLink(Connection):
             self._notices.add("skipped:mavlink", f"Skipped a MAVLink {kind}.", str(error))
             return
         for sample in samples if self._inputs.trim.is_known or self._heard_at >= self._reads_from else ():
-            self._on_sample(sample)
+            self._on_sample(sample, max(self._heard_at - max(now_ns / 1e9 - sample.t, 0.0), self._came_after))
         if kind == "TIMESYNC" and message.tc1 == 0:
             if getattr(message, "target_component", 0) in (0, self._mav.srcComponent):
                 self._offer(Timesync(now_ns, message.ts1, source))

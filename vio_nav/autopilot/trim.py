@@ -40,5 +40,5 @@ class Trim:
 
 
 def _turned(R: np.ndarray, vector: Vector) -> Vector:
-    x, y, z = R.dot(vector).tolist()
+    x, y, z = (R @ vector).tolist()
     return x, y, z

@@ -11,6 +11,8 @@ from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.video_packets import codec_of
 
+STAMP_END = 12  # bytes into a serialised message with a header
+
 
 def is_video(message: Any) -> bool:
     """Whether later images need this one to be decoded."""

@@ -17,6 +17,7 @@ from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
 from vio_nav.messages import roles
 from vio_nav.messages.calibration import camera_from_info, with_calibration_file
 from vio_nav.messages.conversion import NO_ORIENTATION, Converter, stamp_ns
+from vio_nav.messages.frame_rate import STAMP_END
 from vio_nav.messages.imu_stream import parts_of
 from vio_nav.messages.roles import Role
 from vio_nav.messages.static_frames import StaticFrames
@@ -28,7 +29,6 @@ from vio_nav.recording.node_recording import Replay
 from vio_nav.recording.topics import choose_topics
 
 SUSPECT_DELAY_S = 1.2
-STAMP_END = 12  # bytes into a message with a header
 FIRST_LOOK = 25  # usable messages of each input
 MOST_BAD_IMAGES = 300  # before the first good one
 BATCH_IMAGES, BATCH_BYTES = 12, 2**20

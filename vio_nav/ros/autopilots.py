@@ -11,7 +11,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from vio_nav.autopilot.announcer import Announcer, Message
-from vio_nav.autopilot.feed import RATE_HZ, Feed, Report
+from vio_nav.autopilot.feed import PRESSED_RATE_HZ, RATE_HZ, Feed, Report
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import Heard
 from vio_nav.core.errors import Notices
@@ -24,9 +24,11 @@ from vio_nav.ros.health import Health
 from vio_nav.ros.mavros import MavrosLink, in_namespace
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.px4 import Px4Link
+from vio_nav.ros.runtime import clock_ns_of
 
 ROLES = {Attitude: roles.IMU, Velocity: roles.VELOCITY, Height: roles.PRESSURE}
 GRAPH_INTERVAL_S = 0.5
+PRESSED_PAUSE_S = 0.04  # between reads of a MAVLink link, on a processor that is short
 TOLD_AFTER_S = 5.0  # for which a feed that has never run may be silent before the log says why
 
 
@@ -36,10 +38,11 @@ class Autopilots:
         node: Node,
         polled: Polled,
         settings: Settings,
-        on_sample: Callable[[Inertial], None],
+        on_sample: Callable[[Inertial, float], None],
         health: Health,
         notices: Notices,
     ) -> None:
+        """`on_sample` also gets the time.monotonic() at which the sample came."""
         self.feed = Feed(settings.feed_max_sigma_m, settings.feed_max_blind_s)
         self.listener: Callable[[Report | LocalPosition | GlobalPosition], None] = lambda _: None
         self._takes_field = settings.magnetometer_topic == Settings.magnetometer_topic
@@ -51,9 +54,9 @@ class Autopilots:
         self._health, self._notices = health, notices
         self._mavros: MavrosLink | None = None
         self._bridge: MavrosLink | Px4Link | None = None
-        self._bridge_ends: list[Callable[[], object]] = []  # each destroys one of its topics or clients
         self._search: BridgeSearch | None = None
         self._connections: list[Any] = []  # MAVLink's, the feed's own first
+        self._interval_s = 1 / RATE_HZ
         self._sigma_m = 0.0  # the last that was sent
         self._was_running, self._logged, self._logged_at = False, "", time.monotonic()
         self._closed = threading.Event()
@@ -77,6 +80,11 @@ class Autopilots:
         for connection in self._connections:
             connection.close()
 
+    def economise(self, is_pressed: bool) -> None:
+        self._interval_s = 1 / (PRESSED_RATE_HZ if is_pressed else RATE_HZ)
+        for connection in self._connections:
+            connection.pause_s = PRESSED_PAUSE_S * is_pressed
+
     def mend(self, role: roles.Role, message: Any) -> bool:
         """Call with each message of the other inputs. It may be changed in place. True if it must not be read."""
         return self._mavros is not None and self._mavros.mend(role, message)
@@ -85,7 +93,7 @@ class Autopilots:
         due = time.monotonic()
         announcer = Announcer(self._notices, due)
         while not self._closed.wait(max(due - time.monotonic(), 0.0)):
-            due = max(due + 1 / RATE_HZ, time.monotonic() - 1 / RATE_HZ)
+            due = max(due, time.monotonic() - self._interval_s / 2) + self._interval_s
             with surviving(self._notices, "feed"):
                 if report := self.feed.tick(time.monotonic()):
                     self._sigma_m = report.estimate.horizontal_sigma
@@ -119,7 +127,7 @@ class Autopilots:
 
     def _connect_bridge(self) -> None:
         """In place of the last, if there was one. It is the first of the feed's links."""
-        node, settings, before = self._node, self.settings, _ends(self._node)
+        node, settings, last = self._node, self.settings, self._bridge
         if settings.autopilot == "mavros":
             self._bridge = self._mavros = MavrosLink(
                 node, self._polled, settings, self._receive, self.feed.expect_frame, self._notices
@@ -128,9 +136,8 @@ class Autopilots:
             base = settings.autopilot_topics
             self._bridge = Px4Link(node, self._polled, base, self._receive, self._health, self._notices)
         self.feed.links[:1] = [self._bridge]
-        for end in self._bridge_ends:
-            end()
-        self._bridge_ends = [end for entity, end in _ends(node).items() if entity not in before]
+        if last:
+            last.close()
 
     def _follow_graph(self) -> None:
         search = self._search
@@ -161,19 +168,20 @@ class Autopilots:
         from vio_nav.autopilot.mavlink_connection import Connection
         from vio_nav.autopilot.mavlink_link import MavlinkLink
 
-        settings, clock, link = self.settings, self._node.get_clock(), None
+        settings, link = self.settings, None
         if url := settings.mavlink_url:
             for role in ROLES.values() if settings.mavlink_inertial else ():
                 self._health.watch(role, f"the MAVLink link {url}", ())
             receive = partial(self._receive, is_read=settings.mavlink_inertial)
-            link = MavlinkLink(url, lambda: clock.now().nanoseconds, receive, settings.mavlink_inertial, self._notices)
+            link = MavlinkLink(url, clock_ns_of(self._node), receive, settings.mavlink_inertial, self._notices)
+            link.around_batch = self._polled.around_batch
             self._connections.append(link)
             self.feed.links.append(link)
         if url := settings.mavlink_status_url:
             self._connections.append(Connection(url, self._notices, "mavlink.status_url", "status_link", link))
             self._connections[-1].start()
 
-    def _receive(self, sample: Heard, is_read: bool = True) -> None:
+    def _receive(self, sample: Heard, arrival: float | None = None, is_read: bool = True) -> None:
         """Of a link that is not read, only the autopilot's frame is taken."""
         if isinstance(sample, LocalPosition | GlobalPosition):
             self.feed.add(sample, time.monotonic())
@@ -185,7 +193,7 @@ class Autopilots:
             return
         if type(sample) in ROLES:
             self._health.inputs[ROLES[type(sample)]].arrived(sample.t)
-        self._on_sample(sample)
+        self._on_sample(sample, arrival or self._polled.arrival)
 
 
 def _under(namespace: str, settings: Settings) -> Settings:
@@ -194,13 +202,3 @@ def _under(namespace: str, settings: Settings) -> Settings:
         base = settings.autopilot_topics.rstrip("/") or f"{namespace.rstrip('/')}/fmu"
         return replace(settings, autopilot_topics=base)
     return in_namespace(settings, namespace) if settings.autopilot == "mavros" else settings
-
-
-def _ends(node: Node) -> dict[object, Callable[[], object]]:
-    """How to destroy each of the node's subscriptions, publishers and clients."""
-    kinds: list[tuple[Any, Any]] = [
-        (node.subscriptions, node.destroy_subscription),
-        (node.publishers, node.destroy_publisher),
-        (node.clients, node.destroy_client),
-    ]
-    return {entity: partial(destroy, entity) for entities, destroy in kinds for entity in entities}

@@ -18,6 +18,9 @@ class FeedTopic:
         is_taken = self._has_bridge and self._publisher.get_subscription_count()
         return "" if is_taken else f"nothing listens on {self.name}: {self._remedy}"
 
+    def close(self) -> None:
+        self._node.destroy_publisher(self._publisher)
+
     def follow_graph(self) -> None:
         readers = self._node.get_subscriptions_info_by_topic(self.name)
         self._has_bridge = any(not reader.node_name.startswith(ONLOOKERS) for reader in readers)

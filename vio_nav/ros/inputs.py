@@ -27,7 +27,6 @@ if TYPE_CHECKING:  # it needs the bag libraries, which the node can do without
 INERTIAL_QOS = QoSProfile(depth=2000, reliability=ReliabilityPolicy.BEST_EFFORT)
 CAMERA_QOS = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCHED_QOS = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-LONGEST_WAIT_IN_DDS_S = 5.0  # a longer one is a step of the computer's clock
 
 
 class Inputs:
@@ -53,7 +52,6 @@ class Inputs:
         self._mount = StaticMount(
             node, settings, converter, notices, worker.command, recorder.add if recorder else None
         )
-        self._arrival = 0.0  # of the latest image, by time.monotonic()
         self._numbers: dict[type, int] = {}
         from_elsewhere = settings.mavlink_inertial or settings.autopilot == "px4"
         for role in roles.roles_for(settings):
@@ -114,9 +112,6 @@ class Inputs:
         missed, self._numbers[kind] = number - self._numbers.get(kind, number) - 1, number
         if missed > 0 and self._node.count_publishers(topic) == 1:
             self._worker.count_lost(missed)
-        now_ns = time.time_ns()
-        waited_s = (now_ns - (info.get("received_timestamp") or now_ns)) / 1e9
-        self._arrival = time.monotonic() - (waited_s if 0 < waited_s < LONGEST_WAIT_IN_DDS_S else 0.0)
         self._receive(roles.IMAGE, message)
 
     def _raw_is_arriving(self, image: Watched) -> bool:
@@ -158,7 +153,7 @@ class Inputs:
             return
         self._mount.hear(role, message)
         if role is roles.IMAGE:
-            self._early.append((self._arrival, message))
+            self._early.append((self._polled.arrival, message))
             self._hand_over_images()
             return
         if self._recorder:
@@ -179,5 +174,5 @@ class Inputs:
             arrival, message = self._early.popleft()
             if not self._early or time.monotonic() - arrival < LONGEST_QUEUE_S:
                 is_decoded = self._worker.add_image(message, arrival)
-                if self._recorder and is_decoded is not None:
+                if self._recorder:
                     self._recorder.add_image(message, is_decoded)

@@ -62,13 +62,13 @@ class Reader:
     """Reads another node's parameters, and never waits for them."""
 
     def __init__(self, node: Node, other: str, take: Callable[[Values], None]) -> None:
-        self._client, self._take = node.create_client(GetParameters, f"{other}/get_parameters"), take
+        self.client, self._take = node.create_client(GetParameters, f"{other}/get_parameters"), take
         self._asked_at = -math.inf
         self._answer: Any = None
 
     @property
     def is_there(self) -> bool:
-        return bool(self._client.service_is_ready())
+        return bool(self.client.service_is_ready())
 
     @property
     def is_due(self) -> bool:
@@ -77,9 +77,9 @@ class Reader:
     def ask(self, names: Sequence[str]) -> None:
         self._asked_at = time.monotonic()
         if self._answer is not None and not self._answer.done():
-            self._client.remove_pending_request(self._answer)
+            self.client.remove_pending_request(self._answer)
         if names:
-            self._answer = answer = self._client.call_async(GetParameters.Request(names=list(names)))
+            self._answer = answer = self.client.call_async(GetParameters.Request(names=list(names)))
             answer.add_done_callback(partial(self._read, names))
 
     def _read(self, names: Sequence[str], answer: Any) -> None:
@@ -108,7 +108,6 @@ class MavrosLink:
         self._feed = FeedTopic(
             node, Odometry, f"{base}/odometry/out", 10, "install mavros_extras, or set topics.autopilot"
         )
-        self.sources: dict[type, str] = {}
         self.doubt = ""  # of whether this is our aircraft
         self._is_own = {
             roles.IMU: settings.imu_topic == f"{base}/imu/data",
@@ -116,12 +115,14 @@ class MavrosLink:
             roles.MAGNETOMETER: settings.magnetometer_topic == f"{base}/imu/mag",
         }
         subscribe = partial(node.create_subscription, qos_profile=INERTIAL_QOS, callback_group=polled)
-        self.sources[LocalPosition] = subscribe(PoseStamped, f"{base}/local_position/pose", self._pose).topic_name
-        self.sources[GlobalPosition] = subscribe(NavSatFix, f"{base}/global_position/global", self._place).topic_name
+        local = subscribe(PoseStamped, f"{base}/local_position/pose", self._pose)
+        on_earth = subscribe(NavSatFix, f"{base}/global_position/global", self._place)
+        self.sources: dict[type, str] = {LocalPosition: local.topic_name, GlobalPosition: on_earth.topic_name}
+        self._subscriptions = [local, on_earth]
         if self._is_own[roles.IMU] and settings.method == "fused":
-            subscribe(Imu, f"{base}/imu/data_raw", self._raw_imu)
+            self._subscriptions.append(subscribe(Imu, f"{base}/imu/data_raw", self._raw_imu))
         if not self._is_own[roles.GNSS]:
-            subscribe(NavSatFix, f"{base}/global_position/raw/fix", self._fix)
+            self._subscriptions.append(subscribe(NavSatFix, f"{base}/global_position/raw/fix", self._fix))
         self._text_type = text_type = message_class("mavros_msgs/msg/StatusText")
         self._texts = node.create_publisher(text_type, f"{base}/statustext/send", 10) if text_type else None
         self._intervals: Any = None
@@ -148,6 +149,16 @@ class MavrosLink:
     def say(self, message: Message) -> None:
         if self._texts:
             self._texts.publish(self._text_type(severity=message.severity, text=message.text))
+
+    def close(self) -> None:
+        self._feed.close()
+        for subscription in self._subscriptions:
+            self._node.destroy_subscription(subscription)
+        readers = *self._frame_readers, self._parameter_reader
+        for client in filter(None, [self._intervals, *(reader.client for reader in readers)]):
+            self._node.destroy_client(client)
+        if self._texts:
+            self._node.destroy_publisher(self._texts)
 
     def follow_graph(self) -> None:
         self._is_naming_frames = any(reader.is_there for reader in self._frame_readers)

@@ -4,8 +4,7 @@ import array
 
 import cv2
 import numpy as np
-from builtin_interfaces.msg import Time
-from geometry_msgs.msg import PoseStamped, TransformStamped
+from geometry_msgs.msg import Pose, PoseStamped, TransformStamped
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Image, NavSatFix, NavSatStatus
 from std_msgs.msg import Header
@@ -17,47 +16,50 @@ from vio_nav.vision.tracker import Tracks
 FEATURE_BGR, INLIER_BGR, LEFT_OUT_BGR = (0, 160, 255), (0, 230, 0), (255, 0, 255)
 
 
+def header(of: Estimate | Frame, frame_id: str) -> Header:
+    return _stamped(Header(), of, frame_id)
+
+
+def pose(estimate: Estimate, odom_frame: str) -> PoseStamped:
+    message = PoseStamped()
+    _stamped(message.header, estimate, odom_frame)
+    _fill(message.pose, estimate)
+    return message
+
+
 def odometry(estimate: Estimate, odom_frame: str, body_frame: str) -> Odometry:
     message = Odometry()
-    message.header.stamp.sec, message.header.stamp.nanosec = divmod(estimate.stamp_ns, 10**9)
-    message.header.frame_id, message.child_frame_id = odom_frame, body_frame
-    p, q = message.pose.pose.position, message.pose.pose.orientation
-    v, w = message.twist.twist.linear, message.twist.twist.angular
-    p.x, p.y, p.z = estimate.position.tolist()
-    q.x, q.y, q.z, q.w = rotations.xyzw_from_matrix(estimate.R_wb)
-    v.x, v.y, v.z = estimate.velocity.dot(estimate.R_wb).tolist()
-    w.x, w.y, w.z = estimate.angular_velocity.dot(estimate.R_wb).tolist()
+    _stamped(message.header, estimate, odom_frame)
+    _fill(message.pose.pose, estimate)
+    message.child_frame_id, v, w = body_frame, message.twist.twist.linear, message.twist.twist.angular
+    v.x, v.y, v.z = (estimate.velocity @ estimate.R_wb).tolist()
+    w.x, w.y, w.z = (estimate.angular_velocity @ estimate.R_wb).tolist()
     message.pose.covariance = estimate.pose_covariance(np.eye(3)).ravel()
     message.twist.covariance = estimate.twist_covariance(estimate.R_wb.T).ravel()
     return message
 
 
-def pose(message: Odometry) -> PoseStamped:
-    return PoseStamped(header=message.header, pose=message.pose.pose)
-
-
-def transform(message: Odometry) -> TransformStamped:
-    stamped = TransformStamped(header=message.header, child_frame_id=message.child_frame_id)
-    position, translation = message.pose.pose.position, stamped.transform.translation
-    translation.x, translation.y, translation.z = position.x, position.y, position.z
-    stamped.transform.rotation = message.pose.pose.orientation
+def transform(estimate: Estimate, odom_frame: str, body_frame: str) -> TransformStamped:
+    stamped = TransformStamped(header=header(estimate, odom_frame), child_frame_id=body_frame)
+    p, q = stamped.transform.translation, stamped.transform.rotation
+    p.x, p.y, p.z = estimate.position.tolist()
+    q.x, q.y, q.z, q.w = rotations.xyzw_from_matrix(estimate.R_wb)
     return stamped
 
 
-def map_transform(estimate: Estimate, message: Odometry, map_frame: str) -> TransformStamped:
+def map_transform(estimate: Estimate, map_frame: str, odom_frame: str) -> TransformStamped:
     """Both frames are east, north and up, so there is no turn."""
     assert estimate.located is not None
-    header = Header(stamp=message.header.stamp, frame_id=map_frame)
-    stamped = TransformStamped(header=header, child_frame_id=message.header.frame_id)
+    stamped = TransformStamped(header=header(estimate, map_frame), child_frame_id=odom_frame)
     translation = stamped.transform.translation
     translation.x, translation.y, translation.z = (estimate.located.point - estimate.position).tolist()
     stamped.transform.rotation.w = 1.0
     return stamped
 
 
-def fix(estimate: Estimate, message: Odometry) -> NavSatFix:
+def fix(estimate: Estimate, body_frame: str) -> NavSatFix:
     assert estimate.located is not None and estimate.place is not None
-    found = NavSatFix(header=Header(stamp=message.header.stamp, frame_id=message.child_frame_id))
+    found = NavSatFix(header=header(estimate, body_frame))
     found.status.status = NavSatStatus.STATUS_FIX
     found.latitude, found.longitude, found.altitude = map(float, estimate.place)
     found.position_covariance = estimate.located.covariance.ravel()
@@ -65,7 +67,7 @@ def fix(estimate: Estimate, message: Odometry) -> NavSatFix:
     return found
 
 
-def debug_image(frame: Frame, tracks: Tracks, state: str, stamp: Time) -> Image:
+def debug_image(frame: Frame, tracks: Tracks, state: str) -> Image:
     """ORB features in orange; inlying tracks in green, each with its motion since the last keyframe; and a
     magenta cross on each point that was left out because it moves over the ground.
     """
@@ -81,5 +83,17 @@ def debug_image(frame: Frame, tracks: Tracks, state: str, stamp: Time) -> Image:
     words = f"{state}, {tracks.inliers} inliers" + f", {len(tracks.left_out)} moving" * bool(len(tracks.left_out))
     cv2.putText(canvas, words, (8, 22), cv2.FONT_HERSHEY_SIMPLEX, 0.6, INLIER_BGR, 2)
     height, width, _ = canvas.shape
-    header, data = Header(stamp=stamp, frame_id="camera_optical"), array.array("B", canvas.tobytes())
-    return Image(header=header, height=height, width=width, encoding="bgr8", step=3 * width, data=data)
+    head, data = header(frame, "camera_optical"), array.array("B", canvas.tobytes())
+    return Image(header=head, height=height, width=width, encoding="bgr8", step=3 * width, data=data)
+
+
+def _stamped(head: Header, of: Estimate | Frame, frame_id: str) -> Header:
+    head.stamp.sec, head.stamp.nanosec = divmod(of.stamp_ns, 10**9)
+    head.frame_id = frame_id
+    return head
+
+
+def _fill(message: Pose, estimate: Estimate) -> None:
+    p, q = message.position, message.orientation
+    p.x, p.y, p.z = estimate.position.tolist()
+    q.x, q.y, q.z, q.w = rotations.xyzw_from_matrix(estimate.R_wb)

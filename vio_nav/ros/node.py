@@ -2,7 +2,6 @@
 
 import gc
 import math
-import sys
 import threading
 import time
 from contextlib import ExitStack
@@ -32,15 +31,15 @@ from vio_nav.ros.inputs import Inputs
 from vio_nav.ros.outputs import Outputs
 from vio_nav.ros.parameters import declare_settings
 from vio_nav.ros.polling import Polled
+from vio_nav.ros.runtime import clock_ns_of
 from vio_nav.ros.worker import Worker
 
 if TYPE_CHECKING:
     from vio_nav.ros.recorder import Recorder
 
 GRAPH_INTERVAL_S, REPORT_INTERVAL_S = 0.1, 1.0
-FRAME_WAITS_POLL_S, FEED_POLL_S = 0.004, 0.02
+FRAME_WAITS_POLL_S, FEED_POLL_S, PRESSED_POLL_S = 0.004, 0.02, 0.02  # the last is added to either
 PUBLISH_STALL_S = 1.5
-SWITCH_S = 0.0005  # for which a thread waits for Python's lock, after each call into DDS
 
 
 def spin(config: Path | None, stop: threading.Event, logs_progress: bool = False) -> None:
@@ -54,7 +53,6 @@ def spin(config: Path | None, stop: threading.Event, logs_progress: bool = False
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         gc.freeze()  # a search of all that start-up has made would stop every thread for several frames
-        sys.setswitchinterval(SWITCH_S)
         while not stop.is_set():
             polled.spin_once(node, executor, wiring.poll_s)
             wiring.follow()
@@ -77,7 +75,10 @@ class Wiring:
         self._worker.on_estimate, self._worker.on_prediction = self._tell_feed, self._publish_prediction
         cleanup.callback(self._worker.close)
         self._polled, polled.around_batch = polled, self._worker.batch
-        autopilots = Autopilots(node, polled, settings, self._add_from_autopilot, self._health, notices)
+        self._polls_inertial = not settings.mavlink_inertial
+        self._autopilots = autopilots = Autopilots(
+            node, polled, settings, self._add_from_autopilot, self._health, notices
+        )
         if recorder:
             self._worker.on_command, autopilots.listener = recorder.add_command, recorder.add_exchange
         self._inputs = Inputs(
@@ -86,7 +87,7 @@ class Wiring:
             autopilots.settings,
             converter,
             self._worker,
-            self._add_sample,
+            lambda sample: self._add_sample(sample, polled.arrival),
             self._health,
             notices,
             recorder,
@@ -108,9 +109,11 @@ class Wiring:
     @property
     def poll_s(self) -> float:
         """How long inertial messages may lie unread. Each image has them read too."""
-        if self._worker.wants_samples_soon:
-            return FRAME_WAITS_POLL_S
-        return max(min(FEED_POLL_S if self._feed else GRAPH_INTERVAL_S, self._worker.overdue_in_s), 0.0)
+        poll_s = GRAPH_INTERVAL_S
+        if self._polls_inertial and (self._feed or self._worker.wants_samples_soon):
+            poll_s = FRAME_WAITS_POLL_S if self._worker.wants_samples_soon else FEED_POLL_S
+            poll_s += PRESSED_POLL_S * self._worker.is_pressed
+        return max(min(poll_s, self._worker.overdue_in_s), 0.0)
 
     def log_progress(self) -> None:
         if (latest := self._latest) and time.monotonic() - self._arrival < REPORT_INTERVAL_S:
@@ -122,40 +125,44 @@ class Wiring:
     def follow(self) -> None:
         """Call after each poll. A timer would wake the executor."""
         self._worker.serve_overdue()
-        self._polled.thins = self._worker.is_pressed
+        self._polled.thins = is_pressed = self._worker.is_pressed
+        self._autopilots.economise(is_pressed)
+        if self._recorder:
+            self._recorder.economise(is_pressed)
         if time.monotonic() - self._followed_at > GRAPH_INTERVAL_S:
             self._followed_at = time.monotonic()
             self._inputs.follow_graph()
         if self._recorder and self._feed and (latest := self._latest):
             self._recorder.follow_feed(latest.t + time.monotonic() - self._arrival, self._feed.reason)
 
-    def _add_from_autopilot(self, sample: Inertial) -> None:
+    def _add_from_autopilot(self, sample: Inertial, arrival: float) -> None:
         if self._recorder:
             self._recorder.add_sample(sample)
-        self._add_sample(sample)
+        self._add_sample(sample, arrival)
 
-    def _add_sample(self, sample: Inertial) -> None:
+    def _add_sample(self, sample: Inertial, arrival: float) -> None:
         self._worker.add_sample(sample)
         if self._feed:
-            self._feed.add(sample, time.monotonic())
+            self._feed.add(sample, arrival)
 
     def _publish(self, estimate: Estimate, image_arrival: float) -> None:
         self._latest, self._arrival = estimate, image_arrival
         if 0 <= self._predicted_t - estimate.t < LATEST_FRAME_S:  # a prediction has gone out ahead of it
             return
         self._predicted_t = -math.inf
-        odometry, estimator = self._outputs.publish_pose(estimate), self._estimator
+        self._outputs.publish_pose(estimate)
         self._latency_s = time.monotonic() - image_arrival
-        self._outputs.publish_status(odometry, self._status)
-        if (frame := estimator.last_frame) and frame.stamp_ns == estimate.stamp_ns:
-            self._outputs.publish_debug_image(odometry, frame, estimator.tracks, estimate.state.value)
+        self._outputs.publish_status(estimate, self._status)
+        if (frame := self._estimator.last_frame) and frame.stamp_ns == estimate.stamp_ns:
+            self._outputs.publish_debug_image(frame, self._estimator.tracks, estimate.state.value)
 
     def _publish_prediction(self, estimate: Estimate, stalled_s: float) -> None:
         """The feed cannot wait. The topics keep to the frames' stamps until it is plain that none is coming."""
         self._tell_feed(estimate)
         if stalled_s > PUBLISH_STALL_S:
             self._latest, self._arrival, self._predicted_t = estimate, time.monotonic(), estimate.t
-            self._outputs.publish_status(self._outputs.publish_pose(estimate), self._status)
+            self._outputs.publish_pose(estimate)
+            self._outputs.publish_status(estimate, self._status)
 
     def _tell_feed(self, estimate: Estimate) -> None:
         """The feed does not depend on ROS's publishers, nor they on it."""
@@ -237,9 +244,7 @@ def _recorder(node: Node, settings: Settings, notices: Notices, cleanup: ExitSta
         return None
     from vio_nav.ros.recorder import Recorder
 
-    clock = node.get_clock()
-    is_simulated = node.get_parameter("use_sim_time").value
-    recorder = Recorder(settings, (lambda: clock.now().nanoseconds) if is_simulated else time.time_ns, notices)
+    recorder = Recorder(settings, clock_ns_of(node), notices)
     cleanup.callback(recorder.close)
     if recorder.folder:
         node.get_logger().info(f"Recording to {recorder.folder}.")

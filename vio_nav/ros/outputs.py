@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from geometry_msgs.msg import PoseStamped
@@ -44,15 +45,14 @@ class Outputs:
         self._trail: list[PoseStamped] = []  # thinned by half whenever it is full
         self._trail_t, self._trail_interval_s, self._resets = -math.inf, FIRST_PATH_INTERVAL_S, 0
 
-    def publish_pose(self, estimate: Estimate) -> Odometry:
-        odometry = messages.odometry(estimate, *self._frames)
-        pose = messages.pose(odometry)
-        self._publish(self._pose, pose)
-        self._publish(self._odometry, odometry)
-        transforms = [messages.transform(odometry)] if self._publishes_pose else []
+    def publish_pose(self, estimate: Estimate) -> None:
+        odom, body = self._frames
+        self._publish(self._pose, partial(messages.pose, estimate, odom))
+        self._publish(self._odometry, partial(messages.odometry, estimate, odom, body))
+        transforms = [messages.transform(estimate, odom, body)] if self._publishes_pose else []
         if estimate.place:
-            self._publish(self._fix, messages.fix(estimate, odometry))
-            transforms += [messages.map_transform(estimate, odometry, self._map_frame)] if self._map_frame else []
+            self._publish(self._fix, partial(messages.fix, estimate, body))
+            transforms += [messages.map_transform(estimate, self._map_frame, odom)] if self._map_frame else []
         if transforms:
             self._tf.publish(self._tf.msg_type(transforms=transforms))
         if estimate.resets != self._resets:
@@ -61,25 +61,26 @@ class Outputs:
         if len(self._trail) >= MOST_PATH_POSES:
             self._trail, self._trail_interval_s = self._trail[::2], 2 * self._trail_interval_s
         if estimate.t - self._trail_t >= self._trail_interval_s:
-            self._trail.append(pose)
+            self._trail.append(messages.pose(estimate, odom))
             self._trail_t = estimate.t
-        return odometry
 
-    def publish_status(self, odometry: Odometry, status: Callable[[], Mapping[str, object]]) -> None:
+    def publish_status(self, estimate: Estimate, status: Callable[[], Mapping[str, object]]) -> None:
         if self._status and self._status.get_subscription_count():
-            self._status.publish(self._status.msg_type(header=odometry.header, **status()))
+            self._status.publish(self._status.msg_type(header=messages.header(estimate, self._frames[0]), **status()))
 
-    def publish_debug_image(self, odometry: Odometry, frame: Frame, tracks: Tracks, state: str) -> None:
+    def publish_debug_image(self, frame: Frame, tracks: Tracks, state: str) -> None:
         if self._debug.get_subscription_count():
-            self._debug.publish(messages.debug_image(frame, tracks, state, odometry.header.stamp))
+            self._debug.publish(messages.debug_image(frame, tracks, state))
 
     def publish_path(self) -> None:
         poses = list(self._trail)
         if poses and self._path.get_subscription_count():
             self._path.publish(Path(header=poses[-1].header, poses=poses))
 
-    def _publish(self, publisher: Any, message: Any) -> None:
-        if publisher.get_subscription_count():  # with none, it would be converted for nothing
-            publisher.publish(message)
+    def _publish(self, publisher: Any, make: Callable[[], Any]) -> None:
+        """A message costs more than the pose in it, so it is made only for a subscriber, or later by the recorder."""
+        message = None
+        if publisher.get_subscription_count():
+            publisher.publish(message := make())
         if self._record:
-            self._record(f"/{publisher.topic}", message)
+            self._record(f"/{publisher.topic}", message or make)

@@ -19,12 +19,13 @@ from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 
 from vio_nav.messages import roles
+from vio_nav.messages.frame_rate import STAMP_END
 
 SPIN_EVERY_S = 0.5  # for what only the executor can wait on
 CLOCK = "rosgraph_msgs/msg/Clock"
 SMOOTH = {*roles.VELOCITY.types, *roles.PRESSURE.types, *roles.MAGNETOMETER.types}  # only read at the frames' stamps
 THINNED_S = 0.04
-STAMP_END = 12  # bytes into a message with a header
+LONGEST_WAIT_S = 5.0  # in DDS: a longer one is a step of the computer's clock
 
 
 class Polled(CallbackGroup):
@@ -42,6 +43,13 @@ class Polled(CallbackGroup):
         self._wait_set: Any = None
         self._sizes: tuple[int, ...] = ()
         self._spun_at = 0.0
+        self._arrival_ns = 0
+
+    @property
+    def arrival(self) -> float:
+        """The time.monotonic() at which DDS got the message whose callback is running."""
+        waited_s = (time.time_ns() - self._arrival_ns) / 1e9
+        return time.monotonic() - (waited_s if 0 < waited_s < LONGEST_WAIT_S else 0.0)
 
     def can_execute(self, entity: Any) -> bool:
         return not self.is_polling
@@ -70,8 +78,10 @@ class Polled(CallbackGroup):
             node.get_logger().info("This rclpy cannot be polled, so each message costs more time.")
             return
         with self.around_batch():
-            for _, callback, arguments in batch:
+            for arrival_ns, callback, arguments in batch:
+                self._arrival_ns = arrival_ns
                 callback(*arguments)
+        self._arrival_ns = 0
         if needs_executor or time.monotonic() - self._spun_at > SPIN_EVERY_S:
             self._spun_at = time.monotonic()
             executor.spin_once(0)
@@ -162,4 +172,7 @@ def _quick_deserialiser(message_type: Any) -> Callable[[bytes], Any] | None:
         except Exception:  # garbled bytes fail in many ways, and rclpy would drop them too
             return None
 
-    return deserialise if name in STORE.types and name not in (CLOCK, *roles.IMAGE.types) else None
+    if name not in STORE.types or name in (CLOCK, *roles.IMAGE.types):
+        return None
+    deserialise(bytes([0, 1, 0, 0]))  # the library compiles its reader at the first message, which must not wait for it
+    return deserialise

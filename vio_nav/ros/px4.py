@@ -51,6 +51,7 @@ class Px4Link:
             (GLOBAL, "VehicleGlobalPosition", inputs.global_position, []),
         ]
         self._topics: dict[str, str] = {}
+        self._subscriptions = []
         self._heard: set[str] = set()
         self._mismatch = ""
         self.doubt = ""  # of whether this is our aircraft
@@ -58,6 +59,7 @@ class Px4Link:
             if kind := message_class(f"px4_msgs/msg/{type_name}"):
                 topic, callback = px4.topic_for(f"{namespace}/out/{name}", kind), partial(self._receive, name, convert)
                 subscription = node.create_subscription(kind, topic, callback, INERTIAL_QOS, callback_group=polled)
+                self._subscriptions.append(subscription)
                 self._topics[name] = subscription.topic_name
             for role in served:
                 health.watch(role, self._topics[name], [f"px4_msgs/msg/{type_name}"])
@@ -76,6 +78,11 @@ class Px4Link:
 
     def send(self, report: Report) -> None:
         self._feed.publish(px4.fill_odometry(self._odometry_type(), report, time.time_ns()))
+
+    def close(self) -> None:
+        self._feed.close()
+        for subscription in self._subscriptions:
+            self._node.destroy_subscription(subscription)
 
     def follow_graph(self) -> None:
         self._feed.follow_graph()

@@ -32,6 +32,7 @@ from vio_nav.ros import messages
 from vio_nav.ros.polling import type_name
 
 WRITE_EVERY_S, SYNC_EVERY_S, CLOSE_WITHIN_S = 0.1, 0.5, 4.0
+PRESSED_SLACK = 3  # times these, and the longest backlog, on a processor that is short: large batches cost less
 LONGEST_BACKLOG_S, MOST_IMAGE_BYTES = 1.0, 128 << 20  # an undecoded image is dropped at half of these
 MOST_MESSAGES, HEADROOM_BYTES = 50_000, 20_000  # the latter is for the end of the file
 WRONG_FOLDER = (errno.EEXIST, errno.ENOTDIR, errno.ENOENT, errno.EACCES, errno.ENAMETOOLONG)
@@ -50,6 +51,7 @@ class Recorder:
         """Raises InputError if record.folder can be no folder of ours. A disk that fails only gets a warning."""
         self.dropped = self.size_bytes = 0
         self.folder: Path | None = None
+        self._slack = 1
         self._settings, self._clock_ns, self._notices = settings, clock_ns, notices
         self._values = values_of(settings) | {"record.folder": ""}
         for role, default in TOPICS.items():  # a link to the autopilot supplies some that are turned off
@@ -69,6 +71,9 @@ class Recorder:
             self._ended = str(error.strerror)
             return
         self._thread.start()
+
+    def economise(self, is_pressed: bool) -> None:
+        self._slack = PRESSED_SLACK if is_pressed else 1
 
     def add(self, topic: str, message: Any) -> None:
         """`message` must not change afterwards. It may be a function that makes it, on the recorder's thread."""
@@ -93,15 +98,18 @@ class Recorder:
         else:
             self.add("/vio/autopilot/local", partial(_point, said))
 
-    def add_image(self, message: Any, is_decoded: bool) -> None:
-        """Images go first when the disk is slow. Their stamps stay, so a replay still has a pose for each."""
+    def add_image(self, message: Any, is_decoded: bool | None) -> None:
+        """`is_decoded` is None for an image of which the estimator did not hear, and so a replay must not.
+
+        Images go first when the disk is slow. Their stamps stay, so a replay still has a pose for each.
+        """
         time_ns, share = self._clock_ns() or stamp_ns(message), 1.0 if is_decoded or is_video(message) else 0.5
         has_room = (
-            self._backlog_s() < share * LONGEST_BACKLOG_S
+            self._backlog_s() < share * self._slack * LONGEST_BACKLOG_S
             and self._bytes_in - self._bytes_out < share * MOST_IMAGE_BYTES
         )
         if not (is_decoded and has_room):
-            decision = json.dumps([stamp_ns(message), has_room and is_video(message)])
+            decision = json.dumps([stamp_ns(message), is_decoded is None or (has_room and is_video(message))])
             self._append(node_recording.UNDECODED, decision, time_ns)
         if not has_room:
             self.dropped += 1
@@ -172,7 +180,7 @@ class Recorder:
         untimed, synced_at = [_Item(0.0, 0, node_recording.SETTINGS, json.dumps(self._values))], time.monotonic()
         is_last = False
         while not (is_last or self._ended):
-            is_last = self._closed.wait(WRITE_EVERY_S)
+            is_last = self._closed.wait(self._slack * WRITE_EVERY_S)
             for _ in range(len(self._queue)):
                 item = self._queue.popleft()
                 if item.time_ns or item.topic == node_recording.COMMANDS:
@@ -181,7 +189,7 @@ class Recorder:
                     self._write(bag, untimed.pop(0), item.time_ns)
                 self._bytes_out += item.image_bytes
             bag.flush()
-            if time.monotonic() - synced_at > SYNC_EVERY_S:
+            if time.monotonic() - synced_at > self._slack * SYNC_EVERY_S:
                 synced_at = time.monotonic()
                 bag.sync()
         self.dropped += len(untimed) * bool(self._ended)

@@ -3,7 +3,8 @@
 import importlib
 import signal
 import threading
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -40,6 +41,12 @@ def ros_running(ros_arguments: Sequence[str]) -> Iterator[threading.Event]:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)  # launch passes a Ctrl-C on, so a second one may come
         rclpy.try_shutdown()
+
+
+def clock_ns_of(node: Any) -> Callable[[], int]:
+    """The clock of the node's stamps. rclpy's own costs as much as the message that it would time."""
+    clock = node.get_clock()
+    return (lambda: int(clock.now().nanoseconds)) if node.get_parameter("use_sim_time").value else time.time_ns
 
 
 def message_class(type_name: str) -> Any:

@@ -30,7 +30,9 @@ from vio_nav.ros.stall import PREDICT_EVERY_S, Stall
 MOST_IMAGES, LONGEST_QUEUE_S = 16, 0.25  # of those that wait to be decoded
 LATE_S = 0.03  # for the older of two, or for one while the processor is short
 OVERDUE_S, SOON_OVERDUE_S = 0.1, 0.04  # of unbroken work since a frame came; the latter when pressed
+QUICK_CAMERA_S, QUICK_OVERDUE_S = 0.06, 0.03  # between frames that add so little that work from before counts too
 SHED_FROM = 2  # frames in the queue of a processor that is short: further ones are only extrapolated
+SHED_WITHIN_S = 0.09  # and so are those this soon after the last in the queue, since that costs less
 WAITS_REMEMBERED_S, RETRY_S = 2.0, 0.02
 
 
@@ -55,8 +57,9 @@ class Worker:
         self._wanted: deque[float] = deque()  # the arrivals of the images in it that are to be decoded
         self._arrivals: dict[int, float] = {}  # by stamp
         self._busy_since, self._waited_at, self._image_t = math.inf, time.monotonic(), -math.inf
-        self._retry_at = 0.0
+        self._retry_at, self._is_quick = 0.0, False
         self._images_in = self._images_out = 0
+        self._queued_t = -math.inf
         self._wake = threading.Event()
         self._closed = self._economises = self._is_batch = False
         self._thread = threading.Thread(target=self._run, name="estimator", daemon=True)
@@ -81,8 +84,12 @@ class Worker:
     @property
     def overdue_in_s(self) -> float:
         """By when `serve_overdue` is to be called."""
-        now, patience_s = time.monotonic(), SOON_OVERDUE_S if self.is_pressed else OVERDUE_S
-        return max(max(self.poses.owed_since, min(self._busy_since, now)) + patience_s, self._retry_at) - now
+        now, owed_since = time.monotonic(), self.poses.owed_since
+        busy_since = min(self._busy_since, now)
+        if self._is_quick:
+            return max(owed_since, busy_since + QUICK_OVERDUE_S, self._retry_at) - now
+        patience_s = SOON_OVERDUE_S if self.is_pressed else OVERDUE_S
+        return max(max(owed_since, busy_since) + patience_s, self._retry_at) - now
 
     @property
     def is_pressed(self) -> bool:
@@ -122,12 +129,12 @@ class Worker:
         is_wanted = not (is_late or self._is_behind(now)) and self._limit.takes(stamp / 1e9, self.rate_hz)
         is_needed = is_wanted or (is_video(message) and len(self._queue) < MOST_SAMPLES)
         self.poses.owe(stamp, arrival)
-        if not is_needed and self._sheds():
+        if not is_needed and self._sheds(stamp / 1e9):
             return None
         self.undecoded += not is_wanted
         if is_wanted:
             self._wanted.append(arrival)
-        self._images_in += 1
+        self._images_in, self._queued_t = self._images_in + 1, stamp / 1e9
         self._queue.append(_Image(arrival, stamp, message if is_needed else None, is_wanted))
         self._wake_if_needed()
         return is_wanted
@@ -152,10 +159,10 @@ class Worker:
         if not (self._is_batch or self._wake.is_set()) and self.is_short_of_samples:
             self._wake.set()
 
-    def _sheds(self) -> bool:
-        """Whether the newest frame stays out of a queue in which even predictions fall behind."""
-        queued = self._images_in - self._images_out
-        if queued < (SHED_FROM if self.load.is_short else MOST_IMAGES):
+    def _sheds(self, t: float) -> bool:
+        """Whether the newest frame stays out of the queue, for want of time even for predictions."""
+        queued, is_soon = self._images_in - self._images_out, 0 < t - self._queued_t < SHED_WITHIN_S
+        if queued < (SHED_FROM if self.load.is_short else MOST_IMAGES) and not (is_soon and self.is_pressed):
             return False
         while self.poses.extrapolate():
             pass
@@ -170,6 +177,7 @@ class Worker:
     def _is_late(self, t: float, now: float, arrival: float) -> bool:
         """Under a quota, decoding takes the reading thread's time too, and the backlog lies in DDS."""
         interval_s, self._image_t = abs(t - self._image_t), t
+        self._is_quick = interval_s < QUICK_CAMERA_S
         if now - arrival > (LATE_S if self.load.is_short else max(interval_s, LATE_S)):
             self.load.add_backlog(now)
         return self.load.is_catching_up(now) and 0 < t - self._limit.taken_t < 1 / LEAST_RATE_HZ
