@@ -27,6 +27,8 @@ SMOOTH = {*roles.VELOCITY.types, *roles.PRESSURE.types, *roles.MAGNETOMETER.type
 THINNED_S = 0.04
 LONGEST_WAIT_S = 5.0  # in DDS: a longer one is a step of the computer's clock
 
+Taken = tuple[int, int, Callable[..., None], tuple[Any, ...]]  # its order, its arrival, its callback and the arguments
+
 
 class Polled(CallbackGroup):
     """The executor does not wait on this group's subscriptions. Their messages stay in DDS's queue until `drain`.
@@ -78,8 +80,8 @@ class Polled(CallbackGroup):
             node.get_logger().info("This rclpy cannot be polled, so each message costs more time.")
             return
         with self.around_batch():
-            for arrival_ns, callback, arguments in batch:
-                self._arrival_ns = arrival_ns
+            for _, received_ns, callback, arguments in batch:
+                self._arrival_ns = received_ns  # zero from a DDS that does not say: the sender's clock may be another
                 callback(*arguments)
         self._arrival_ns = 0
         if needs_executor or time.monotonic() - self._spun_at > SPIN_EVERY_S:
@@ -105,17 +107,20 @@ class Polled(CallbackGroup):
         ready = set(wait_set.get_ready_entities("subscription")) - {handle.pointer for handle in images}
         return bool(ready) or any(wait_set.get_ready_entities(kind) for kind in kinds)
 
-    def _taken(self, node: Node) -> list[tuple[int, Callable[..., None], tuple[Any, ...]]]:
+    def _taken(self, node: Node) -> list[Taken]:
         """In the order of arrival, so that after a stall no input seems to lag the others."""
-        batch: list[tuple[int, Callable[..., None], tuple[Any, ...]]] = []
+        batch: list[Taken] = []
         for subscription in node.subscriptions:
             if subscription.callback_group is self:
                 quick, is_image = _quick_deserialiser(subscription.msg_type), _is_image(subscription)
                 taken = _take(subscription, quick is not None)
                 for message, info in self._fewer(subscription, taken) if self.thins and quick and taken else taken:
                     if (message := quick(message) if quick else message) is not None:
-                        arrival_ns = info["received_timestamp"] or info["source_timestamp"]
-                        batch.append((arrival_ns, subscription.callback, (message, info) if is_image else (message,)))
+                        received_ns = info["received_timestamp"] or 0
+                        arguments = (message, info) if is_image else (message,)
+                        batch.append(
+                            (received_ns or info["source_timestamp"], received_ns, subscription.callback, arguments)
+                        )
         batch.sort(key=itemgetter(0))
         return batch
 
