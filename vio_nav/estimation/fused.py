@@ -3,7 +3,6 @@
 import copy
 import math
 import pickle
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.integrity import Integrity
 from vio_nav.estimation.loop_closure.loop_closer import LoopCloser
-from vio_nav.estimation.method import DivergenceError, Uncertain, numerics
+from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.paper import three_frames
 from vio_nav.estimation.paper.keyframes import sighting
 from vio_nav.estimation.predictor import OutputPredictor
@@ -101,7 +100,7 @@ class FusedMethod:
         if tracks := self._tracker.renew():
             self._take(tracks, shot)
         self._check_timing(shot.frame)
-        with self._stage("recognition"), suppress(DivergenceError), numerics():
+        with self._stage("recognition"):
             self._loop_closer.search(self._vision)
 
     def recover(self) -> bool:

@@ -38,7 +38,7 @@ VIDEO_INTERVAL_S, VIDEO_FRAMES, VIDEO_LASTS_S = 0.3, 5, 30.0  # so many frames t
 TIMEOUT_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
 LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
 TRACKS = {LEAN: 130, STEERED: 250, QUICK: 150, THOROUGH: 400}
-FRAME_TRACKS = 20
+FRAME_TRACKS, FEWEST_TRACKS = 20, 8
 SPACING_PX = 8.0
 SAME_FEATURE_PX = 4.0
 EPIPOLAR_PX = 1.0
@@ -241,22 +241,23 @@ class Tracker:
         """Between keyframes: only tracks that ORB itself has matched."""
         if not key.tracks.linked:  # a first keyframe has no tracks yet
             key.tracks = self._started(link.before)
-        distance, index = nearest(key.tracks.now, link.before)
-        chosen = np.flatnonzero(distance < SAME_FEATURE_PX / view.camera.focal)
+        distance, track = nearest(link.before, key.tracks.now)
+        near = (distance < SAME_FEATURE_PX / view.camera.focal).nonzero()[0]
+        partners = np.full(len(key.tracks.ids), -1)
+        partners[track[near]] = near
+        chosen = (partners >= 0).nonzero()[0]
+        if len(chosen) < FEWEST_TRACKS:
+            return Tracks()
         if self._fixed:  # a smoother holds the position, and many rough matches serve as well as a few fine ones
-            points, index = key.tracks.now[chosen], index[chosen]
-            beside = (
-                geometry.warp(link.homography, np.array([points, link.before[index]])) if len(chosen) >= 8 else None
-            )
-            return (
-                Tracks()
-                if beside is None
-                else Tracks(key.tracks.ids[chosen], points, link.now[index] + beside[0] - beside[1])
-            )
+            points, partners = key.tracks.now.take(chosen, 0), partners[chosen]
+            own, beside = geometry.warp(link.homography, np.array([points, link.before.take(partners, 0)]))
+            return Tracks(key.tracks.ids[chosen], points, link.now.take(partners, 0) + own - beside)
         chosen = chosen[:: max(1, round(len(chosen) / FRAME_TRACKS))]
         points = key.tracks.now[chosen]
         found, good, _ = refine(key.view, view, points, _predict(link, points), link.homography, coarse=False)
-        return Tracks(key.tracks.ids[chosen][good], points[good], found[good]) if good.sum() >= 8 else Tracks()
+        return (
+            Tracks(key.tracks.ids[chosen][good], points[good], found[good]) if good.sum() >= FEWEST_TRACKS else Tracks()
+        )
 
     def _locate_ground(self, key: _Keyframe, look: _Look) -> Tracks:
         """Between keyframes, where ORB's matches are those of what moves."""
@@ -264,7 +265,9 @@ class Tracker:
             return Tracks()
         ids, points, H = key.tracks.ids[: 2 * FRAME_TRACKS], key.tracks.now[: 2 * FRAME_TRACKS], prediction.homography
         found, good, _ = refine(key.view, look.view, points, geometry.warp(H, points), H, coarse=True)
-        return Tracks(ids[good], points[good], found[good], layers=Layers.TWO) if good.sum() >= 8 else Tracks()
+        return (
+            Tracks(ids[good], points[good], found[good], layers=Layers.TWO) if good.sum() >= FEWEST_TRACKS else Tracks()
+        )
 
     def _locate_all(self, key: _Keyframe, look: _Look, link: Link, effort: Effort) -> Tracks:
         """For a new keyframe: carry on every track, matched by ORB this time or not, and start more in the gaps."""

@@ -1,6 +1,7 @@
 """Keeps keyframes, looks for them after each pose has gone out, and corrects the state before the next."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from vio_nav.core.samples import Frame, Recognition
 from vio_nav.estimation.loop_closure.correction import Correction
 from vio_nav.estimation.loop_closure.memory import Memory, Seen
 from vio_nav.estimation.loop_closure.search import BARRED_HEIGHTS, Claim, Match, Query, are_convincing
+from vio_nav.estimation.method import DivergenceError, numerics
 from vio_nav.estimation.window.visual_updater import UNKNOWN_DEPTH, VisualUpdater
 from vio_nav.vision.recognition import Sight
 
@@ -60,7 +62,7 @@ class LoopCloser:
         while query and not query.is_done and query.t in self._seen:
             lens = self._filter.belief.posterior.mean[self._filter.camera.lens]
             keyframe = self._smoother.index_of(query.t)
-            with np.errstate(all="ignore"):
+            with suppress(DivergenceError), numerics():  # a match that will not compute is none
                 query.step(self._smoother.pose(keyframe), self._smoother.velocity(keyframe), lens)
             if not query.is_photo:
                 break
