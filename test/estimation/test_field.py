@@ -10,7 +10,7 @@ from vio_nav.core.errors import InputError
 from vio_nav.core.samples import Aiding, Attitude, Fix, Frame, Height, RawImu, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.vision.features import LEAN, STEERED
+from vio_nav.vision.features import STEERED
 from vio_nav.vision.fixed_parts import read_mask
 
 
@@ -122,12 +122,12 @@ def test_a_jump_of_the_heading_alone_does_not_turn_the_track():
     assert flown.warnings == {"heading_step"} and flown.drift < 0.6 and flown.states(1.5) == {"tracking"}
 
 
-def test_economising_keeps_the_track_with_fewer_features():
+def test_economising_costs_no_accuracy_where_nothing_is_searched_for():
     flight, estimator = flight_of(FIELD), Estimator()
     estimator.is_short_of_time = True
     flown = scored(flight, estimator, list(estimator.process(samples_of(flight))))
     assert_right(flown)
-    assert max(estimate.features for estimate in flown.estimates) <= LEAN.count < STEERED.count
+    assert np.array_equal(flown.errors, fly(flight).errors)
 
 
 def test_a_video_with_most_frames_dropped_stays_as_cheap_as_a_video():

@@ -5,9 +5,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from flying import FIELD, START_S, flight_of, fly, without
+from flying import FIELD, START_S, flight_of, fly, samples_of, scored, without
 
 from vio_nav.core.samples import Aiding, Fix, Velocity
+from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.loop_closure import memory
 from vio_nav.estimation.loop_closure.memory import Memory
 from vio_nav.estimation.sensors.loop_closure import related
@@ -36,6 +37,14 @@ def test_the_way_home_takes_away_the_error_of_a_blind_spell():
     assert plain.estimator.recognitions == 0 and flown.estimator.recognitions >= 5
     assert np.hypot(*flown.errors[-1, :2]) < 1.5 < np.hypot(*plain.errors[-1, :2]) / 2
     assert flown.is_within_three_sigma and flown.sigmas[-1, 0] < plain.sigmas[-1, 0] / 3 and not flown.warnings
+
+
+def test_a_slow_processor_searches_less_often_and_still_finds_the_way_home():
+    flight, estimator = flight_of(HOMEWARD), Estimator()
+    estimator.is_short_of_time = True
+    flown = scored(flight, estimator, list(estimator.process(samples_of(flight))))
+    assert 0 < estimator.recognitions < homeward().estimator.recognitions
+    assert np.hypot(*flown.errors[-1, :2]) < 1.5 and flown.is_within_three_sigma
 
 
 def test_the_place_on_earth_jumps_and_odom_follows_at_a_bounded_rate():

@@ -34,7 +34,7 @@ LOOSE_TURN, LOOSE_SPEED_MPS = math.radians(20), 3.0
 TURNING_S, CLIMB_MPS = 20.0, 1.5  # for how long a velocity lasts, where nothing tells of it for seconds
 SLOWEST_CRUISE_MPS, FASTEST_CRUISE_MPS = 6.0, 30.0
 POSITION_WALK_M2PS = 0.01**2
-STEP_S, LOW_CPU_STEP_S = 0.25, 0.45  # the sensors' errors change slowly, so measuring them more often adds little
+STEP_S = 0.25  # shorter steps add little; with longer ones, a sound accelerometer gets the blame in hard turns
 
 
 class Filter:
@@ -65,7 +65,6 @@ class Filter:
         self._is_inertial = first.imu is not None and self.knows_north
         self._stepped, self._waiting = first, list[Motion]()  # the last step's motion, and those since
         self._coasted: Nominal | None = None
-        self.is_low_cpu = False
         self.drops_imu = False  # the INS's attitude does better than its rates and accelerations
         self.flown_m, self._unaccounted = 0.0, np.zeros(3)
         self._measure(first)
@@ -120,7 +119,7 @@ class Filter:
 
     def _may_coast(self, motion: Motion) -> bool:
         is_carried = self._is_inertial or (motion.imu is None and not {"attitude", "velocity"} & {*motion.stale})
-        is_due = motion.t - self._stepped.t > (LOW_CPU_STEP_S if self.is_low_cpu else STEP_S)
+        is_due = motion.t - self._stepped.t > STEP_S
         is_watched = motion.map_fix or (self._is_inertial and self.zero_velocity.may_stand)
         return is_carried and not (is_due or is_watched)
 

@@ -109,7 +109,8 @@ class FusedMethod:
         return self._recovery.recover()
 
     def economise(self, is_short: bool) -> None:
-        self._tracker.is_low_cpu = self._filter.is_low_cpu = self._loop_closer.is_low_cpu = is_short
+        """Only searches come less often. With fewer tracks, it would be sure of wrong positions over cloud."""
+        self._tracker.is_low_cpu = self._loop_closer.is_low_cpu = is_short
 
     @property
     def time_offset_s(self) -> float:

@@ -30,7 +30,6 @@ class Effort:
 
 QUICK = Effort(count=160, levels=1, halved=True, threshold=1.7, ratio=0.85, tolerance_px=4.0)  # video
 STEERED = replace(QUICK, count=125, threshold=1.9, steered=True)
-LEAN = replace(STEERED, count=90, threshold=2.2)  # while the processor is short
 # For photos, and after a loss
 THOROUGH = Effort(count=3000, levels=4, halved=False, threshold=1.2, ratio=0.85, tolerance_px=5.0)
 

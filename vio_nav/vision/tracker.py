@@ -11,7 +11,6 @@ from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.vision import geometry, ground
 from vio_nav.vision.features import (
     GRID_CELLS,
-    LEAN,
     QUICK,
     STEERED,
     THOROUGH,
@@ -37,7 +36,7 @@ LOW_CPU_RETRY_INTERVAL_S = 2.0
 VIDEO_INTERVAL_S, VIDEO_FRAMES, VIDEO_LASTS_S = 0.3, 5, 30.0  # so many frames this close make a video, for so long
 TIMEOUT_S = 0.6  # for which an unmatched keyframe is kept, to ride out a few bad frames
 LONGEST_LINK_S = 3.0  # on video; a longer one spans a blind spell
-TRACKS = {LEAN: 130, STEERED: 250, QUICK: 150, THOROUGH: 400}
+TRACKS = {STEERED: 250, QUICK: 150, THOROUGH: 400}
 FRAME_TRACKS, FEWEST_TRACKS = 20, 8
 SPACING_PX = 8.0
 SAME_FEATURE_PX = 4.0
@@ -174,7 +173,7 @@ class Tracker:
         self._frame_t = t
         self._is_long_shot = bool(self._fixed and not is_photo and t - self._linked_t > LONGEST_LINK_S)
         is_photo = is_photo and self._key is not None
-        effort = THOROUGH if is_photo else LEAN if self.is_low_cpu else STEERED if self._fixed else QUICK
+        effort = THOROUGH if is_photo else STEERED if self._fixed else QUICK
         with self._stopwatch.stage("features"):
             if self._fixed and self._key is None:
                 self._fixed.begin(frame.camera)
