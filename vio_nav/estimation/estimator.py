@@ -41,7 +41,7 @@ class Estimator:
         if self.settings.mask_file:
             read_mask(self.settings.mask_file)  # so that a bad one is refused at once
         self.resets = self.recognitions = 0
-        self.is_short_of_time = False  # set it to have less done for each frame
+        self.is_short_of_time = False  # set it to have the costly searches made less often
         self.use_gnss = True  # clear it to withhold the fixes
         self.last_frame: Frame | None = None
         self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)

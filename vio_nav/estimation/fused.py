@@ -109,7 +109,7 @@ class FusedMethod:
         return self._recovery.recover()
 
     def economise(self, is_short: bool) -> None:
-        """Only searches come less often. With fewer tracks, it would be sure of wrong positions over cloud."""
+        """Every track is kept: with fewer, cloud can give a wrong position a small sigma."""
         self._tracker.is_low_cpu = self._loop_closer.is_low_cpu = is_short
 
     @property

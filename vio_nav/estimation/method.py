@@ -70,7 +70,7 @@ class Method(Protocol):
         """The work on that frame which can wait until its estimate has gone out."""
 
     def economise(self, is_short: bool) -> None:
-        """Do less for each frame while the processor is short."""
+        """Search less often, for a lost link and for ground seen before, while the processor is short."""
 
     def calibration(self) -> dict[str, Uncertain]:
         """What has been learnt about the set-up, by the name that summary.json gives it."""
