@@ -6,6 +6,9 @@ from flying import FIELD, flight_of, fly
 from tracks import fly_tracks
 
 from vio_nav.estimation.loop_closure.memory import Memory
+from vio_nav.estimation.window.scene import Kind, Scene
+from vio_nav.vision.persistence import Persistence
+from vio_nav.vision.tracker import Tracks
 
 SENSORS = FIELD | {"height_m": 30, "ground.relief_m": 1, "ins.outage_s": 12, "ins.coast_s": 0}
 RIVER = SENSORS | {
@@ -50,3 +53,12 @@ def test_a_layer_that_the_fixes_show_to_drift_teaches_no_heading():
     _, flown = fly_tracks(flight, flow=lambda t: np.array([0, 3.0, 0]) * max(t - 12, 0))
     assert flown.warnings == {"moving_scene"} and flown.estimates[-1].moving_scene and flown.drift < 2
     assert_covered(flown)
+
+
+def test_a_roll_back_that_meets_an_older_finding_does_not_find_the_newer_one_again():
+    scene, faded = Scene(), Tracks(persistence=Persistence(0.2, 2.0))
+    scene.take_for(Kind.FLUID, 20.0)
+    scene.take_for(Kind.LAYER, 10.0)
+    for t in range(11, 21):
+        scene.take(faded, t, False, False)
+    assert scene.finding is None and scene.kind is Kind.FLUID

@@ -49,8 +49,9 @@ class Scene:
         return SHEAR_WALK if t - self._second_motion_t < SECOND_MOTION_LASTS_S or self._is_lasting else FLUID_WALK
 
     def take_for(self, kind: Kind, until_t: float) -> None:
-        """By what was found out at `until_t`."""
-        self.kind, self._held_until, self.finding, self._is_proven = kind, until_t, None, True
+        """By what was found out at `until_t`. A roll-back meets older findings again, and they undo no newer one."""
+        if until_t >= self._held_until:
+            self.kind, self._held_until, self.finding, self._is_proven = kind, until_t, None, True
 
     def take(self, tracks: Tracks, t: float, was_refused: bool, may_rest: bool) -> None:
         """`was_refused` is said of the last link. `may_rest` is whether the surface's velocity could be zero."""
