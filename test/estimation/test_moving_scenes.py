@@ -7,7 +7,7 @@ from tracks import fly_tracks
 
 from vio_nav.estimation.loop_closure.memory import Memory
 from vio_nav.estimation.window.scene import Kind, Scene
-from vio_nav.vision.persistence import Persistence
+from vio_nav.vision.ground import Layers
 from vio_nav.vision.tracker import Tracks
 
 SENSORS = FIELD | {"height_m": 30, "ground.relief_m": 1, "ins.outage_s": 12, "ins.coast_s": 0}
@@ -56,9 +56,9 @@ def test_a_layer_that_the_fixes_show_to_drift_teaches_no_heading():
 
 
 def test_a_roll_back_that_meets_an_older_finding_does_not_find_the_newer_one_again():
-    scene, faded = Scene(), Tracks(persistence=Persistence(0.2, 2.0))
-    scene.take_for(Kind.FLUID, 20.0)
+    scene = Scene()
+    scene.take_for(Kind.LAYER, 20.0)
     scene.take_for(Kind.LAYER, 10.0)
-    for t in range(11, 21):
-        scene.take(faded, t, False, False)
-    assert scene.finding is None and scene.kind is Kind.FLUID
+    scene.take(Tracks(left_out=np.zeros((50, 2)), layers=Layers.TWO), 19.0, False, False)
+    scene.take(Tracks(layers=Layers.ASTRAY), 20.0, False, False)
+    assert scene.finding is None and scene.kind is Kind.LAYER
