@@ -88,7 +88,7 @@ class Update:
 
 
 def solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """np.linalg.solve, at a fifth of its cost for a small matrix."""
+    """np.linalg.solve without its checks, which cost more than a small matrix's solution."""
     *_, x, failed = dgesv(matrix, right)
     if failed:
         raise np.linalg.LinAlgError("the matrix is singular")

@@ -10,7 +10,7 @@ MOSTLY_PLANAR = 0.85  # above this share of matches on one plane, an epipolar se
 LEAST_MOVING = 0.25  # of the matches
 WIDEST_PARALLAX = 0.15  # of a match from the dominant plane, in focal lengths
 SHALLOWEST_RAY = 0.2  # sine of the least angle below the horizon
-PAIR = np.ones(2)  # a product with it adds x and y, at a third of the cost of `sum`
+PAIR = np.ones(2)  # a product with it adds x and y, and is quicker than `sum`
 
 
 class Link(NamedTuple):
