@@ -12,7 +12,7 @@ from flying import BASE, FIELD, START_S, samples_of, scored
 from vio_nav.core import rotations
 from vio_nav.core.samples import Frame
 from vio_nav.core.settings import Settings
-from vio_nav.estimation import fused
+from vio_nav.estimation import estimator as estimator_module
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.simulation.flight import START_NS, SimulatedFlight
 from vio_nav.simulation.scenario import scenario_from
@@ -104,7 +104,7 @@ def _flight_and_samples(changes):
 def tracked(changes=None, **scene):
     """The flight and its samples. Estimators that start within it get their tracks from the truth."""
     flight, samples = _flight_and_samples(json.dumps(changes or {}))
-    with mock.patch.object(fused, "Tracker", lambda *_: TrueTracker(flight, **scene)):
+    with mock.patch.object(estimator_module, "Tracker", lambda *_: TrueTracker(flight, **scene)):
         yield flight, samples
 
 

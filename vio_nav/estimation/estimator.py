@@ -23,7 +23,7 @@ from vio_nav.estimation.synchronisation.clock_leaps import ClockLeaps
 from vio_nav.estimation.synchronisation.clock_steps import ClockSteps
 from vio_nav.estimation.synchronisation.frozen_camera import FrozenCamera
 from vio_nav.vision.fixed_parts import read_mask
-from vio_nav.vision.tracker import Tracks
+from vio_nav.vision.tracker import Tracker, Tracks
 
 UNCORRECTED_METHODS: dict[str, Callable[[Motion, Settings, Notices, Stopwatch], Method]] = {
     "paper": PaperMethod,
@@ -43,6 +43,7 @@ class Estimator:
         self.resets = self.recognitions = 0
         self.is_short_of_time = False  # set it to have the costly searches made less often
         self.use_gnss = True  # clear it to withhold the fixes
+        self.new_tracker: Callable[..., Tracker] = Tracker  # a simulation that renders nothing gives its own
         self.last_frame: Frame | None = None
         self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)
         self._leaps, self._steps = ClockLeaps(self.notices), ClockSteps(self.notices)
@@ -156,7 +157,7 @@ class Estimator:
     def _new_method(self, first: Motion) -> Method:
         arguments = first._replace(dt=0.0), self.settings, self.notices, self.stopwatch
         if self.settings.method == "fused":
-            return FusedMethod(*arguments, self._setup)
+            return FusedMethod(*arguments, self._setup, self.new_tracker)
         return UNCORRECTED_METHODS[self.settings.method](*arguments)
 
     def _with_fix(self, motion: Motion) -> Motion:

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -38,13 +39,19 @@ LARGEST_DEVIATION = 0.01  # of the solve from the filter, in heights above the g
 
 class FusedMethod:
     def __init__(
-        self, first: Motion, settings: Settings, notices: Notices, stopwatch: Stopwatch, setup: SetupChecks
+        self,
+        first: Motion,
+        settings: Settings,
+        notices: Notices,
+        stopwatch: Stopwatch,
+        setup: SetupChecks,
+        new_tracker: Callable[..., Tracker],
     ) -> None:
         self._notices, self._stage, self._setup = notices, stopwatch.stage, setup
         self._recovery = Recovery(VisualUpdater(Filter(first, settings)))
         self._integrity, self._predictor = Integrity(self._recovery, notices), OutputPredictor()
         self._fixed = FixedParts(settings.mask_file)
-        self._tracker = Tracker(KEYFRAME_INTERVAL_S, stopwatch, self._fixed)
+        self._tracker = new_tracker(KEYFRAME_INTERVAL_S, stopwatch, self._fixed)
         self._loop, self._loop_closer = VelocityLoop(settings), LoopCloser(self._vision, settings.recognition)
         self.tracks = Tracks()
         self._status, self._deviation = State.DEAD_RECKONING, np.zeros(3)  # of the last frame that was decoded
