@@ -29,7 +29,7 @@ def test_in_a_built_in_scenario_the_ins_drifts_once_gnss_is_lost(name):
 
 
 def test_bad_scenarios_are_refused(tmp_path):
-    assert_refused(vio_nav("simulate", "grid", "--out", tmp_path / "out"), "cruise, demo, hover")
+    assert_refused(vio_nav("simulate", "grid", "--out", tmp_path / "out"), "cruise, demo, hall, hover")
     (tmp_path / "dive.yaml").write_text("height_m: 20\nlegs: [[30, 5, 0, -3]]\n")
     assert_refused(vio_nav("simulate", tmp_path / "dive.yaml", "--out", tmp_path / "out"), "into the ground")
 

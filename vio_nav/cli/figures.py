@@ -46,7 +46,7 @@ def execute(args: argparse.Namespace) -> int:
     print("\n".join(drift.drift_table(args.scenarios, outcomes_of(trials, args))))
     print(
         f"\nMedians of seeds 1 to {args.seeds}. Drift is the worst horizontal error over the distance flown without "
-        "GNSS.\nCovered is the share of errors within 3 sigma + 2 m, on the worst seed.\nWithout the camera is the "
+        "GNSS.\nWithin 3 sigma is that share of the errors, on the worst seed.\nWithout the camera is the "
         "drift of the same filter, blind from the loss of GNSS on."
     )
     return 0

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from vio_nav.cli import common
 from vio_nav.core.output_folder import staged
-from vio_nav.simulation.flight import FILES, SimulatedFlight
+from vio_nav.simulation.flight import FILES, SETTINGS_FILE, SimulatedFlight
 from vio_nav.simulation.scenario import Scenario, built_in_names, load_scenario
 
 
@@ -17,12 +17,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    simulate(load_scenario(args.scenario, {} if args.seed is None else {"seed": args.seed}), args.out)
+    needs_settings = simulate(load_scenario(args.scenario, {} if args.seed is None else {"seed": args.seed}), args.out)
     print(f"Wrote {args.out / 'bag'} and {args.out / 'truth.tum'}")
+    if needs_settings:
+        print(f"Run it with --config {args.out / SETTINGS_FILE}")
     return 0
 
 
-def simulate(scenario: Scenario, out: Path) -> None:
+def simulate(scenario: Scenario, out: Path) -> bool:
+    """Write the flight, and return whether it comes with settings."""
     flight = SimulatedFlight(scenario)
-    with staged(out, FILES) as stage, common.progress(len(flight.frame_times), "frame") as on_frame:
+    with staged(out, FILES, [SETTINGS_FILE]) as stage, common.progress(len(flight.frame_times), "frame") as on_frame:
         flight.write(stage, on_frame)
+    return bool(flight.told_settings())

@@ -10,7 +10,8 @@ from vio_nav.simulation.scenario import Scenario
 
 STEP_S = 0.05
 GRAVITY_MPS2 = 9.81
-GUST_MPS, ROCKING_DEG = 0.15, 1.5
+ROCKING_DEG = 1.5
+SHAKE_S, SHAKE_TURN_S = 0.5, 0.3  # over which the quick sway and the quick turns are smooth
 
 
 class FlightPath:
@@ -26,14 +27,16 @@ class FlightPath:
         sway = _smoothed(wander(rng, len(t), STEP_S, 4.0), 1.0)
         velocity = np.column_stack([speed * np.cos(course), speed * np.sin(course), climb])
         aloft = np.tanh(np.maximum(climb.cumsum() * STEP_S, 0)[:, None] / 3) ** 2 if scenario.from_ground else 1.0
-        velocity += 4 * GUST_MPS * np.gradient(sway * aloft, STEP_S, axis=0)
+        velocity += scenario.gust_m * np.gradient(sway * aloft, STEP_S, axis=0)
+        rocking = np.radians(ROCKING_DEG) * _smoothed(wander(rng, len(t), STEP_S, 1.0), 0.25)
+        velocity += scenario.shake_m * np.gradient(_shake(rng, len(t), SHAKE_S) * aloft, STEP_S, axis=0)
+        rocking += np.radians(scenario.shake_deg) * _shake(rng, len(t), SHAKE_TURN_S)
         self._velocity = CubicSpline(t, velocity)
         self._travel, self.start = self._velocity.antiderivative(), np.array([0.0, 0.0, scenario.height_m])
 
         east, north, _ = self._velocity(t, 1).T / GRAVITY_MPS2
         ahead, left = east * np.cos(course) + north * np.sin(course), north * np.cos(course) - east * np.sin(course)
         pitch = np.arctan(ahead) if is_multirotor else -np.arctan2(climb, np.maximum(speed, 5))
-        rocking = np.radians(ROCKING_DEG) * _smoothed(wander(rng, len(t), STEP_S, 1.0), 0.25)
         self._angles = CubicSpline(t, np.column_stack([-np.arctan(left), pitch, course]) + rocking * aloft)
 
     def position(self, t: np.ndarray) -> np.ndarray:
@@ -44,6 +47,13 @@ class FlightPath:
 
     def attitude(self, t: np.ndarray) -> Rotation:
         return Rotation.from_euler("xyz", self._angles(t))
+
+
+def _shake(rng: np.random.Generator, count: int, seconds: float) -> np.ndarray:
+    """Draw smoothed white noise (count, 3) of unit sigma."""
+    width = seconds / STEP_S
+    smooth = gaussian_filter1d(rng.standard_normal((count, 3)), width, axis=0, mode="wrap", truncate=6)
+    return np.asarray(smooth * np.sqrt(2 * np.sqrt(np.pi) * width))
 
 
 def _smoothed(values: np.ndarray, seconds: float) -> np.ndarray:

@@ -34,7 +34,8 @@ def read_imu(scenario: Scenario, path: FlightPath, rng: np.random.Generator) -> 
         error = white + rng.uniform(-1.7, 1.7, 3) * bias + swing * _swings(t, rng) + true @ rng.normal(0, SKEW, (3, 3))
         return np.asarray(true + scenario.imu_error * error)
 
-    return RawReadings(t, sensed(rates, *GYRO), sensed(forces, *ACCELEROMETER))
+    rates, forces, direction = sensed(rates, *GYRO), sensed(forces, *ACCELEROMETER), rng.standard_normal(3)
+    return RawReadings(t, rates + scenario.gyro_offset_rps * direction / np.linalg.norm(direction), forces)
 
 
 def read_magnetometer(scenario: Scenario, path: FlightPath, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -30,10 +30,25 @@ class Scenario:
     aircraft: str = setting(
         "aircraft", "multirotor", "A multirotor also leans to accelerate.", choices=("multirotor", "fixed_wing")
     )
-    height_m: float = setting("height_m", 70.0, "At the start, above the mean ground.", limits=(3, 3000))
+    height_m: float = setting("height_m", 70.0, "At the start, above the mean ground.", limits=(0.5, 3000))
     from_ground: bool = setting(
         "from_ground", False, "Start on the ground. height_m then only sizes the ground's detail."
     )
+    gust_m: float = setting("motion.gust_m", 0.6, "Size of the slow sway about the legs.", limits=(0, 10))
+    shake_m: float = setting(
+        "motion.shake_m", 0.0, "Sigma of a quicker sway, as of a hand or a small MAV.", limits=(0, 1)
+    )
+    shake_deg: float = setting("motion.shake_deg", 0.0, "Sigma of quick turns about each axis.", limits=(0, 20))
+    world: str = setting(
+        "world.kind",
+        "terrain",
+        "Open hills, or level ground with obstacles, or a hall.",
+        choices=("terrain", "obstacles", "hall"),
+    )
+    spacing_m: float = setting(
+        "world.spacing_m", 30.0, "Between obstacles. It sizes them, the hall and the texture.", limits=(1, 1000)
+    )
+    clearance_m: float = setting("world.clearance_m", 4.0, "From the path to any obstacle.", limits=(0.2, 1000))
     relief_m: float = setting("ground.relief_m", 8.0, "Sigma of the ground's elevation.", limits=(0, 500))
     repeat_m: float = setting(
         "ground.repeat_m", 0.0, "The ground looks the same every so far. Zero is several heights.", limits=(0, 1000)
@@ -67,8 +82,14 @@ class Scenario:
     height_px: int = setting("camera.height_px", 480, "Image height.", limits=(96, 4096))
     field_of_view_deg: float = setting("camera.field_of_view_deg", 72.0, "Across the width.", limits=(20, 110))
     frame_rate_hz: float = setting("camera.rate_hz", 10.0, "Frames a second.", limits=(0.05, 120))
+    tilt_deg: float = setting(
+        "camera.tilt_deg", 0.0, "The mount, as the estimator is told it: 0 looks down, 90 ahead.", limits=(-180, 180)
+    )
     mount_error_deg: tuple[float, float, float] = setting(
-        "camera.mount_error_deg", (0.5, -0.4, 0.0), "The true camera.mount_rpy_deg.", limits=(-360, 360)
+        "camera.mount_error_deg",
+        (0.5, -0.4, 0.0),
+        "A further turn about the body's axes, which it is not told.",
+        limits=(-360, 360),
     )
     time_offset_s: float = setting("camera.time_offset_s", 0.0, "Exposure time minus stamp.", limits=(-0.5, 0.5))
     blind_s: tuple[float, float] = setting(
@@ -84,6 +105,10 @@ class Scenario:
         "imu.rate_hz", 0.0, "Of rates and accelerations. Zero marks them absent.", limits=(0, 1000)
     )
     imu_error: float = setting("imu.error", 1.0, "Their errors, in those of a consumer unit.", limits=(0, 30))
+    imu_orientation: bool = setting("imu.orientation", True, "False is a bare IMU, with no attitude.")
+    gyro_offset_rps: float = setting(
+        "imu.gyro_offset_rps", 0.0, "Size of a further constant bias, in a random direction.", limits=(0, 1)
+    )
     magnetometer_rate_hz: float = setting(
         "magnetometer.rate_hz", 0.0, "Of /imu/mag. Zero leaves it out.", limits=(0, 400)
     )
@@ -128,6 +153,8 @@ class Scenario:
         "For how long after the outage a velocity is sent.",
         limits=(-2 * LONGEST_S, 2 * LONGEST_S),
     )
+    has_velocity: bool = setting("ins.velocity", True, "False sends no velocity at all.")
+    has_baro: bool = setting("baro.present", True, "False sends no pressure.")
     baro_suction: float = setting(
         "baro.suction", 0.0, "Share of the dynamic pressure that it reads too.", limits=(-1, 1)
     )
@@ -137,6 +164,15 @@ class Scenario:
     @property
     def duration_s(self) -> float:
         return math.fsum(leg.seconds for leg in self.legs)
+
+    @property
+    def velocity_ends_s(self) -> float:
+        return self.outage_s + self.coast_s if self.has_velocity else 0.0
+
+    @property
+    def mount_rpy_deg(self) -> tuple[float, float, float]:
+        """The value of the setting camera.mount_rpy_deg for this tilt."""
+        return 0.0, -self.tilt_deg, 0.0
 
     @property
     def scenery(self) -> Scenery:
@@ -175,4 +211,8 @@ def scenario_from(values: Mapping[str, object]) -> Scenario:
         raise InputError(f"The legs last {scenario.duration_s:g} s. They must last {SHORTEST_S:g} to {LONGEST_S:g} s.")
     if abs(scenario.gnss_origin[0]) > 89:
         raise InputError("The latitude of gnss.origin must be within 89 degrees.")
+    if not (scenario.imu_orientation or scenario.imu_rate_hz):
+        raise InputError("With imu.orientation off, the IMU sends nothing. Set imu.rate_hz.")
+    if scenario.world != "terrain" and (scenario.scenery != Scenery() or scenario.repeat_m):
+        raise InputError("Water, cloud, sway and ground that repeats need world.kind: terrain.")
     return scenario

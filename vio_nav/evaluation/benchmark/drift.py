@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vio_nav.core.declarations import checked_fields
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.samples import Estimate, Frame, Sample, State
 from vio_nav.core.settings import Settings
@@ -36,6 +37,7 @@ class Outcome(NamedTuple):
     distance_m: float  # flown without GNSS
     error_m: float  # the worst horizontal one, with only the start aligned
     covered: float  # the share of the errors within three sigma and SLACK_M
+    within_3_sigma: float  # the same with no slack
     tracking: float  # the share of the frames since the loss
     baseline_m: float  # the worst error with the camera blind from the loss on
     warnings: frozenset[str]
@@ -48,7 +50,8 @@ class Outcome(NamedTuple):
 def flown(trial: Trial) -> Outcome:
     flight = SimulatedFlight(trial.scenario)
     lost_t = START_NS / 1e9 + trial.scenario.outage_s
-    seeing, blind = Estimator(trial.settings), Estimator(trial.settings)
+    settings = replace(trial.settings, **checked_fields(Settings, flight.told_settings()))
+    seeing, blind = Estimator(settings), Estimator(settings)
     estimates: list[Estimate] = []
     coasted: list[Estimate] = []
     for sample in _samples(flight, trial.settings):
@@ -66,6 +69,7 @@ def flown(trial: Trial) -> Outcome:
         distance_m=float(np.linalg.norm(np.diff(_truth(flight, after), axis=0), axis=1).sum()),
         error_m=float(np.linalg.norm(errors, axis=1).max()),
         covered=float((np.abs(errors) <= 3 * sigmas + SLACK_M).all(axis=1).mean()),
+        within_3_sigma=float((np.abs(errors) <= 3 * sigmas).all(axis=1).mean()),
         tracking=float(np.mean([estimate.state is State.TRACKING for estimate in after])),
         baseline_m=float(np.linalg.norm(_errors(flight, coasted), axis=1).max()) if coasted else math.nan,
         warnings=frozenset(kind for kind, notice in seeing.notices.by_kind.items() if notice.remedy),
@@ -84,7 +88,10 @@ def over_seeds(trials: Sequence[Trial], seeds: int, jobs: int, on_flight: Callab
 
 
 def drift_table(names: Sequence[str], outcomes: Sequence[Sequence[Outcome]]) -> Iterator[str]:
-    yield "| Scenario | Without GNSS | Worst error | Drift | Least to most | Covered | Without the camera | Warnings |"
+    yield (
+        "| Scenario | Without GNSS | Worst error | Drift | Least to most | Within 3 sigma | Without the camera "
+        "| Warnings |"
+    )
     yield "|---" * 8 + "|"
     for name, runs in zip(names, outcomes, strict=True):
         drifts = [run.drift_percent for run in runs]
@@ -94,7 +101,7 @@ def drift_table(names: Sequence[str], outcomes: Sequence[Sequence[Outcome]]) -> 
             f"{np.median([run.error_m for run in runs]):.1f} m",
             f"{np.median(drifts):.2f}%",
             f"{min(drifts):.2f} to {max(drifts):.2f}%",
-            f"{min(run.covered for run in runs):.0%}",
+            f"{min(run.within_3_sigma for run in runs):.0%}",
             f"{np.median([100 * run.baseline_m / run.distance_m for run in runs]):.1f}%",
             ", ".join(f"`{kind}`" for kind in sorted(frozenset().union(*(run.warnings for run in runs)))),
         )

@@ -13,9 +13,10 @@ from vio_nav.core.geodesy import Place, offset
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.method import Mount
 from vio_nav.evaluation.rehearsal.scenarios import HOME, Scenario
-from vio_nav.simulation.flight import DISTORTION, JPEG_QUALITY, PIXEL_NOISE
+from vio_nav.simulation.flight import JPEG_QUALITY, PIXEL_NOISE
 from vio_nav.simulation.ground import HAZE, Ground, ray_mesh
 from vio_nav.simulation.scenery import Scenery
+from vio_nav.simulation.truth import DISTORTION
 
 CAMERA = Camera(640, 480, 440.0, 440.0, 319.5, 239.5, "plumb_bob", DISTORTION)
 PIXELS, NOISE_STRIDE = CAMERA.width * CAMERA.height, 117_361  # coprime, so that no image repeats like a frozen one
