@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy.spatial.transform import Rotation
 
 from vio_nav.core import rotations
 from vio_nav.core.camera import Camera
+from vio_nav.core.declarations import checked_fields
 from vio_nav.core.geodesy import Chart, Place
+from vio_nav.core.settings import Settings
 from vio_nav.simulation.path import STEP_S, FlightPath
 from vio_nav.simulation.raw_sensors import RawReadings, read_gnss, read_imu, read_magnetometer
 from vio_nav.simulation.scenario import Scenario
@@ -17,11 +20,12 @@ from vio_nav.simulation.sensors import read_sensors
 from vio_nav.simulation.structures import Structures, hall, outdoors
 
 START_NS = 1_750_000_000 * 10**9
+START_S = START_NS / 1e9
 INERTIAL_DELAY_NS, IMAGE_DELAY_NS, FIX_DELAY_NS = 2_000_000, 25_000_000, 80_000_000
 MARGIN_S = 0.5  # of inertial data before the first image and after the last
 DISTORTION = (-0.08, 0.02, 0.0005, -0.0003, 0.0)
 STANDING_M = 0.3
-STREAMS = "path", "ground", "ins", "pixels", "imu", "gnss", "magnetometer", "layout"  # of random numbers
+STREAMS = "path", "ground", "ins", "pixels", "imu", "gnss", "magnetometer", "layout", "faults"  # of random numbers
 LAYOUTS = {"obstacles": outdoors, "hall": hall}
 
 
@@ -65,6 +69,10 @@ class FlightTruth:
             yaw_deg = self.path.attitude(self.frame_times[:1]).as_euler("xyz", degrees=True)[0, 2]
             told["start.heading_deg"] = round(float(90 - yaw_deg) % 360, 2)
         return told
+
+    def configured(self, settings: Settings) -> Settings:
+        """Return `settings` with `told_settings` put in."""
+        return replace(settings, **checked_fields(Settings, self.told_settings()))
 
     def imu_readings(self) -> tuple[RawReadings, np.ndarray]:
         """Return the raw IMU's readings, and the INS's attitude (n, 4) at each."""

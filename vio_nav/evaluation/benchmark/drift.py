@@ -1,19 +1,17 @@
 """Drift over simulated flights and seeds, beside that of inertial dead reckoning from the same loss of GNSS."""
 
 import math
-import multiprocessing
-import signal
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.core.declarations import checked_fields
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.samples import Estimate, Frame, Sample, State
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.evaluation.benchmark.parallel import mapped
 from vio_nav.evaluation.gnss_loss import SLACK_M
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter
@@ -50,7 +48,7 @@ class Outcome(NamedTuple):
 def flown(trial: Trial) -> Outcome:
     flight = SimulatedFlight(trial.scenario)
     lost_t = START_NS / 1e9 + trial.scenario.outage_s
-    settings = replace(trial.settings, **checked_fields(Settings, flight.told_settings()))
+    settings = flight.configured(trial.settings)
     seeing, blind = Estimator(settings), Estimator(settings)
     estimates: list[Estimate] = []
     coasted: list[Estimate] = []
@@ -79,11 +77,7 @@ def flown(trial: Trial) -> Outcome:
 def over_seeds(trials: Sequence[Trial], seeds: int, jobs: int, on_flight: Callable[[], object]) -> list[list[Outcome]]:
     """For each trial, the outcomes of seeds 1 to `seeds`."""
     seeded = [each._replace(scenario=replace(each.scenario, seed=k + 1)) for each in trials for k in range(seeds)]
-    outcomes = []
-    with multiprocessing.get_context("spawn").Pool(min(jobs, len(seeded)), _leave_interrupts_to_the_parent) as pool:
-        for outcome in pool.imap(flown, seeded):
-            outcomes.append(outcome)
-            on_flight()
+    outcomes = mapped(flown, seeded, jobs, on_flight)
     return [outcomes[start : start + seeds] for start in range(0, len(outcomes), seeds)]
 
 
@@ -132,10 +126,6 @@ def _envelope_cell(runs: Sequence[Outcome]) -> str:
     words = f"{error_m:.1f} m, {drift:.1f}%"
     words += f", **tracks {tracking:.0%}**" * (tracking < LEAST_TRACKING)
     return words + f", **covered {covered:.0%}**" * (covered < LEAST_COVERED)
-
-
-def _leave_interrupts_to_the_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _samples(flight: SimulatedFlight, settings: Settings) -> Iterator[Sample]:
