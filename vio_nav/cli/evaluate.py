@@ -25,4 +25,5 @@ def execute(args: argparse.Namespace) -> int:
         print(f"drift  {scores.drift_text}, over {scores.coverage:.0%} of the truth's time")
         print(f"ATE    {scores.ate_rmse_m:.3f} m RMS after rigid alignment")
         print(f"RPE    {scores.rpe_rmse_m:.3f} m RMS from one pose to the next")
+        print(f"ATE    {scores.ate_position_yaw_rmse_m:.3f} m RMS after alignment in position and yaw")
     return 0

@@ -36,6 +36,8 @@ def execute(args: argparse.Namespace) -> int:
         f"{summary['frames']} frames in {summary['duration_s']:.0f} s by method {summary['method']}; "
         f"{summary['skipped_images']} images skipped, {summary['resets']} resets, {len(summary['warnings'])} warnings."
     )
+    if scores := summary["evaluation"]:
+        print(f"ATE {scores['ate_position_yaw_rmse_m']:.3f} m RMS after alignment in position and yaw.")
     print(f"Report: {args.out / 'report.html'}")
     return 0
 

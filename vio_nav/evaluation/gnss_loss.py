@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 import numpy as np
 
 from vio_nav.core.geodesy import Place, offset
 from vio_nav.core.samples import Aiding, Fix, Sample, Velocity
 from vio_nav.estimation.earth import DEFAULT_SIGMA_M
+from vio_nav.evaluation.consistency import Consistency
 
 LONGEST_GAP_S = 2.0  # between fixes that are interpolated
 LEAST_STRIDE_M = 5.0  # shorter steps would add the receiver's noise to the distance
@@ -25,7 +26,9 @@ class LossScores:
     drift_percent: float | None
     time_to_5_m_s: float | None
     time_to_20_m_s: float | None
-    within_3_sigma: float  # the share of the errors, by the estimate's sigma and the fixes' own together
+    within_3_sigma: float  # the share of the errors, by the estimate's sigma and the fixes' own together, and SLACK_M
+    within_3_sigma_strict: float  # these two are a Consistency's, by the same sigmas
+    median_error_over_sigma: float
 
     @property
     def words(self) -> str:
@@ -38,9 +41,12 @@ class LossScores:
             f"never passed {limit} m" if time_s is None else f"passed {limit} m after {time_s:.0f} s"
             for limit, time_s in ((5, self.time_to_5_m_s), (20, self.time_to_20_m_s))
         ]
+        consistency = Consistency(self.within_3_sigma_strict, self.median_error_over_sigma)
         return (
             f"With GNSS withheld from {self.at_s:g} s on, the worst error was {self.worst_error_m:.1f} m{share}. "
-            f"It {passed[0]}" + ("." if self.time_to_5_m_s is None else f", and {passed[1]}.")
+            f"It {passed[0]}"
+            + ("." if self.time_to_5_m_s is None else f", and {passed[1]}.")
+            + f" By those fixes its sigma is {consistency.words}."
         )
 
 
@@ -48,15 +54,15 @@ class GnssLoss:
     def __init__(self, at_s: float, first_frame_t: float) -> None:
         self.at_s, self.t = at_s, first_frame_t + at_s
         self.times, self.errors = np.zeros(0), np.zeros(0)  # after `score`
-        self._withheld: dict[float, tuple[float, float, float]] = {}  # latitude, longitude and variance
+        self._withheld: dict[float, tuple[float, ...]] = {}  # latitude, longitude, and the variances east and north
 
     def withheld_from(self, samples: Iterable[Sample]) -> Iterator[Sample]:
         is_told = False
         for sample in samples:
             if sample.t >= self.t and isinstance(sample, Fix | Aiding | Velocity):
                 if isinstance(sample, Fix):
-                    variance = max(sample.variance[:2]) if sample.variance else DEFAULT_SIGMA_M[0] ** 2
-                    self._withheld[sample.t] = sample.place.latitude, sample.place.longitude, variance
+                    variances = sample.variance[:2] if sample.variance else (DEFAULT_SIGMA_M[0] ** 2,) * 2
+                    self._withheld[sample.t] = sample.place.latitude, sample.place.longitude, *variances
                 continue
             if not is_told and sample.t > self.t - 1:
                 is_told = True
@@ -64,7 +70,10 @@ class GnssLoss:
             yield sample
 
     def score(self, track: np.ndarray, variances: np.ndarray) -> LossScores | None:
-        """`track` has the estimate's rows of time, latitude and longitude. None if no withheld fix lies along it."""
+        """Score the estimate against the withheld fixes. None if none of them lies along it.
+
+        `track` has its rows of time, latitude and longitude, and `variances` those east and north.
+        """
         if not self._withheld:
             return None
         fixes = np.array([(t, *fix) for t, fix in sorted(self._withheld.items())])
@@ -74,15 +83,17 @@ class GnssLoss:
         gap = fixes[after, 0] - fixes[np.maximum(after - 1, 0), 0]
         within = (t > fixes[0, 0]) & (t < fixes[-1, 0]) & (gap < LONGEST_GAP_S)
         within |= np.abs(fixes[after, 0] - t) < 2e-3
-        track, sigmas = track[within], np.sqrt(variances + fixes[after, 3])[within]
+        track, variances, fix_variances = track[within], variances[within], fixes[after[within], 3:]
         if not len(track):
             return None
         self.times = track[:, 0]
         true = np.column_stack([np.interp(self.times, fixes[:, 0], fixes[:, i]) for i in (1, 2)])
-        self.errors = np.array([_distance(a, b) for a, b in zip(true, track[:, 1:], strict=True)])
+        offsets = np.array([_offset(a, b) for a, b in zip(true, track[:, 1:], strict=True)])
+        self.errors = np.linalg.norm(offsets, axis=1)
+        sigmas = np.sqrt(variances.max(axis=1) + fix_variances.max(axis=1))
         distance_m, last = 0.0, true[0]
         for point in true[1:]:
-            if (stride := _distance(last, point)) > LEAST_STRIDE_M:
+            if (stride := math.hypot(*_offset(last, point))) > LEAST_STRIDE_M:
                 distance_m, last = distance_m + stride, point
         worst = float(self.errors.max())
         return LossScores(
@@ -95,6 +106,7 @@ class GnssLoss:
             time_to_5_m_s=self._time_to(5),
             time_to_20_m_s=self._time_to(20),
             within_3_sigma=float(np.mean(self.errors <= 3 * sigmas + SLACK_M)),
+            **asdict(Consistency.of(offsets, np.sqrt(variances + fix_variances))),
         )
 
     def _time_to(self, limit_m: float) -> float | None:
@@ -102,5 +114,6 @@ class GnssLoss:
         return float(beyond[0] - self.t) if len(beyond) else None
 
 
-def _distance(a: np.ndarray, b: np.ndarray) -> float:
-    return math.hypot(*offset(Place(a[0], a[1], 0.0), Place(b[0], b[1], 0.0)))
+def _offset(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Give the metres east and north from one latitude and longitude to another."""
+    return offset(Place(a[0], a[1], 0.0), Place(b[0], b[1], 0.0))[:2]

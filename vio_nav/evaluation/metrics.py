@@ -1,13 +1,17 @@
 """Drift, absolute trajectory error and relative pose error. docs/simulation.md defines them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from vio_nav.core import rotations
 from vio_nav.core.errors import InputError
 from vio_nav.recording.trajectory import Trajectory
 
 SAME_TIME_S = 1e-3
+LONGEST_GAP_S, LONGEST_GAP_INTERVALS = 1.0, 10  # beyond both, the truth is not interpolated
+LARGEST_TILT = math.radians(30)  # between two attitudes that are of the same body axes
 
 
 @dataclass
@@ -18,6 +22,7 @@ class Scores:
     coverage: float  # of the truth's time span
     ate_rmse_m: float
     rpe_rmse_m: float
+    ate_position_yaw_rmse_m: float
 
     @property
     def drift_text(self) -> str:
@@ -27,6 +32,14 @@ class Scores:
 
 def interpolated(t: np.ndarray, known_t: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.column_stack([np.interp(t, known_t, column) for column in values.T])
+
+
+def is_measured(t: np.ndarray, truth: Trajectory) -> np.ndarray:
+    """Tell which times lie within the truth, and in none of its gaps, such as outside a motion capture's room."""
+    longest_s = max(LONGEST_GAP_S, LONGEST_GAP_INTERVALS * float(np.median(np.diff(truth.t))))
+    before, after = np.searchsorted(truth.t, t + SAME_TIME_S, "right") - 1, np.searchsorted(truth.t, t - SAME_TIME_S)
+    is_inside = (before >= 0) & (after < len(truth.t))
+    return is_inside & (truth.t.take(after, mode="clip") - truth.t.take(before, mode="clip") <= longest_s)
 
 
 def horizontal_errors(estimate: Trajectory, truth: Trajectory) -> tuple[np.ndarray, np.ndarray]:
@@ -45,8 +58,7 @@ def score(estimate: Trajectory, truth: Trajectory) -> Scores:
     t, errors = horizontal_errors(estimate, truth)
     worst = float(np.linalg.norm(errors, axis=1).max())
     distance = float(np.linalg.norm(np.diff(truth.position[:, :2], axis=0), axis=1).sum())
-    estimate_times = estimate.t[_inside(estimate, truth)]
-    sparser = estimate_times if 1 < len(estimate_times) < len(t) else t
+    sparser, measured = _common_times(estimate, truth), _common_times(estimate, truth, skips_gaps=True)
     estimated, true = _resampled(estimate, sparser), _resampled(truth, sparser)
     return Scores(
         drift_percent=100 * worst / distance if distance > 0 else None,
@@ -55,7 +67,57 @@ def score(estimate: Trajectory, truth: Trajectory) -> Scores:
         coverage=float(np.ptp(t) / np.ptp(truth.t)),
         ate_rmse_m=_ate(estimated.position, true.position),
         rpe_rmse_m=_rpe(estimated, true),
+        ate_position_yaw_rmse_m=_ate_position_yaw(*(_centred(each, measured) for each in (estimate, truth))),
     )
+
+
+def heading_difference(estimate: Trajectory, truth: Trajectory) -> tuple[float, bool]:
+    """Find the turn about the vertical from the estimate's world to the truth's, and whether the first pose gave it.
+
+    Where either has no attitudes, or they are of other body axes, it is the turn that best fits the positions.
+    """
+    first_t = horizontal_errors(estimate, truth)[0][:1]
+    estimated, true = (_resampled(each, first_t).quat_xyzw for each in (estimate, truth))
+    if estimated is not None and true is not None:
+        R = rotations.matrix_from_xyzw(true[0].tolist()) @ rotations.matrix_from_xyzw(estimated[0].tolist()).T
+        if R[2, 2] > math.cos(LARGEST_TILT):
+            return _nearest_yaw(R), True
+    t = _common_times(estimate, truth, skips_gaps=True)
+    return _nearest_yaw(_centred(truth, t).T @ _centred(estimate, t)), False
+
+
+def turned(trajectory: Trajectory, yaw: float) -> Trajectory:
+    """Turn a trajectory anticlockwise about the vertical through its world's origin."""
+    quaternions, c, s = trajectory.quat_xyzw, math.cos(yaw / 2), math.sin(yaw / 2)
+    if quaternions is not None:
+        quaternions = quaternions @ np.array([[c, s, 0, 0], [-s, c, 0, 0], [0, 0, c, -s], [0, 0, s, c]])
+    return Trajectory(trajectory.t, trajectory.position @ _about_vertical(yaw).T, quaternions)
+
+
+def _common_times(estimate: Trajectory, truth: Trajectory, skips_gaps: bool = False) -> np.ndarray:
+    """Choose the times at which to compare: those of the sparser trajectory, within the other."""
+    estimate_times = estimate.t[is_measured(estimate.t, truth) if skips_gaps else _inside(estimate, truth)]
+    truth_times = truth.t[_inside(truth, estimate)]
+    return estimate_times if 1 < len(estimate_times) < len(truth_times) else truth_times
+
+
+def _centred(trajectory: Trajectory, t: np.ndarray) -> np.ndarray:
+    positions = interpolated(t, trajectory.t, trajectory.position)
+    return positions - positions.mean(axis=0)
+
+
+def _nearest_yaw(M: np.ndarray) -> float:
+    """Find the turn R about the vertical that maximises trace(R' M)."""
+    return math.atan2(M[1, 0] - M[0, 1], M[0, 0] + M[1, 1])
+
+
+def _about_vertical(yaw: float) -> np.ndarray:
+    return rotations.exp(np.array([0.0, 0.0, yaw]))
+
+
+def _ate_position_yaw(estimated: np.ndarray, true: np.ndarray) -> float:
+    """Give the RMS error of centred positions after the best yaw: the four freedoms that a VIO cannot observe."""
+    return _rms(estimated @ _about_vertical(_nearest_yaw(true.T @ estimated)).T - true)
 
 
 def _inside(trajectory: Trajectory, other: Trajectory) -> np.ndarray:

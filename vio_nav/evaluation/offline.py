@@ -1,7 +1,9 @@
 """A whole run on a bag, from its first message to its result files."""
 
 import json
+import math
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,9 @@ from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.output_folder import staged
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.method import Mount
+from vio_nav.evaluation.consistency import LEAST_WITHIN_3_SIGMA, Consistency, errors_and_sigmas
 from vio_nav.evaluation.gnss_loss import GnssLoss, LossScores
-from vio_nav.evaluation.metrics import Scores, score
+from vio_nav.evaluation.metrics import Scores, heading_difference, score, turned
 from vio_nav.evaluation.results import geo_files
 from vio_nav.evaluation.results.mosaic import Mosaic
 from vio_nav.evaluation.results.report import report
@@ -25,7 +28,6 @@ from vio_nav.recording.trajectory import Trajectory, read_trajectory
 
 FILES = ("trajectory.tum", "estimates.csv", "report.html", "summary.json")
 GEO_FILES = ("track.geojson", "track.kml")
-LEAST_WITHIN_3_SIGMA = 0.95
 
 
 def run_flight(
@@ -53,10 +55,12 @@ def run_flight(
                 "No image has inertial data around its stamp. Record all inputs together and on one "
                 "clock; `vio-nav check` shows their times."
             )
-        estimated = scores = ins_scores = None
+        estimated = scores = ins_scores = turn_deg = None
         if truth and log.frames > 1:
             try:
                 estimated = read_trajectory(stage / "trajectory.tum", estimator.notices)
+                if estimator.notices.count("no_north"):
+                    truth, turn_deg = _in_world_of(estimated, truth, estimator.notices)
                 scores, ins_scores = score(estimated, truth), _ins_scores(log, truth)
             except InputError as error:  # the run itself is good, so it is kept
                 estimator.notices.add("truth", "The run could not be scored.", str(error))
@@ -66,6 +70,9 @@ def run_flight(
             flight.bag.path, estimator, log, scores, ins_scores, loss_scores, truth if estimated else None
         )
         summary["feed"] = _feed(flight, log)
+        summary |= {"heading_alignment_deg": turn_deg, **_consistency(log, truth if estimated else None)}
+        if horizontal := summary["consistency"]:
+            summary["verdict"] += f" By the truth its horizontal sigma is {Consistency(**horizontal).words}."
         summary["verdict"] = f"{preface} {summary['verdict']}".strip()
         if len(track := log.track):
             lines = geo_files.lines_of(track)
@@ -77,6 +84,33 @@ def run_flight(
     return summary
 
 
+def _in_world_of(estimate: Trajectory, truth: Trajectory, notices: Notices) -> tuple[Trajectory, float]:
+    """Align the headings of a run that had no north. Returns the truth in its world, and its turn in degrees.
+
+    To turn the truth back gives the same errors as to turn the estimate, and leaves the sigmas on their own axes.
+    """
+    yaw, is_from_first_pose = heading_difference(estimate, truth)
+    notices.add(
+        "heading_alignment",
+        f"The run had no north, so it is scored as if turned by {math.degrees(yaw):+.1f} degrees about the vertical: "
+        + (
+            "the first pose's difference in heading."
+            if is_from_first_pose
+            else "the best fit to the truth's positions."
+        ),
+    )
+    return turned(truth, -yaw), math.degrees(yaw)
+
+
+def _consistency(log: RunLog, truth: Trajectory | None) -> dict[str, Any]:
+    """Give the summary's entries on how the sigmas fit the errors against the truth."""
+    found = errors_and_sigmas(log.columns(), truth) if truth else None
+    return {
+        name: asdict(Consistency.of(found[0][:, axes], found[1][:, axes])) if found else None
+        for name, axes in (("consistency", [0, 1]), ("height_consistency", [2]))
+    }
+
+
 def _loss(flight: Flight, at_s: float) -> GnssLoss:
     if roles.GNSS not in flight.topics:
         raise InputError(
@@ -86,7 +120,7 @@ def _loss(flight: Flight, at_s: float) -> GnssLoss:
 
 
 def _scored(loss: GnssLoss, log: RunLog, notices: Notices) -> LossScores | None:
-    scores = loss.score(log.track, np.array(log.place_variances))
+    scores = loss.score(log.track, np.array(log.place_variances).reshape(-1, 2))
     if scores is None:
         notices.add(
             "gnss_loss",

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from vio_nav.evaluation.consistency import Consistency
 from vio_nav.evaluation.gnss_loss import GnssLoss
 from vio_nav.evaluation.metrics import horizontal_errors, interpolated
 from vio_nav.evaluation.results.mosaic import Mosaic
@@ -21,6 +22,11 @@ svg { width: 100%; margin-top: 1em } table { border-collapse: collapse; width: 1
 th, td { text-align: left; vertical-align: top; padding: .3em .8em .3em 0; border-bottom: 1px solid #ddd }
 """
 LISTED_SPELLS = 20
+SIGMA_NAMES = {
+    "Horizontal sigma, by the truth": "consistency",
+    "Vertical sigma, by the truth": "height_consistency",
+    "Sigma, by the withheld fixes": "gnss_loss",
+}
 CALIBRATION_NAMES = {
     "mount_rpy_deg": "camera.mount_rpy_deg",
     "time_offset_s": "camera.time_offset_s",
@@ -157,6 +163,10 @@ def _figures(summary: dict[str, Any]) -> list[tuple[str, object]]:
     ]
     if scores:
         rows += [("ATE", f"{scores['ate_rmse_m']:.2f} m"), ("RPE", f"{scores['rpe_rmse_m']:.3f} m")]
+        rows += [("ATE, aligned in position and yaw", f"{scores['ate_position_yaw_rmse_m']:.3f} m")]
+    for name, key in SIGMA_NAMES.items():
+        if figures := summary[key]:
+            rows += [(name, Consistency(figures["within_3_sigma_strict"], figures["median_error_over_sigma"]).words)]
     return rows + [("Note", note) for note in summary["notes"]] + [("Version", summary["vio_nav_version"])]
 
 

@@ -37,6 +37,8 @@ class Point(NamedTuple):
     inliers: int
     processing_ms: float
     is_weak: bool  # vision was
+    east_sigma_m: float
+    north_sigma_m: float
 
 
 class Spell(NamedTuple):
@@ -69,7 +71,7 @@ class RunLog:
         self.recognised: list[Recognised] = []  # the largest corrections, if there are very many
         self._stride = 1
         self._places = array("d")
-        self.place_variances = array("f")  # of the worse horizontal axis, for each row of `track`
+        self.place_variances = array("f")  # east and north in turn, for each row of `track`
 
     @property
     def frames(self) -> int:
@@ -86,7 +88,7 @@ class RunLog:
             self.excluded[source] += 1
         if estimate.place and estimate.located:
             self._places.extend((estimate.t, round(estimate.place.latitude, 8), round(estimate.place.longitude, 8)))
-            self.place_variances.append(max(estimate.located.covariance.diagonal()[:2].tolist()))
+            self.place_variances.extend(estimate.located.covariance.diagonal()[:2].tolist())
         last, self.last = self.last, estimate
         before_s = self.elapsed_s
         if last and last.resets == estimate.resets:
@@ -142,8 +144,8 @@ class RunLog:
             e.state is not State.STARTING and (e.state is not State.TRACKING or e.inliers < WEAK_INLIERS),
         )
         ins = ins_x, ins_y, ins_z if self.presence.has_barometer else math.nan
-        sigmas = e.horizontal_sigma, math.sqrt(e.position_covariance[2, 2])
-        return Point._make((e.t, self.elapsed_s, x, y, z, *ins, *sigmas, e.resets, *vision))
+        east, north, up = map(math.sqrt, e.position_covariance.diagonal().tolist())
+        return Point._make((e.t, self.elapsed_s, x, y, z, *ins, max(east, north), up, e.resets, *vision, east, north))
 
     def _write(self, e: Estimate) -> None:
         position, quaternion, P = e.position.tolist(), rotations.xyzw_from_matrix(e.R_wb), e.position_covariance

@@ -7,13 +7,13 @@ import numpy as np
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import State
 from vio_nav.estimation.estimator import Estimator
+from vio_nav.evaluation.consistency import LEAST_WITHIN_3_SIGMA, errors_and_sigmas
 from vio_nav.evaluation.gnss_loss import SLACK_M
-from vio_nav.evaluation.metrics import Scores, interpolated
+from vio_nav.evaluation.metrics import Scores
 from vio_nav.evaluation.results.run_log import RunLog
 from vio_nav.recording.trajectory import Trajectory
 
 FEW_FRAMES = 0.03  # a share that a warning and a wider sigma do justice to
-LEAST_COVERED = 0.95
 BAROMETER_DRIFT_M, BAROMETER_SHARE = 10.0, 0.1  # weather and the air's temperature explain less
 SOURCES = {"gnss": "GNSS receiver", "imu": "IMU", "tilt": "INS's tilt", "heading": "INS's heading"}
 UNRELIABLE = {
@@ -39,7 +39,8 @@ def verdict(
     if estimator.recognitions:
         words += f" Ground seen before corrected it {estimator.recognitions} times."
     if scores:
-        words += f" Against the truth it drifted {scores.drift_text}"
+        aligned = ", with the headings aligned," * bool(estimator.notices.count("heading_alignment"))
+        words += f" Against the truth{aligned} it drifted {scores.drift_text}"
         if ins and estimator.settings.method != "ins":
             words += f"; the INS alone drifted {ins.drift_text}"
             words += f" until its velocity ended, after {log.ins_until_s:.0f} s" * log.has_ins_ended
@@ -74,18 +75,11 @@ def _faults(notices: Notices, log: RunLog, truth: Trajectory | None) -> Iterator
 
 
 def _misses(c: dict[str, np.ndarray], truth: Trajectory) -> Iterator[str]:
-    inside = (c["t"] >= truth.t[0]) & (c["t"] <= truth.t[-1]) & (c["resets"] == c["resets"][0])
-    if inside.sum() < 2:
+    if (found := errors_and_sigmas(c, truth)) is None:
         return
-    errors = np.column_stack([c[axis][inside] for axis in "xyz"]) - interpolated(
-        c["t"][inside], truth.t, truth.position
-    )
-    errors = np.abs(errors - errors[0])
-    for name, error, sigma in (
-        ("position", errors[:, :2].max(axis=1), c["sigma_m"]),
-        ("height", errors[:, 2], c["height_sigma_m"]),
-    ):
-        if np.mean(error <= 3 * sigma[inside] + SLACK_M) < LEAST_COVERED:
+    for name, axes in (("position", [0, 1]), ("height", [2])):
+        error, sigma = (np.abs(each[:, axes]).max(axis=1) for each in found)
+        if np.mean(error <= 3 * sigma + SLACK_M) < LEAST_WITHIN_3_SIGMA:
             yield f"by the truth its {name} is up to {error.max():.0f} m off, and its sigma does not cover that"
 
 
