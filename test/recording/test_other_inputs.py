@@ -10,9 +10,10 @@ from small_flight import FLIGHT, PRESSURE, VELOCITY, assert_matches, bag_of, ent
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.settings import settings_from
-from vio_nav.messages.builders import build, header, vector
+from vio_nav.messages.builders import build, header, static_mount, vector
 from vio_nav.recording.bag_writer import Entry, write_entries
 from vio_nav.recording.flight import Flight
+from vio_nav.recording.static_mount import with_static_mount
 
 
 def with_transforms(folder, chain, settings=None):
@@ -48,9 +49,39 @@ def test_a_mount_in_the_settings_wins(tmp_path):
     assert with_transforms(tmp_path, chain, {"camera.mount_rpy_deg": [0, 0, 90]})[0] == (0, 0, 90, 0)
 
 
-def test_a_placeholder_that_looks_ahead_is_named_and_not_used(tmp_path):
-    mount, notices = with_transforms(tmp_path, [("base_link", "camera_link", (0, 0, 0), 0.0), OPTICAL])
-    assert mount == (0, 0, 0, 0) and "does not look down" in notices["tf_static"].cause
+@pytest.mark.parametrize("pitch_deg", [0, 10, -40, -89, 89])
+def test_a_camera_may_look_anywhere(pitch_deg, tmp_path):
+    mount, notices = with_transforms(tmp_path, [("base_link", "camera_link", (0, pitch_deg, 0), 0.1), OPTICAL])
+    found = Rotation.from_euler("xyz", mount[:3], degrees=True)
+    assert (found.inv() * Rotation.from_euler("y", pitch_deg - 90, degrees=True)).magnitude() < 1e-6
+    assert mount[3] == pytest.approx(0.1) and not notices["tf_static"].remedy
+
+
+@pytest.mark.parametrize(
+    ("frame", "angles", "view"),
+    [
+        ("camera", (0, 90, 0), (0, 0, -1)),
+        ("camera", (180, 0, -90), (0, 0, -1)),
+        ("camera_link", (180, 0, -90), (0, 0, -1)),
+        ("camera", (0, 0, 0), (1, 0, 0)),
+        ("camera", (0, 0, 90), (0, 1, 0)),
+        ("camera", (-90, 0, -90), (1, 0, 0)),
+        ("camera_link", (-90, 0, -90), (1, 0, 0)),
+        ("camera_link", (0, -90, 0), (0, 0, 1)),
+        ("cam0", (0, 0, 90), (0, 0, 1)),
+    ],
+)
+def test_a_link_frame_is_told_from_an_optical_one(frame, angles, view):
+    transform = static_mount(0, Rotation.from_euler("xyz", angles, degrees=True).as_quat()).transforms[0]
+    transform.child_frame_id = frame
+    settings = with_static_mount(settings_from({}), [transform], frame, "base_link", Notices())
+    turn = Rotation.from_euler("xyz", settings.mount_rpy_deg, degrees=True)
+    assert turn.apply([0, 0, -1]) == pytest.approx(view, abs=1e-6)
+
+
+def test_a_lever_arm_in_millimetres_is_named_and_not_used(tmp_path):
+    mount, notices = with_transforms(tmp_path, [("base_link", "camera_link", (0, 60, 0), 200.0), OPTICAL])
+    assert mount == (0, 0, 0, 0) and "in metres" in notices["tf_static"].remedy
 
 
 @pytest.mark.parametrize(("release", "variance"), [(Stores.ROS2_HUMBLE, ()), (Stores.ROS2_JAZZY, (0.01,))])

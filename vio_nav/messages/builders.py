@@ -79,8 +79,10 @@ def camera_info(stamp_ns: int, camera: Camera) -> Any:
     )
 
 
-def static_mount(stamp_ns: int, quat_xyzw: Iterable[float]) -> Any:
-    transform = build("geometry_msgs/Transform", vector(), build("geometry_msgs/Quaternion", *map(float, quat_xyzw)))
+def static_mount(stamp_ns: int, quat_xyzw: Iterable[float], position: Iterable[float] = (0.0, 0.0, 0.0)) -> Any:
+    """Build the /tf_static message that places the camera's optical frame in the body."""
+    rotation = build("geometry_msgs/Quaternion", *map(float, quat_xyzw))
+    transform = build("geometry_msgs/Transform", vector(position), rotation)
     stamped = build("geometry_msgs/TransformStamped", header(stamp_ns, "base_link"), "camera_optical", transform)
     return build("tf2_msgs/TFMessage", [stamped])
 
@@ -88,6 +90,12 @@ def static_mount(stamp_ns: int, quat_xyzw: Iterable[float]) -> Any:
 def jpeg(stamp_ns: int, data: np.ndarray) -> Any:
     head = header(stamp_ns, "camera_optical")
     return build("sensor_msgs/CompressedImage", head, "mono8; jpeg compressed mono8", data.ravel())
+
+
+def compressed_image(stamp_ns: int, data: np.ndarray) -> Any:
+    """Wrap the bytes of a PNG or JPEG file, of any depth, in a CompressedImage."""
+    kind = "png" if data[:4].tobytes() == b"\x89PNG" else "jpeg"
+    return build("sensor_msgs/CompressedImage", header(stamp_ns, "camera_optical"), kind, data)
 
 
 def raw_image(head: Any, pixels: np.ndarray, encoding: str) -> Any:

@@ -1,5 +1,6 @@
 """The camera's mount from /tf_static."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,13 +14,14 @@ from vio_nav.messages.static_frames import StaticFrames
 
 TOPIC, TYPE = "/tf_static", "tf2_msgs/msg/TFMessage"
 LINK_FROM_OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])  # a link frame looks along its x
-LEAST_DOWNWARD = 0.25
+LEAST_DOWNWARD, LEAST_UPRIGHT = 0.25, 0.7  # cosines
+LONGEST_LEVER_ARM_M = 20.0
 
 
 def with_static_mount(
     settings: Settings, transforms: Iterable[Any], camera: str, body: str, notices: Notices
 ) -> Settings:
-    """`camera` and `body` are the frames of the images and the IMU. A mount in the settings wins."""
+    """Add the mount to settings that have none. `camera` and `body` are the frames of the images and the IMU."""
     if any(settings.mount_rpy_deg):
         return settings
     frames = StaticFrames(settings, transforms)
@@ -29,14 +31,31 @@ def with_static_mount(
     if (turn := frames.imu_turn(body)) is not None:  # the IMU's samples will be in the body frame's axes
         T_bc[:3] = (rotations.FLU_FROM_FRD @ turn @ rotations.FLU_FROM_FRD if down > 0 else turn) @ T_bc[:3]
         body = settings.body_frame
-    if "optical" not in camera and down * T_bc[2, 0] > down * T_bc[2, 2]:
-        T_bc[:3, :3] = T_bc[:3, :3] @ LINK_FROM_OPTICAL
-    if down * T_bc[2, 2] < LEAST_DOWNWARD or np.abs(T_bc[:3, 3]).max() > 20:
+    if np.abs(T_bc[:3, 3]).max() > LONGEST_LEVER_ARM_M:
         notices.add(
             "tf_static",
-            f"By {TOPIC}, {camera} does not look down from {body}, so that was not used.",
-            "If it is true, the camera cannot serve. Otherwise correct it, or set camera.mount_rpy_deg.",
+            f"By {TOPIC}, {camera} is over {LONGEST_LEVER_ARM_M:.0f} m from {body}, so that was not used.",
+            "Give the transform in metres, or set camera.mount_rpy_deg.",
         )
         return settings
-    notices.add("tf_static", f"Using the mount of {camera} in {body} from {TOPIC}.")
+    if is_link := _is_link(camera, down * T_bc[2, :3]):
+        T_bc[:3, :3] = T_bc[:3, :3] @ LINK_FROM_OPTICAL
+    guess = "" if "optical" in camera else f" The camera is taken to look along that frame's {'x' if is_link else 'z'}."
+    notices.add("tf_static", f"Using the mount of {camera} in {body} from {TOPIC}.{guess}")
     return with_mount(settings, T_bc, 0.0)
+
+
+def _is_link(frame: str, downward: np.ndarray) -> bool:
+    """Tell a link frame (x ahead, z up) from an optical one (z ahead, y down). `downward` is each axis's share of down.
+
+    Images should name their optical frame, but many drivers name the link. Where the name does not say, the reading
+    wins by which the camera looks down, and then that by which its image is upright.
+    """
+    x, y, z = downward.tolist()
+    if "optical" in frame:
+        return False
+    if max(x, z) >= LEAST_DOWNWARD:
+        return bool(x > z)
+    if re.search(r"cam\d+$", frame):  # Kalibr's names, for optical frames on an IMU that may be any way up
+        return False
+    return bool(-z > y) if max(y, -z) > LEAST_UPRIGHT else "link" in frame
