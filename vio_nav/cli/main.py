@@ -16,7 +16,7 @@ from vio_nav.core.version import VERSION
 
 COMMANDS = {
     "run": "estimate a recorded flight, with no ROS",
-    "import": "make a bag of photos, or of a video and its log",
+    "import": "make a bag of photos, a video and its log, or a EuRoC or TUM-VI folder",
     "check": "say whether a bag is usable, and what to set",
     "node": "run the ROS 2 node",
     "play": "publish a bag, with /clock",

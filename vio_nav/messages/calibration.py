@@ -4,7 +4,7 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,15 @@ MODEL_NAMES = {"": "plumb_bob", "none": "plumb_bob", "radtan": "plumb_bob", "equ
 MODEL_NAMES |= {"fisheye": "equidistant", "kannala_brandt": "equidistant", "radial-tangential": "plumb_bob"}
 MODEL_NAMES |= {"pinhole": "plumb_bob"}
 OFF_CENTRE, SAME_SCALE = 0.12, 0.08  # shares of the image's half size
+
+
+class Calibration(NamedTuple):
+    """What a calibration file says of a camera."""
+
+    camera: Camera
+    T_bc: np.ndarray | None = None  # (4, 4), which places the camera in the IMU's frame
+    time_offset_s: Any = 0.0  # t_imu - t_camera, as the file gives it
+    is_in_rig: bool = False  # T_bc is an ASL T_BS: in a frame of the rig, in which the IMU has a pose of its own
 
 
 def camera_from_info(message: Any, topic: str = "", notices: Notices | None = None) -> Camera:
@@ -75,37 +84,54 @@ def with_calibration_file(settings: Settings, notices: Notices | None = None) ->
     if not settings.calibration_file:
         return settings, None
     path = Path(os.path.expanduser(settings.calibration_file.removeprefix("file://")))
+    found = read_calibration(path, settings.image_topic, notices)
+    if found.T_bc is not None or found.time_offset_s != 0:
+        settings = with_mount(settings, found.T_bc, found.time_offset_s)
+    return settings, found.camera
+
+
+def read_calibration(path: Path, image_topic: str = "", notices: Notices | None = None) -> Calibration:
+    """Read a calibration file of any known form. `image_topic` chooses among a camchain's cameras."""
     text = read_text(path, LARGEST_YAML_BYTES)
     if not text.strip():
         raise InputError(f"The calibration file {path} is empty. Save it again from the calibration tool.")
     content = _from_ini(text) if re.search(r"^\s*\[image\]", text, re.MULTILINE | re.IGNORECASE) else read_yaml(path)
-    settings, camera = _described(content, path, settings)
+    found = _described(content, path, image_topic)
+    camera = found.camera
     if min(camera.width, camera.height) <= 0:
         raise InputError(
             f"The calibration file {path} is for an image of {camera.width}x{camera.height}. Correct its size."
         )
     projection = content.get("projection_matrix", [])
     try:
-        return settings, _rescaled(
-            _as_published(camera, _numbers(projection), settings.image_topic), notices or Notices()
-        )
+        camera = _rescaled(_as_published(camera, _numbers(projection), image_topic), notices or Notices())
     except (KeyError, TypeError, ValueError):
         raise InputError(f"The calibration file {path} has a malformed projection_matrix. Correct it.") from None
+    return found._replace(camera=camera)
 
 
-def _described(content: dict[Any, Any], path: Path, settings: Settings) -> tuple[Settings, Camera]:
+def sensor_pose(path: Path) -> np.ndarray:
+    """Read T_BS (4, 4) from a sensor.yaml of the ASL layout. With no such file or entry it is the identity."""
+    entry = read_yaml(path).get("T_BS") if path.exists() else None
+    try:
+        return np.eye(4) if entry is None else _rigid(_numbers(entry))
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise InputError(f"T_BS in {path} is not a 4x4 matrix of a rotation and a translation. Correct it.") from None
+
+
+def _described(content: dict[Any, Any], path: Path, image_topic: str) -> Calibration:
     try:
         if "camera_matrix" in content:
             size = int(content["image_width"]), int(content["image_height"])
             coefficients = _numbers(content.get("distortion_coefficients", []))
             model = content.get("distortion_model") or ""
-            return settings, _camera(*size, _numbers(content["camera_matrix"]), model, coefficients)
+            return Calibration(_camera(*size, _numbers(content["camera_matrix"]), model, coefficients))
         if "cam0" in content:
-            return _from_kalibr(content, settings)
+            return _from_kalibr(content, image_topic)
         if "intrinsics" in content:  # EuRoC's sensor.yaml, or one camera of a camchain
-            return _from_kalibr({"cam0": content}, settings)
+            return _from_kalibr({"cam0": content}, image_topic)
         if "projection_parameters" in content:
-            return _from_vins(content, settings)
+            return _from_vins(content)
     except KeyError as error:
         raise InputError(
             f"The calibration file {path} lacks {error}. Save it again from the calibration tool."
@@ -136,9 +162,9 @@ def _from_ini(text: str) -> dict[str, Any]:
     return content | {name: found.get(section, []) for section, name in names.items()}
 
 
-def _from_kalibr(chain: dict[str, Any], settings: Settings) -> tuple[Settings, Camera]:
+def _from_kalibr(chain: dict[str, Any], image_topic: str) -> Calibration:
     topic, cameras = (
-        settings.image_topic.removesuffix("/compressed"),
+        image_topic.removesuffix("/compressed"),
         [each for each in chain.values() if isinstance(each, dict)],
     )
     entry = next((each for each in cameras if each.get("rostopic") == topic and "intrinsics" in each), chain["cam0"])
@@ -153,10 +179,10 @@ def _from_kalibr(chain: dict[str, Any], settings: Settings) -> tuple[Settings, C
     name = next((name for name in ("T_cam_imu", "T_imu_cam", "T_BS") if name in entry), None)
     T = _rigid(_numbers(entry[name])) if name else None
     T_bc = np.linalg.inv(T) if T is not None and name == "T_cam_imu" else T
-    return with_mount(settings, T_bc, entry.get("timeshift_cam_imu", 0.0)), camera  # t_imu = t_cam + shift
+    return Calibration(camera, T_bc, entry.get("timeshift_cam_imu", 0.0), name == "T_BS")
 
 
-def _from_vins(content: dict[str, Any], settings: Settings) -> tuple[Settings, Camera]:
+def _from_vins(content: dict[str, Any]) -> Calibration:
     model, p, T_bc = str(content.get("model_type") or "pinhole").strip().lower(), content["projection_parameters"], None
     if model == "kannala_brandt":
         matrix, coefficients = [p["mu"], 0, p["u0"], 0, p["mv"], p["v0"], 0, 0, 1], [p[f"k{n}"] for n in range(2, 6)]
@@ -173,7 +199,7 @@ def _from_vins(content: dict[str, Any], settings: Settings) -> tuple[Settings, C
         )
         T_bc = _rigid(np.append(top, [0, 0, 0, 1]))
     camera = _camera(int(content["image_width"]), int(content["image_height"]), matrix, model, coefficients)
-    return with_mount(settings, T_bc, content.get("td", 0.0)), camera
+    return Calibration(camera, T_bc, content.get("td", 0.0))
 
 
 def with_mount(settings: Settings, T_bc: np.ndarray | None, time_offset_s: object) -> Settings:

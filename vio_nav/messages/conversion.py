@@ -43,8 +43,7 @@ STATUS_UNKNOWN = -2  # the default of a NavSatStatus since Jazzy
 IDENTITY = (0.0, 0.0, 0.0, 1.0)
 NO_ORIENTATION = (
     "The IMU gives no orientation: it is absent, or stuck at identity. Set topics.imu to the INS's attitude topic. "
-    "Or, with its "
-    "accelerations and the method fused, supply north by topics.gnss or start.heading_deg."
+    "Or publish its rates and accelerations, and use the method fused."
 )
 
 

@@ -39,7 +39,7 @@ def read_trajectory(path: Path, notices: Notices) -> Trajectory:
     width: int | None = None  # of the header
     for number, line in enumerate(NO_NUMBER.sub("nan", read_text(path, LARGEST_FILE_BYTES)).split("\n"), 1):
         is_comment = line.lstrip(' \t"').startswith(("#", "%", "//"))
-        fields = _fields(line.lstrip(" \t#%/") if is_comment else line.partition("#")[0])
+        fields = fields_of(line.lstrip(" \t#%/") if is_comment else line.partition("#")[0])
         if not rows and (named := header_of(fields)):
             header, width = named, None if is_comment else len(fields)
         if is_comment or not fields or line.startswith("```"):
@@ -70,7 +70,8 @@ def _is_shifted(line: str, fields: list[str], width: int | None) -> bool:
     return width is not None and len(fields) > width and "," in line and not all("." in each for each in fields[:width])
 
 
-def _fields(line: str) -> list[str]:
+def fields_of(line: str) -> list[str]:
+    """Split a row at its separator, and undo a spreadsheet's quotes, decimal commas and marks of thousands."""
     line = line.strip(" \t,;")
     if '"' in line or "'" in line:
         line = re.sub(r'"([-+]?\d[\d,. ]*)"', lambda cell: _plain(cell[1]), line)
