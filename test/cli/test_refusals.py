@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pytest
 from commands import assert_refused, config, run, vio_nav
-from small_flight import IMAGE, IMU, INFO, RAW, bag_of, changed, entries, restamped
+from small_flight import IMAGE, IMU, INFO, RAW, bag_of, changed, entries, restamped, seconds
 
 from vio_nav.messages.builders import build, header
 
@@ -30,8 +30,12 @@ BAD_RECORDINGS = {
     "no stamps": (lambda: changed(IMAGE, lambda m: setattr(m, "header", header(0, ""))), "do not advance"),
     "another image size": (lambda: changed(INFO, lambda m: setattr(m, "width", 1280)), "another image size: 1280x288"),
     "unknown lens model": (lambda: changed(INFO, lambda m: setattr(m, "distortion_model", "omni")), "'omni'"),
-    "two clocks": (
-        lambda: [restamped(e, -1_749_999_000 * 10**9) if e.topic == IMAGE else e for e in entries()],
+    "two clocks, and an IMU too slow to tell their offset": (
+        lambda: [
+            restamped(e, -1_749_999_000 * 10**9) if e.topic == IMAGE else e
+            for e in entries()
+            if e.topic != IMU or round(30 * seconds(e)) % 15 == 0
+        ],
         "different clocks",
     ),
 }

@@ -143,7 +143,7 @@ def test_bad_messages_at_the_start_are_passed_over(tmp_path, clean):
     assert len(result.poses) == FRAMES - 1 and result.distance_from(clean) < 1.5  # from the second frame's origin
 
 
-def test_clocks_seconds_apart_are_named(tmp_path):
-    result = run_on(tmp_path, [restamped(e, -3 * 10**9) if e.topic == PRESSURE else e for e in entries()])
-    assert "different clocks: /baro/pressure is 3.0 s behind" in result.err
+def test_images_seconds_behind_are_named(tmp_path):
+    result = run_on(tmp_path, [restamped(e, -3 * 10**9) if e.topic == IMAGE else e for e in entries()])
+    assert f"different clocks: {IMAGE} is 3.0 s behind" in result.err
     assert "Do not rely" in result.summary["verdict"]

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Callable
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.output_folder import staged
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.method import Mount
+from vio_nav.estimation.synchronisation.clock_offsets import ClockOffsets
 from vio_nav.evaluation.consistency import LEAST_WITHIN_3_SIGMA, Consistency, errors_and_sigmas
 from vio_nav.evaluation.gnss_loss import GnssLoss, LossScores
 from vio_nav.evaluation.metrics import Scores, heading_difference, score, turned
@@ -41,7 +43,9 @@ def run_flight(
 ) -> dict[str, Any]:
     """Returns the summary, whose verdict begins with `preface`."""
     loss = None if lose_gnss_at_s is None else _loss(flight, lose_gnss_at_s)
-    samples = loss.withheld_from(flight.samples(estimator)) if loss else flight.samples(estimator)
+    samples = flight.samples(estimator)
+    if loss:  # it goes by the stamps, so they must be on one clock
+        samples = loss.withheld_from(chain.from_iterable(map(ClockOffsets(estimator.notices).removed, samples)))
     with staged(out, FILES, GEO_FILES) as stage:
         with (stage / "trajectory.tum").open("w") as trajectory, (stage / "estimates.csv").open("w") as table:
             log, mosaic = RunLog(trajectory, table), Mosaic(Mount.of(estimator.settings).R_bc)

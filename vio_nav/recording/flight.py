@@ -3,7 +3,7 @@
 import statistics
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -14,6 +14,7 @@ from vio_nav.core.settings import Settings, settings_from, values_of
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.setup.timing import misscaled
 from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
+from vio_nav.estimation.synchronisation.clock_leaps import LONGEST_INTERVAL_S
 from vio_nav.messages import roles
 from vio_nav.messages.calibration import camera_from_info, with_calibration_file
 from vio_nav.messages.conversion import Converter, stamp_ns
@@ -176,7 +177,8 @@ class Flight:
         self.settings = static_mount.with_static_mount(self.settings, transforms, camera, body, self._notices)
 
     def _check_clocks(self) -> None:
-        delays = {}  # from a stamp to its recording
+        """Refuse stamps that cannot be used, and name the offsets between clocks that the estimator cannot take out."""
+        delays, is_imu_quick = {}, False  # the former from a stamp to its recording
         for role in (roles.IMU, roles.VELOCITY, roles.PRESSURE, roles.IMAGE):
             if role not in self.topics:
                 continue
@@ -186,6 +188,13 @@ class Flight:
             if role is roles.IMAGE and (found := misscaled([stamp / 1e9 for _, stamp in times], f"images on {topic}")):
                 raise InputError(f"{found.cause} {found.remedy}")
             delays[topic] = statistics.median((at - stamp) / 1e9 for at, stamp in times)
+            if role is roles.IMU and len(times) > 1:
+                is_imu_quick = statistics.median(b[1] - a[1] for a, b in pairwise(times)) < 1e9 * LONGEST_INTERVAL_S
+        if is_imu_quick:  # the order of arrival then shows any offset, but for images that may merely come late
+            image, imu = self.topics[roles.IMAGE], self.topics[roles.IMU]
+            if not 0 < delays[image] - delays[imu] <= LATEST_FRAME_S:
+                return
+            delays = {topic: delays[topic] for topic in (image, imu)}
         behind, ahead = max(delays, key=delays.__getitem__), min(delays, key=delays.__getitem__)
         apart = delays[behind] - delays[ahead]
         gap, remedy = f"{behind} is {apart:.1f} s behind {ahead}", "Make both drivers stamp with the same clock"

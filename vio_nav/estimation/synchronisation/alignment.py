@@ -12,6 +12,7 @@ from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import offset
 from vio_nav.core.samples import Aiding, Fix, Frame, Inertial, MagneticField, Range, Sample, Vector
 from vio_nav.estimation.earth import MapFix
+from vio_nav.estimation.synchronisation.cadence import Cadence
 from vio_nav.estimation.synchronisation.history import SWEEP_S, History, ImuSpan, Series
 
 LONGEST_WAIT_S = 0.6  # of stamp time, for the samples that bracket a frame
@@ -68,7 +69,7 @@ class Aligner:
         """`needs_all` is for methods that take attitude, velocity and height as they come, and nothing else."""
         self._notices, self._needs_all = notices, needs_all
         self._fix_t = -math.inf  # of the last fix that was handed on
-        self._history = History()
+        self._history, self._cadence = History(), Cadence(notices)
         self._frames: list[Frame] = []
         self._newest: dict[type, float] = {}
         self._suspects: dict[type, Sample] = {}
@@ -145,7 +146,8 @@ class Aligner:
         if self._t is not None and t - self._t > 1.5 * LONGEST_STEP_S:
             return self._advance(self._t + LONGEST_STEP_S), None
         del self._frames[0]
-        motion = self._advance(t)
+        motion, offset_s = self._advance(t), offset_s - self._cadence.lateness_s(frame)
+        exposure = t + offset_s
         if motion.imu is not None and abs(offset_s) < NEAR_S:
             return motion, TimedFrame(frame, offset_s, offset_s * motion.velocity, motion.R_wb, motion.angular_velocity)
         R_wb, span = history.attitude(exposure), None if motion.imu is None else history.imu_span(t, exposure)

@@ -7,18 +7,14 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-import cv2
-import numpy as np
-
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Attitude, Frame, RawImu, Sample
 from vio_nav.estimation.synchronisation.alignment import CLOCK_JUMP_S, LONGEST_SILENCE_S
+from vio_nav.estimation.synchronisation.image_shift import image_shift
 
-LONGEST_INTERVAL_S = 0.21  # of the stream that measures the step
+LONGEST_INTERVAL_S = 0.21  # of a stream by which a step or an offset of a clock can be told
 MOST_HELD_S = 0.7
-SKETCH_SIZE = (96, 64)
-BLANK_CONTRAST = 2.0  # grey levels
-LEAST_PEAK, LARGEST_SHIFT = 0.2, 0.25  # of the phase correlation; the shift is in image widths
+LARGEST_SHIFT = 0.25  # image widths
 
 
 class _Leap(NamedTuple):
@@ -43,7 +39,7 @@ class ClockLeaps:
     def steadied(self, sample: Sample) -> list[Sample]:
         """The samples to go on with. After a leap they are held until an image tells what it was."""
         if len(self._leaps) > 1:
-            sample = min((_earlier(sample, leap.shift_ns) for leap in self._leaps), key=self._distance_s)
+            sample = min((earlier(sample, leap.shift_ns) for leap in self._leaps), key=self._distance_s)
         if not self._held and abs(sample.t - self._last.get(type(sample), math.inf)) < CLOCK_JUMP_S:  # nearly always
             return self._passed([sample])
         if not (self._distance_s(sample) > CLOCK_JUMP_S and self._can_tell):
@@ -75,9 +71,9 @@ class ClockLeaps:
         first, last = self._frames[0], self._frames[-1]
         if abs(frame.t - self._first_t) < 2 * CLOCK_JUMP_S or abs(frame.t - step_s - last.t) > CLOCK_JUMP_S:
             return False  # a looped bag, or no image to go by
-        may_be_gap, shift = 0 < step_s < LONGEST_SILENCE_S, _shift(last, frame)
+        may_be_gap, shift = 0 < step_s < LONGEST_SILENCE_S, abs(image_shift(last, frame))
         if may_be_gap and first is not last:  # in a gap the ground would have moved on by far more
-            return 3 * shift + LARGEST_SHIFT < min(_shift(first, last), 1.0) * step_s / (last.t - first.t)
+            return 3 * shift + LARGEST_SHIFT < min(abs(image_shift(first, last)), 1.0) * step_s / (last.t - first.t)
         return not may_be_gap and shift < LARGEST_SHIFT
 
     def _release(self, step_s: float) -> list[Sample]:
@@ -89,7 +85,7 @@ class ClockLeaps:
                 f"The clock stepped by {step_s:+.2f} s in all the stamps, and the data ran on. The step was taken out.",
                 "Let the time synchronisation settle before the flight.",
             )
-        return [_earlier(each, round(step_s * 1e9)) for each in held]
+        return [earlier(each, round(step_s * 1e9)) for each in held]
 
     def _passed(self, samples: list[Sample]) -> list[Sample]:
         for sample in samples:
@@ -103,16 +99,8 @@ class ClockLeaps:
         return samples
 
 
-def _earlier(sample: Sample, by_ns: int) -> Sample:
+def earlier(sample: Sample, by_ns: int) -> Sample:
+    """Move a sample's stamp back."""
     if isinstance(sample, Frame):
         return sample._replace(stamp_ns=sample.stamp_ns - by_ns)
     return sample._replace(t=sample.t - by_ns / 1e9)
-
-
-def _shift(before: Frame, now: Frame) -> float:
-    """Between two images, in widths. Infinite if they show other ground, and zero if both are blank."""
-    sketches = [np.float32(cv2.resize(each.image, SKETCH_SIZE, interpolation=cv2.INTER_AREA)) for each in (before, now)]
-    if max(float(np.std(each)) for each in sketches) < BLANK_CONTRAST:
-        return 0.0
-    shift, peak = cv2.phaseCorrelate(*sketches, cv2.createHanningWindow(SKETCH_SIZE, cv2.CV_32F))  # type: ignore[call-overload]
-    return math.hypot(*shift) / SKETCH_SIZE[0] if peak > LEAST_PEAK else math.inf

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Aiding, Attitude, Fix, Frame, Inertial, Sample
+from vio_nav.estimation.synchronisation.clock_leaps import LONGEST_INTERVAL_S
+from vio_nav.estimation.synchronisation.clock_offsets import ClockOffsets
 
 LEAST_STEP_S, LARGEST_STEP_S = 0.35, 5.0  # a smaller one is left to the time offset, and a larger one is a new clock
-LONGEST_INTERVAL_S = 0.21  # of a stream, or of the camera, in which a step can be told
 MOST_HELD_S = 0.6
 
 
@@ -25,21 +26,29 @@ class _Stream:
 
 class ClockSteps:
     def __init__(self, notices: Notices) -> None:
-        self._notices = notices
+        self._notices, self._offsets = notices, ClockOffsets(notices)
         self._streams: dict[type, _Stream] = {}
         self._camera_t, self._camera_interval_s = -math.inf, math.inf
 
     @property
     def shift_s(self) -> float:
         """By which the attitude's stamps are ahead of the clock that the estimates keep."""
-        return self._streams[Attitude].shift_s if Attitude in self._streams else 0.0
+        return self._offsets.imu_offset_s + self._stepped_s
 
     def steadied(self, sample: Sample) -> list[Sample]:
-        """The samples to go on with. After a leap, a stream's are held until the next image tells what it was."""
+        """Give the samples to go on with, on the camera's clock: less each source's offset, and less its steps."""
+        return [steady for each in self._offsets.removed(sample) for steady in self._without_steps(each)]
+
+    @property
+    def _stepped_s(self) -> float:
+        return self._streams[Attitude].shift_s if Attitude in self._streams else 0.0
+
+    def _without_steps(self, sample: Sample) -> list[Sample]:
+        """Take the steps out. After a leap, a stream's samples are held until the next image tells what it was."""
         if isinstance(sample, Frame):
             return [*self._released(sample.t), sample]
         if isinstance(sample, Aiding | Fix):  # too sparse to tell: they follow the attitude if they seem to
-            shift_s = self.shift_s
+            shift_s = self._stepped_s
             follows = shift_s and abs(sample.t - shift_s - self._camera_t) < abs(sample.t - self._camera_t)
             return [sample._replace(t=sample.t - shift_s) if follows else sample]
         stream = self._streams.get(type(sample)) or self._streams.setdefault(

@@ -11,7 +11,9 @@ from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
 REMEMBERED = 256
 STILL_MPS, STILL_TURN = 0.3, 0.005  # a simulated camera that really stands still repeats its image too
 SKETCHES, SKETCH_SIZE = 40, (24, 16)  # of single pixels, which a shift by one changes
-ALIKE, UNLIKE = 0.25, 0.5  # shares of the difference from the last image, and of the image's own contrast
+PAIRED_WITH = 5 * SKETCH_SIZE[0] + 7  # the pixel this far on in the sketch
+ALIKE = 0.25  # of the difference from the last image
+UNLIKE = 0.15  # the share of the pairs that are reversed; it is a half between unrelated images
 NAMED_AFTER = 3  # in a row: a hover may come back to one view by chance
 
 
@@ -20,7 +22,7 @@ class FrozenCamera:
         self._notices = notices
         self._seen: dict[int, np.ndarray] = {}  # the attitude at which each was first seen, by its hash
         self._last = self._count = self._returns = 0
-        self._sketches = np.zeros((SKETCHES, math.prod(SKETCH_SIZE)), np.uint8)
+        self._sketches = np.zeros((SKETCHES, math.prod(SKETCH_SIZE)), np.int8)
 
     def blinded(self, motion: Motion, shot: TimedFrame) -> TimedFrame:
         """The shot, with a blank image if that is not new."""
@@ -47,12 +49,16 @@ class FrozenCamera:
         return shot._replace(frame=shot.frame._replace(image=np.zeros_like(image)))
 
     def _has_returned(self, image: np.ndarray) -> bool:
-        """Whether it is far from the last image and all but an earlier one, as a repeat is after a lossy encoder."""
-        sketch = cv2.resize(image, SKETCH_SIZE, interpolation=cv2.INTER_NEAREST).reshape(1, -1)
-        nearest = from_last = 0.0
-        if self._count:
-            nearest = cv2.batchDistance(sketch, self._sketches[: self._count], -1, normType=cv2.NORM_L1, K=1)[0].item()
-            from_last = cv2.norm(sketch, self._sketches[None, (self._count - 1) % SKETCHES], cv2.NORM_L1)
+        """Tell whether it is far from the last image and all but an earlier one, as a repeat is after a lossy encoder.
+
+        Only which of two pixels is the brighter counts, as in a census transform. No exposure or gain reverses that.
+        """
+        pixels = cv2.resize(image, SKETCH_SIZE, interpolation=cv2.INTER_NEAREST).ravel().astype(np.int16)
+        sketch = np.sign(pixels - np.roll(pixels, PAIRED_WITH)).astype(np.int8)
+        last = self._sketches[(self._count - 1) % SKETCHES]
+        has_returned = np.mean(sketch * last < 0) > UNLIKE and (
+            np.abs(self._sketches[: self._count] - sketch).sum(axis=1).min() < ALIKE * np.abs(last - sketch).sum()
+        )
         self._sketches[self._count % SKETCHES] = sketch
         self._count += 1
-        return nearest < ALIKE * from_last and from_last > UNLIKE * np.abs(sketch - sketch.mean()).sum() > sketch.size
+        return bool(has_returned)

@@ -36,7 +36,8 @@ def read_rows(
 
     A header that names all the columns gives their order. Otherwise they follow the stamp as listed.
     """
-    names, rows, stray = ["timestamp", *columns], [], ""
+    rows: list[tuple[int, list[Any]]] = []
+    names, stray = ["timestamp", *columns], ""
     wanted, places, width = [name.lower() for name in names], list(range(len(names))), None
     for number, line in enumerate(NO_NUMBER.sub("nan", read_text(path, LARGEST_FILE_BYTES)).split("\n"), 1):
         if set(wanted) <= set(header := _names(line)):
