@@ -207,6 +207,7 @@ def imu_rows(stamp):
         ("cam0/sensor.yaml", None, "is missing"),
         ("cam0/sensor.yaml", lambda text: text.replace("T_BS", "other"), "how the camera sits"),
         ("cam0/sensor.yaml", lambda text: text.replace("- 64", "- 66"), "Fewer than two images"),
+        ("cam0/data.csv", lambda text: text.replace(str(STAMPS[0]), "#N/A", 1), "line 2"),
         ("cam0/data.csv", lambda text: text.replace(".png", ".jpg"), "fewer than two"),
     ],
 )

@@ -13,6 +13,7 @@ from vio_nav.core.text_files import read_text
 from vio_nav.recording.trajectory import LARGEST_FILE_BYTES, NO_NUMBER, fields_of
 
 STAMP = re.compile(r"\+?\d{1,19}(\.\d*)?([eE]\+?\d\d?)?")
+LONG_NUMBER = re.compile(r"\d{9}")  # above the first row, it marks a line as a broken row and no title
 LATEST_NS = 2**31 * 10**9  # of a ROS stamp
 SHORTEST_INTERVAL_NS = 50_000  # 20 kHz: stamps that lie closer are in a coarser unit
 
@@ -44,7 +45,7 @@ def read_rows(
             places, width = [header.index(name) for name in wanted], len(header)
         elif fields := _cells(line):
             row = _row(fields, places, width, parse)
-            if row is None and not stray and (rows or (len(fields) > 1 and STAMP.fullmatch(fields[0]))):
+            if row is None and not stray and (rows or LONG_NUMBER.search(line)):
                 stray = f"{path}, line {number}: {line[:80]!r}"
             if row and stray:
                 raise InputError(f"{stray} is not `{','.join(names)}`. Correct that line.")
