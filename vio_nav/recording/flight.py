@@ -17,7 +17,7 @@ from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
 from vio_nav.estimation.synchronisation.clock_leaps import LONGEST_INTERVAL_S
 from vio_nav.messages import roles
 from vio_nav.messages.calibration import camera_from_info, with_calibration_file
-from vio_nav.messages.conversion import Converter, stamp_ns
+from vio_nav.messages.conversion import NO_ORIENTATION, Converter, stamp_ns
 from vio_nav.messages.frame_rate import STAMP_END
 from vio_nav.messages.imu_stream import parts_of
 from vio_nav.messages.roles import Role
@@ -68,6 +68,14 @@ class Flight:
             self.camera = statistics.mode(cameras)
         self._check_clocks()
         self._read_static_mount()
+        has_north = roles.GNSS in self.topics or settings.start_heading_deg >= 0
+        if roles.VELOCITY in self.topics and not (
+            has_north or self._is_usable(roles.IMU, self.topics[roles.IMU], None)
+        ):
+            raise InputError(
+                f"{self.topics[roles.IMU]} cannot be used. {NO_ORIENTATION} Beside a velocity, that also needs north "
+                "from topics.gnss or start.heading_deg."
+            )
 
     @property
     def frame_count(self) -> int:
@@ -131,9 +139,9 @@ class Flight:
     def _records(self, topic: str) -> Iterator[Record]:
         return self.bag.records([topic, *filter(None, [self._other_half.get(topic)])])
 
-    def _is_usable(self, role: Role, topic: str) -> bool:
+    def _is_usable(self, role: Role, topic: str, look: int | None = 200) -> bool:
         converter = Converter(self.settings, Notices(), None)
-        for record in islice(self.bag.records([topic]), 200):
+        for record in islice(self.bag.records([topic]), look):
             try:
                 samples = converter.convert(role, self.message(record))
             except InputError:
