@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Attitude, Frame, Height, Velocity
-from vio_nav.estimation.synchronisation.alignment import LONGEST_WAIT_S, Aligner
-from vio_nav.estimation.synchronisation.history import MOST_SAMPLES, Series
+from vio_nav.synchronisation.alignment import LONGEST_WAIT_S, Aligner
+from vio_nav.synchronisation.history import MOST_SAMPLES, Series
 
 TURN_RATE, CLIMB = 0.4, 1.5
 

@@ -6,8 +6,8 @@ import pytest
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Attitude, Frame
-from vio_nav.estimation.synchronisation.alignment import Aligner
-from vio_nav.estimation.synchronisation.frozen_camera import FrozenCamera
+from vio_nav.synchronisation.alignment import Aligner
+from vio_nav.synchronisation.frozen_camera import FrozenCamera
 
 TEXTURE = cv2.normalize(
     cv2.GaussianBlur(np.random.default_rng(0).normal(size=(300, 1500)), (0, 0), 3), None, 0, 255, cv2.NORM_MINMAX

@@ -9,8 +9,8 @@ from small_flight import IMAGE, IMU, PRESSURE, VELOCITY, bag_of, entries, restam
 from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import Place
 from vio_nav.core.samples import Attitude, Fix, Frame, Height, MagneticField, Range, RawImu, Velocity
-from vio_nav.estimation.synchronisation.clock_leaps import earlier
-from vio_nav.estimation.synchronisation.clock_steps import ClockSteps
+from vio_nav.synchronisation.clock_leaps import earlier
+from vio_nav.synchronisation.clock_steps import ClockSteps
 
 START_S, UP = 1.7e9, (0.0, 0.0, 9.8)
 STREAMS = {  # how a sample is made, the rate in Hz, and the latency

@@ -65,8 +65,9 @@ def test_a_planted_mount_error_and_time_offset_are_recovered():
 
 def test_level_flight_leaves_heading_bias_and_mount_yaw_uncertain(monkeypatch):
     monkeypatch.setattr(path, "ROCKING_DEG", 0)  # rocking does tell them apart, slowly
-    monkeypatch.setattr(path, "GUST_MPS", 0)
-    learnt = fly(flight_of({"legs": [[40, 15, 30, 0]], "aircraft": "fixed_wing"})).estimator.calibration()
+    learnt = fly(
+        flight_of({"legs": [[40, 15, 30, 0]], "aircraft": "fixed_wing", "motion.gust_m": 0})
+    ).estimator.calibration()
     heading, mount = learnt["heading_bias_deg"], learnt["mount_rpy_deg"]
     assert heading.sigma > 1 and mount.sigma[2] > 1
     assert abs(heading.value - 2) < 3 * heading.sigma and abs(mount.value[2]) < 3 * mount.sigma[2]

@@ -11,7 +11,7 @@ def test_rounding_does_not_gather_in_the_covariance_over_hours():
     gaussian = Gaussian(np.zeros(n), np.eye(n))
     variances = []
     for _ in range(round(3 * 3600 / dt)):
-        gaussian.propagate(F, np.zeros(n), noise)
+        gaussian.propagate(np.arange(n), F, np.zeros(n), noise)
         gaussian.measure_all(np.eye(n)[:1], np.zeros(1), np.ones(1))
         variances.append(gaussian.covariance[0, 0])
     assert np.allclose(gaussian.covariance, gaussian.covariance.T, rtol=1e-12, atol=0)

@@ -76,14 +76,14 @@ FAULTS = {
     ),
     "velocity creeps": lambda t, k: (
         of(Velocity, t, "vector", lambda v, s: np.add(v, [0.4 * k * s, 0, 0])),
-        "velocity_frame",
+        "velocity",
     ),
     "clipping": lambda t, k: (
         of(RawImu, t, "force", lambda f, s: np.multiply(f, [1, 1, 1 - 0.3 * k * (s < 12)])),
         "accelerometer",
     ),
     "force is held": lambda t, k: (held(t, 1.2 * k), "held_force"),
-    "velocity steps": lambda t, k: (of(Velocity, t, "vector", lambda v, s: np.add(v, [0, 5 * k, 0])), "velocity_frame"),
+    "velocity steps": lambda t, k: (of(Velocity, t, "vector", lambda v, s: np.add(v, [0, 5 * k, 0])), "velocity"),
     "barometer steps": lambda t, k: (of(Height, t, "metres", lambda h, s: h + 40 * k), "barometer"),
     "range sees a leg": lambda t, k: (with_range(2 * k, t), "rangefinder"),
     "fixes step": lambda t, k: (
@@ -203,16 +203,16 @@ def test_the_scale_is_found_again_after_a_long_blind_spell():
 
 def test_calm_flight_in_haze_is_not_taken_for_the_ground(monkeypatch):
     monkeypatch.setattr(path, "ROCKING_DEG", 0)
-    monkeypatch.setattr(path, "GUST_MPS", 0)
-    flight = flight_of(FIELD | {"legs": [[12, 9, 0, 0]], "camera.blind_s": [0, 99], "imu.error": 0.3})
+    flight = flight_of(
+        FIELD | {"legs": [[12, 9, 0, 0]], "camera.blind_s": [0, 99], "imu.error": 0.3, "motion.gust_m": 0}
+    )
     flown = fly(flight, without(Fix, Aiding, Velocity))
     assert not any(each.is_standing for each in flown.estimates) and flown.is_within_three_sigma
 
 
 def test_a_calm_hover_that_goes_blind_is_not_taken_for_a_landing(monkeypatch):
     monkeypatch.setattr(path, "ROCKING_DEG", 0)
-    monkeypatch.setattr(path, "GUST_MPS", 0)
-    hover = {"legs": [[8, 9, 0, 0], [22, 0, 0, 0]], "camera.blind_s": [22, 99], "imu.error": 0.3}
+    hover = {"legs": [[8, 9, 0, 0], [22, 0, 0, 0]], "camera.blind_s": [22, 99], "imu.error": 0.3, "motion.gust_m": 0}
     assert not any(each.is_standing for each in fly_tracks(hover)[1].estimates)
 
 

@@ -12,7 +12,6 @@ from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.loop_closure import memory
 from vio_nav.estimation.loop_closure.memory import Memory
 from vio_nav.estimation.sensors.loop_closure import related
-from vio_nav.estimation.window.depth_votes import DepthVotes
 from vio_nav.evaluation.results.report import _recognitions
 from vio_nav.evaluation.results.run_log import RunLog
 
@@ -119,17 +118,6 @@ def test_one_match_that_is_a_repeat_off_does_not_move_the_ground():
     flown = over_repeating_ground(7, 70)
     depths = [e.depth for t, e in zip(flown.t, flown.estimates, strict=True) if 10 < t < 22]
     assert depths == pytest.approx([70] * len(depths), rel=0.1) and flown.is_within_three_sigma
-
-
-def test_a_known_depth_gives_way_to_further_ground_at_once_and_to_nearer_ground_that_lasts():
-    def verdicts(*seen):
-        votes = DepthVotes(timeout_s=4)
-        return [votes.outvotes(depth, 50, t) for t, depth in enumerate(seen)]
-
-    assert verdicts(50, 50, 200) == [False, False, True]
-    assert verdicts(*[50] * 10, 5, 5, 5, 5) == [False] * 13 + [True]
-    assert verdicts(50, 5, 5) == [False, False, True]
-    assert not any(verdicts(5, 15, 2))
 
 
 def test_the_memory_is_thinned_evenly_to_its_cap(monkeypatch):

@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 
 from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
+from vio_nav.core.samples import MapFix
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.earth import MapFix
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.loop_closure.resection import reprojected
 from vio_nav.estimation.sensors.attitude import InsAttitude
@@ -24,7 +24,7 @@ from vio_nav.estimation.sensors.rangefinder import Rangefinder
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
 from vio_nav.estimation.state import ATTITUDE, MOTION, YAW, CameraPose, Transition
-from vio_nav.estimation.synchronisation.alignment import Aligner
+from vio_nav.synchronisation.alignment import Aligner
 
 
 @cache
@@ -40,7 +40,7 @@ def last_step():
 
 
 def a_filter():
-    return Filter(last_step()[0], Settings())
+    return Filter(last_step()[0], Settings(camera_position_m=(0.3, -0.1, -0.2)))
 
 
 def moved(now, change):
@@ -57,7 +57,7 @@ def test_a_measurement_s_derivative(kind):
         state.magnetometer.begin(state.belief, motion.field, motion.R_wb)
         now = state.nominal._replace(R_wb=motion.R_wb)
         covariance = 1e-6 * np.eye(state.size)
-        covariance[state.camera.ground, state.camera.ground] += 1e4 * (kind is ZeroVelocity)  # or it is aloft
+        covariance[state.scene.ground, state.scene.ground] += 1e4 * (kind is ZeroVelocity)  # or it is aloft
         found = sensor.measure(motion, moved(now, change), covariance)
         return np.concatenate([each.residual for each in found]), np.concatenate([each.H for each in found])
 
@@ -97,7 +97,11 @@ def test_a_keyframe_s_derivative_by_the_state():
     def keyframe(change):
         now = moved(state.nominal, change)
         pose = state.camera.pose(exposure(now), now.x)
-        return np.r_[pose.position, rotations.log(pose.R_wc @ clone.nominal.T), now.x[state.camera.ground]]
+        return np.r_[
+            pose.position,
+            rotations.log(pose.R_wc @ clone.nominal.T),
+            now.x[[state.camera.zoom, state.scene.ground, state.scene.range]],
+        ]
 
     np.testing.assert_allclose(clone.J, differences(keyframe, np.zeros(state.size), 1e-4).T, atol=1e-3)
 

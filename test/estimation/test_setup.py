@@ -10,8 +10,8 @@ from vio_nav.core.errors import Notices
 from vio_nav.core.rotations import swap_enu_ned_xyzw
 from vio_nav.core.samples import Attitude, Frame, RawImu
 from vio_nav.core.settings import Settings
+from vio_nav.diagnosis.camera_faults import CameraFaults
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.estimation.setup.camera_faults import CameraFaults
 from vio_nav.vision.geometry import Link
 
 SAMPLES = samples_of(flight_of(mishaps.SCENARIO | {"legs": [[4, 9, 30, 0], [10, 9, 120, 0.8]]}))

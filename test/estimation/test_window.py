@@ -56,5 +56,5 @@ def test_tracks_count_for_less_where_neighbours_err_alike(shared, least, most):
     rng = np.random.default_rng(1)
     keyframe, points = np.repeat(np.arange(10), 200), rng.uniform(-0.8, 0.8, (2, 2000))
     ripple = shared * np.sin(5 * points[1] + rng.uniform(0, 7, (2, 10))[:, keyframe])
-    steps = fitting.Steps(keyframe, np.arange(2000), points, points, points, np.zeros(2000), np.ones(2000))
+    steps = fitting.Steps(keyframe, np.arange(2000), points, points, points, *np.ones((3, 2000)))
     assert least <= fitting._design_effect(steps, rng.normal(0, 0.5, (2, 2000)) + ripple, 2000) < most

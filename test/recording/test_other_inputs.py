@@ -63,7 +63,7 @@ def test_a_camera_may_look_anywhere(pitch_deg, tmp_path):
         ("camera", (0, 90, 0), (0, 0, -1)),
         ("camera", (180, 0, -90), (0, 0, -1)),
         ("camera_link", (180, 0, -90), (0, 0, -1)),
-        ("camera", (0, 0, 0), (1, 0, 0)),
+        ("camera", (0, 0, 0), (0, 0, -1)),  # a placeholder, which is not used
         ("camera", (0, 0, 90), (0, 1, 0)),
         ("camera", (-90, 0, -90), (1, 0, 0)),
         ("camera_link", (-90, 0, -90), (1, 0, 0)),

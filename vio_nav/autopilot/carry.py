@@ -14,7 +14,7 @@ from vio_nav.core import rotations
 from vio_nav.core.rotations import Quaternion
 from vio_nav.core.samples import Estimate, RawImu, Vector
 from vio_nav.estimation.state import GRAVITY
-from vio_nav.estimation.synchronisation.history import LONGEST_IMU_GAP_S, History
+from vio_nav.synchronisation.history import LONGEST_IMU_GAP_S, History
 
 VELOCITY_SIGMA_MPS = 0.1
 ACCELERATION_SIGMA_MPS2 = 0.4  # of an IMU whose biases are not taken out

@@ -16,7 +16,7 @@ from vio_nav.autopilot.local_frame import GlobalPosition, LocalFrame, LocalPosit
 from vio_nav.autopilot.spreader import LONGEST_BRIDGED_PAUSE_S, SMALLEST_STEP_M, Course
 from vio_nav.core.samples import Attitude, Estimate, Inertial, RawImu, State, Velocity
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.synchronisation.history import History
+from vio_nav.synchronisation.history import History
 
 RATE_HZ, PRESSED_RATE_HZ = 30.0, 15.0  # the latter on a processor that is short
 LONGEST_BLIND_S = 0.35  # a few bad frames are ridden out with no IMU

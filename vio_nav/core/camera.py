@@ -76,6 +76,10 @@ class Camera:
         x, y = pixels.T
         return (x >= margin) & (y >= margin) & (x <= self.width - 1 - margin) & (y <= self.height - 1 - margin)
 
+    def row_shares(self, plane: np.ndarray) -> np.ndarray:
+        """Return where image-plane points (..., 2) lie in a rolling shutter's readout, from -0.5 to 0.5."""
+        return self.to_pixels(plane)[..., 1] / self.height - 0.5
+
     def to_plane(self, pixels: np.ndarray) -> np.ndarray:
         """(n, 2) pixels to (n, 2) image-plane coordinates."""
         if not len(pixels):

@@ -39,12 +39,16 @@ class Notices:
             self.held.append(kind)
 
     def add_cause(self, kind: str, cause: str, remedy: str, symptoms: Collection[str]) -> None:
-        """A fault that explains the kinds in `symptoms`. Those are left out, whether they came before it or after."""
+        """A fault that explains the kinds in `symptoms`. Those are left out, before it and until `lift_causes`."""
+        self._explained.update(symptoms)
         if kind not in self.causes:
-            self._explained.update(symptoms)
             self._forget([each for each in list(self.by_kind) if each.partition(":")[0] in symptoms])
             self.causes.append(kind)
         self._tell(kind, Notice(cause, remedy, self._counted(kind, cause, remedy)))
+
+    def lift_causes(self) -> None:
+        """Let later symptoms through again, until a cause is added again. One that has passed explains nothing."""
+        self._explained.clear()
 
     def hold(self, kinds: Collection[str]) -> None:
         """Keep these from the listener until `release`, since their cause may yet be found."""

@@ -37,6 +37,20 @@ def skew(v: np.ndarray) -> np.ndarray:
     return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
 
 
+def skews(vectors: np.ndarray) -> np.ndarray:
+    """Return `skew` of each of the vectors (n, 3)."""
+    return np.asarray(vectors.dot(_SKEW_FROM_VECTOR).reshape(-1, 3, 3))
+
+
+def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return the smallest rotation that turns the unit vector a into the unit vector b."""
+    (x, y, z), (u, v, w) = a.tolist(), b.tolist()
+    cosine = x * u + y * v + z * w
+    if cosine < 1e-9 - 1:  # half a turn, about any axis across them
+        return matrix_from_xyzw((y, -x, 0.0, 0.0) if abs(z) < 0.9 else (0.0, z, -y, 0.0))
+    return matrix_from_xyzw((y * w - z * v, z * u - x * w, x * v - y * u, 1 + cosine))
+
+
 def tilt_and_heading(R: np.ndarray) -> np.ndarray:
     """(x, y, z) such that R = exp((x, y, 0)) exp((0, 0, z)). The heading z may be large."""
     (a, b, c), (d, e, f), (_, _, up) = R.tolist()
@@ -84,6 +98,7 @@ def _matrix_from_products() -> np.ndarray:
 
 
 _MATRIX_FROM_PRODUCTS = _matrix_from_products()
+_SKEW_FROM_VECTOR = np.array([skew(axis).ravel() for axis in np.eye(3)])
 _NORM_FROM_PRODUCTS = np.eye(4).reshape(16, 1)
 
 

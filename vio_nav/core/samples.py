@@ -81,6 +81,14 @@ class Located(NamedTuple):
     is_aided: bool  # fixes are being taken
 
 
+class MapFix(NamedTuple):
+    """A fix on that map."""
+
+    t: float
+    point: np.ndarray  # its height is NaN where the receiver gave none
+    sigma: np.ndarray
+
+
 class Recognition(NamedTuple):
     """Of ground that was seen before."""
 

@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from vio_nav.core import rotations
 from vio_nav.estimation.gaussian import Gaussian
-from vio_nav.estimation.state import KEYFRAME_STATES, POSITION, VELOCITY, YAW
+from vio_nav.estimation.state import ATTITUDE, KEYFRAME_STATES, POSITION, VELOCITY
 
 
 class Belief:
@@ -14,7 +15,7 @@ class Belief:
     def __init__(self, start: Gaussian) -> None:
         self.prior, self.posterior = start, start.copy()
         self.size = len(start.mean)  # without the keyframes
-        self.level_pairs = [POSITION.start, VELOCITY.start]  # states of east, each followed by north
+        self.level_pairs: list[int] = []  # other states of east, each followed by north
         self.turns_freely = False  # what carries the state knows nothing of north
 
     @property
@@ -27,16 +28,28 @@ class Belief:
         return np.array([POSITION.start, *range(self.size, len(self.posterior.mean), KEYFRAME_STATES)])
 
     def propagate(self, F: np.ndarray, shift: np.ndarray, noise: np.ndarray) -> None:
+        changed, noise = (np.eye(len(F)) != F).any(axis=1).nonzero()[0], (noise + noise.T) / 2
         for gaussian in self.both:
-            gaussian.propagate(F, shift, noise)
+            gaussian.propagate(changed, F[changed], shift, noise)
 
     def measure(self, H: np.ndarray, residual: np.ndarray, noise: np.ndarray) -> None:
-        """`residual` is the measurement less its prediction from `posterior`, and `noise` its variances."""
+        """Update both with a measurement: its `residual` from `posterior`'s prediction, and its `noise` variances."""
         old = self.posterior.mean.copy()
         value = residual + H.dot(old[: H.shape[1]])
         for gaussian in self.both:
             gaussian.measure_all(H, value, noise)
         self.relinearise(old)
+
+    def guess(self, H: np.ndarray, value: np.ndarray, sigma: float | np.ndarray) -> None:
+        """Move H x to a value that is near enough to linearise at, and take that for a measurement of this sigma."""
+        n, old = H.shape[1], self.posterior.mean
+        change = value - H.dot(old[:n])
+        covariance, noise = H.dot(self.posterior.covariance[:n, :n]).dot(H.T), np.ones(len(H)) * sigma**2
+        if (covariance.diagonal() < noise / 4).all() and (change**2 < noise).all():  # it is known better already
+            return
+        self.move(slice(n), np.linalg.lstsq(H, change, rcond=None)[0])
+        self.inflate(np.linalg.lstsq(H, np.diag(np.sqrt(noise + change**2)), rcond=None)[0].T)
+        self.measure(H, np.zeros(len(H)), noise)
 
     def relinearise(self, old: np.ndarray) -> None:
         """Call when a measurement has moved `posterior` away from `old`."""
@@ -45,26 +58,23 @@ class Belief:
     def carry_over(self, gaussians: Iterable[Gaussian], old: np.ndarray, new: np.ndarray) -> None:
         """Make Gaussians that suit models linearised at `old` suit those at `new`.
 
-        Turning the whole flight about the vertical changes nothing that IMU and camera sense. That direction of the
-        state depends on the estimate, and a covariance that did not follow it would find north in its own corrections.
-        With s the change of that direction, and e the unit vector of the heading error:
+        The camera cannot sense a turn of the whole flight. Nor can the IMU about the vertical, and about other axes
+        hardly better than its bias. Those directions of the state depend on the estimate, and a covariance that did
+        not follow them would find the attitude in its own corrections. With S their change, as in an invariant EKF:
 
-            P <- T P T^T,    T = I + s e^T
+            x <- x + S (attitude error - its estimate)
         """
         if not self.turns_freely:
             return
-        change, sweep = (new - old).tolist(), [0.0] * len(old)
+        change, S = new - old, np.zeros((len(old), 3))
+        moved = np.append(self.east, VELOCITY.start)[:, None] + np.arange(3)
+        turned = moved[1:-1] + 3  # a keyframe's rotation counts from its nominal attitude, which halves the effect
+        S[moved], S[turned] = rotations.skews(-change[moved]), rotations.skews(change[turned] / -2)
         for east in self.level_pairs:
-            sweep[east : east + 2] = -change[east + 1], change[east]
-        for first in range(self.size, len(old), KEYFRAME_STATES):
-            x, y, _, turn_x, turn_y = change[first : first + 5]
-            # A keyframe's rotation counts from its nominal attitude, which halves the effect.
-            sweep[first : first + 5] = -y, x, 0.0, -turn_y / 2, turn_x / 2
-        s, heading = np.array(sweep), new[YAW]
+            S[east : east + 2, 2] = -change[east + 1], change[east]
         for gaussian in gaussians:
-            half = gaussian.covariance[YAW] + s * (gaussian.covariance[YAW, YAW] / 2)
-            gaussian.mean = gaussian.mean + s * (gaussian.mean[YAW] - heading)
-            gaussian.add_products(np.array([s, half]), np.array([half, s]))
+            gaussian.add_states(S, ATTITUDE)
+            gaussian.mean -= S.dot(new[ATTITUDE])
 
     def move(self, states: slice | int | np.ndarray, change: np.ndarray | float) -> None:
         for gaussian in self.both:
@@ -88,6 +98,7 @@ class Belief:
         index = np.arange(states.start, states.stop)
         for gaussian in self.both:
             gaussian.mean[states] *= keep
+            gaussian.probes.effect[states] *= keep
             gaussian.covariance[states] *= keep
             gaussian.covariance[:, states] *= keep
             gaussian.covariance[index, index] += variance
@@ -97,10 +108,10 @@ class Belief:
         G = np.zeros((len(self.posterior.mean), J.shape[1]))
         G[east], G[east + 1] = J
         for gaussian in self.both:
-            P = gaussian.covariance
-            half = P[states] + P[states, states].dot(G.T) / 2
-            gaussian.mean += G.dot(gaussian.mean[states])
-            gaussian.add_products(np.concatenate([G.T, half]), np.concatenate([half, G.T]))
+            gaussian.add_states(G, states)
 
-    def inflate_states(self, states: slice, sigma: float | np.ndarray) -> None:
-        self.inflate(np.eye(states.stop)[states] * np.reshape(sigma, (-1, 1)))
+    def inflate_states(self, states: slice | np.ndarray, sigma: float | np.ndarray) -> None:
+        """Add an unknown step of this sigma to each of these states."""
+        index = np.r_[states]
+        for gaussian in self.both:
+            gaussian.covariance[index, index] += np.square(sigma)

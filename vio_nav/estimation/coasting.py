@@ -4,8 +4,8 @@ import numpy as np
 
 from vio_nav.estimation.sensors.imu import Imu
 from vio_nav.estimation.state import POSITION, VELOCITY, Nominal
-from vio_nav.estimation.synchronisation.alignment import Motion
-from vio_nav.estimation.synchronisation.history import ImuSpan
+from vio_nav.synchronisation.alignment import Motion
+from vio_nav.synchronisation.history import ImuSpan
 
 
 def are_alike(a: Motion, b: Motion) -> bool:

@@ -2,21 +2,14 @@
 
 import copy
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from vio_nav.core.geodesy import Chart, Place
-from vio_nav.core.samples import Estimate, Fix, Located
+from vio_nav.core.samples import Estimate, Fix, Located, MapFix
 
 DEFAULT_SIGMA_M = np.array([2.0, 2.0, 4.0])  # of a consumer receiver under open sky, and of a place read off a map
 LEAST_SIGMA_M = 0.1  # the antenna's place on the aircraft is not known
-
-
-class MapFix(NamedTuple):
-    t: float
-    point: np.ndarray  # its height is NaN where the receiver gave none
-    sigma: np.ndarray
 
 
 class Earth:

@@ -9,19 +9,19 @@ import numpy as np
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import Place
-from vio_nav.core.samples import Estimate, Fix, Frame, Sample, State, Vector
+from vio_nav.core.samples import Estimate, Fix, Frame, MapFix, Sample, State, Vector
 from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
-from vio_nav.estimation.earth import Earth, MapFix
+from vio_nav.diagnosis.checks import SetupChecks
+from vio_nav.estimation.earth import Earth
 from vio_nav.estimation.fused import FusedMethod
 from vio_nav.estimation.method import DivergenceError, Method, Mount, Uncertain, numerics
 from vio_nav.estimation.paper.uncorrected import InsMethod, PaperMethod
 from vio_nav.estimation.sensors.gnss import AIDING_S
-from vio_nav.estimation.setup.checks import SetupChecks
-from vio_nav.estimation.synchronisation.alignment import Aligner, Motion, TimedFrame
-from vio_nav.estimation.synchronisation.clock_leaps import ClockLeaps
-from vio_nav.estimation.synchronisation.clock_steps import ClockSteps
-from vio_nav.estimation.synchronisation.frozen_camera import FrozenCamera
+from vio_nav.synchronisation.alignment import Aligner, Motion, TimedFrame
+from vio_nav.synchronisation.clock_leaps import ClockLeaps
+from vio_nav.synchronisation.clock_steps import ClockSteps
+from vio_nav.synchronisation.frozen_camera import FrozenCamera
 from vio_nav.vision.fixed_parts import read_mask
 from vio_nav.vision.tracker import Tracker, Tracks
 
@@ -191,7 +191,7 @@ class Estimator:
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         try:
-            with numerics():
+            with numerics(lambda: self._method is None or self._method.is_sound):
                 yield
         except DivergenceError:
             self.notices.add(

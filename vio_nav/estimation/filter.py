@@ -9,25 +9,29 @@ from vio_nav.core.settings import Settings
 from vio_nav.estimation import coasting
 from vio_nav.estimation.belief import Belief
 from vio_nav.estimation.gaussian import Gaussian
+from vio_nav.estimation.method import Mount
 from vio_nav.estimation.sensors.attitude import InsAttitude, plumb_line
 from vio_nav.estimation.sensors.barometer import Barometer
 from vio_nav.estimation.sensors.camera import CameraErrors, Clone, Exposure
 from vio_nav.estimation.sensors.drift import HELD_WALK
+from vio_nav.estimation.sensors.fault_states import FaultStates
 from vio_nav.estimation.sensors.gnss import Gnss
 from vio_nav.estimation.sensors.imu import Imu
 from vio_nav.estimation.sensors.loop_closure import LoopClosure
 from vio_nav.estimation.sensors.magnetometer import Magnetometer
 from vio_nav.estimation.sensors.odometry_error import OdometryError
 from vio_nav.estimation.sensors.rangefinder import Rangefinder
+from vio_nav.estimation.sensors.scene_depth import SceneDepth
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.sensors.surface import FLUID_JITTER, Surface
 from vio_nav.estimation.sensors.velocity import InsVelocity
 from vio_nav.estimation.sensors.zero_velocity import ZeroVelocity
 from vio_nav.estimation.state import ATTITUDE, EYE, MOTION, POSITION, VELOCITY, CameraPose, Layout, Nominal, Transition
-from vio_nav.estimation.synchronisation.alignment import LONGEST_STEP_S, NEAR_S, Motion, TimedFrame
+from vio_nav.synchronisation.alignment import LONGEST_STEP_S, NEAR_S, Motion, TimedFrame
 
 FIRST_SPEED_SIGMA_MPS, FIRST_ATTITUDE_SIGMA = 20.0, math.radians(30)  # before any sensor has spoken
 START_HEADING_SIGMA, ALIGNMENT = math.radians(5), math.radians(10)
+UPRIGHT = math.cos(math.radians(30))  # an axis nearer to the vertical has no heading to speak of
 ANCHOR_SIGMAS = 30.0  # of an innovation: an offset this uncertain takes all of it
 # A reading that carries the state is also measured against it, with its errors. These only have to exceed them.
 LOOSE_TURN, LOOSE_SPEED_MPS = math.radians(20), 3.0
@@ -41,31 +45,38 @@ class Filter:
     def __init__(self, first: Motion, settings: Settings) -> None:
         has_attitude, has_heading = "attitude" not in first.stale, settings.start_heading_deg >= 0
         self.knows_north = has_attitude or has_heading
-        self._R_wb = first.R_wb if has_attitude else _levelled(first, settings.start_heading_deg)
+        self._needs_north = False  # a source that counts from north has spoken
+        self._R_wb = first.R_wb if has_attitude else _levelled(first, settings)
         layout = Layout()
         layout.add([0.0] * 3)
         layout.add([FIRST_SPEED_SIGMA_MPS] * 3, first.velocity)
-        layout.add(
-            [FIRST_ATTITUDE_SIGMA] * 3 if has_attitude else [FIRST_ATTITUDE_SIGMA / 2] * 2 + [START_HEADING_SIGMA]
-        )
+        heading_sigma = START_HEADING_SIGMA * has_heading  # with no north, the first heading is zero by definition
+        layout.add([FIRST_ATTITUDE_SIGMA] * 3 if has_attitude else [FIRST_ATTITUDE_SIGMA / 2] * 2 + [heading_sigma])
         self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first), Gnss(layout)
         self.velocity = InsVelocity(layout, first, settings.acceleration_error_mps2)
         self.barometer, self.magnetometer = Barometer(layout), Magnetometer(layout)
         self.odometry_error, self.surface = OdometryError(layout), Surface(layout)
-        self.loop_closure, self.camera = LoopClosure(layout), CameraErrors(layout, settings)
-        self.zero_velocity = ZeroVelocity(self.camera, is_vouched_for=not settings.velocity_independent)
-        self.rangefinder = Rangefinder(self.camera)
+        self.loop_closure, self.scene = LoopClosure(layout), SceneDepth(layout)
+        self.camera = CameraErrors(layout, settings, self.scene)
+        self.zero_velocity = ZeroVelocity(self.scene, is_vouched_for=not settings.velocity_independent)
+        self.rangefinder = Rangefinder(layout, self.scene)
         self._sensors = [each for each in vars(self).values() if isinstance(each, Sensor)]
+        self.faults = FaultStates(
+            layout, {name: states for each in self._sensors for name, states in each.biases.items()}
+        )
+        self._sensors.append(self.faults)
         self.camera.add_lens(layout)
         self._cruise_mps = SLOWEST_CRUISE_MPS
         self.size = len(layout.mean)
         self.belief = Belief(Gaussian(np.array(layout.mean), np.diag(layout.variance)))
         self.belief.level_pairs += [self.loop_closure.error.start, self.surface.velocity.start]
         self.inputs, self._rate, self._acceleration = first, first.angular_velocity, np.zeros(3)
-        self._is_inertial = first.imu is not None and self.knows_north
+        self._watch_for_north(first)
+        self._is_inertial = first.imu is not None and not self.seeks_north
         self._stepped, self._waiting = first, list[Motion]()  # the last step's motion, and those since
         self._coasted: Nominal | None = None
         self.drops_imu = False  # the INS's attitude does better than its rates and accelerations
+        self._drops_velocity = False
         self.flown_m, self._unaccounted = 0.0, np.zeros(3)
         self._measure(first)
 
@@ -88,7 +99,17 @@ class Filter:
     @property
     def is_sound(self) -> bool:
         mean, variances = self.belief.posterior.mean, self.belief.posterior.covariance.diagonal()
-        return math.isfinite(mean.sum() + variances.sum() + self._R_wb.sum()) and variances[MOTION].min() >= 0
+        return math.isfinite(mean.sum() + variances.sum() + self._R_wb.sum()) and variances.min() > -1e-9
+
+    @property
+    def seeks_north(self) -> bool:
+        """Whether fixes or a velocity are coming that the IMU and the camera cannot yet be turned to."""
+        return self._needs_north and not self.knows_north
+
+    @property
+    def lacks_north(self) -> bool:
+        """Whether the heading counts from the first one, since nothing tells of north."""
+        return not (self.knows_north or self._needs_north)
 
     @property
     def is_constant_velocity(self) -> bool:
@@ -98,6 +119,7 @@ class Filter:
     def advance(self, motion: Motion) -> np.ndarray:
         """Returns the travel, without this step's corrections."""
         motion = motion._replace(imu=None) if self.drops_imu else motion
+        motion = motion._replace(stale=(*motion.stale, "velocity")) if self._drops_velocity else motion
         is_alike = coasting.are_alike(self.inputs, motion)
         if not is_alike:
             self.catch_up()
@@ -125,7 +147,8 @@ class Filter:
 
     def _step(self, motion: Motion) -> np.ndarray:
         self._take_first_north(motion)
-        self._is_inertial = self.belief.turns_freely = motion.imu is not None and self.knows_north
+        self._watch_for_north(motion)
+        self._is_inertial = self.belief.turns_freely = motion.imu is not None and not self.seeks_north
         now = self.nominal
         self.belief.move(ATTITUDE, -now.x[ATTITUDE])
         now.x[ATTITUDE] = 0
@@ -148,6 +171,14 @@ class Filter:
         return travel
 
     def exposure(self, shot: TimedFrame) -> Exposure:
+        """Return the motion at the time offset that is estimated now, which in a replay is not that of the shot."""
+        offset_s, position, velocity, R_wb, rate = self._at_offset(shot)
+        late_s = self.camera.time_offset_s(self.belief.posterior.mean) - offset_s
+        return Exposure(
+            offset_s + late_s, position + late_s * velocity, velocity, rotations.exp(late_s * rate).dot(R_wb), rate
+        )
+
+    def _at_offset(self, shot: TimedFrame) -> Exposure:
         now, motion = self.nominal, self.inputs
         if shot.imu is not None and motion.imu is not None:
             R_wb, travel, delta_v, _ = self.imu.integrate(shot.imu, now)
@@ -168,13 +199,13 @@ class Filter:
     def clone(self, shot: TimedFrame, is_photo: bool, is_over_fluid: bool) -> Clone:
         x = self.nominal.x
         clone = self.camera.clone(self.exposure(shot), x, is_photo)
-        clone.noise[:3, :3] += EYE * (is_over_fluid * FLUID_JITTER * self.camera.depth(x)) ** 2
+        clone.noise[:3, :3] += EYE * (is_over_fluid * FLUID_JITTER * self.scene.depth(x)) ** 2
         return clone
 
     def account_for_travel(self, sigma: float) -> None:
         """Since the last call, over which the errors of scale and course had this sigma."""
         travel, self._unaccounted = self._unaccounted, np.zeros(3)
-        self.odometry_error.apply(self.belief, travel, self.camera.depth(self.belief.posterior.mean), sigma)
+        self.odometry_error.apply(self.belief, travel, self.scene.depth(self.belief.posterior.mean), sigma)
 
     def steps(self, of_motion: np.ndarray) -> np.ndarray:
         """Sudden changes (n, 9) of the motion, with the changes of the sensors' errors that would have hidden them."""
@@ -198,9 +229,16 @@ class Filter:
         self.belief.inflate(steps)
         self.knows_north = True
 
-    def forget_velocity(self, sigma_mps: float = FIRST_SPEED_SIGMA_MPS) -> None:
-        """It is off by about this much, and the INS's with it."""
-        self.belief.inflate(self.steps(sigma_mps * np.eye(9)[VELOCITY]))
+    def drop_velocity(self) -> None:
+        """Do without the INS's velocity, and forget what it has said."""
+        self._drops_velocity = True
+        self.belief.inflate_states(VELOCITY, FIRST_SPEED_SIGMA_MPS)
+
+    def _watch_for_north(self, motion: Motion) -> None:
+        """Give up the velocity that was learnt from an arbitrary heading, once a source needs the true one."""
+        if self.lacks_north and (motion.map_fix or "velocity" not in motion.stale):
+            self._needs_north = True
+            self.belief.inflate_states(VELOCITY, FIRST_SPEED_SIGMA_MPS * bool(motion.dt))
 
     def _take_first_north(self, motion: Motion) -> None:
         """From an attitude that comes late, or from an autopilot that aligns its heading while it stands."""
@@ -209,6 +247,12 @@ class Filter:
             error = rotations.tilt_and_heading(self.nominal.R_wb.dot(motion.R_wb.T))[2]
             if not self.knows_north or abs(error) > ALIGNMENT:
                 self.set_north(-error, FIRST_ATTITUDE_SIGMA)
+
+    def set_tilt(self, up: np.ndarray) -> None:
+        """Linearise at the attitude whose up, in the body, is this. The heading and the covariance stay."""
+        now = self.nominal
+        self.belief.move(ATTITUDE, -now.x[ATTITUDE])
+        self._R_wb = rotations.between(now.R_wb.dot(up), EYE[2]).dot(now.R_wb)
 
     def _turn(self, angle: float) -> None:
         now = self.nominal
@@ -240,30 +284,36 @@ class Filter:
         return coasting.moved_with_ins(now, last, motion)
 
     def _measure(self, motion: Motion) -> None:
-        if motion.field is not None and self.knows_north:
+        if motion.field is not None and not self.seeks_north:
             self.magnetometer.begin(self.belief, motion.field, self.nominal.R_wb)
         now, P = self.nominal, self.covariance
         offered = [each for sensor in self._sensors for each in sensor.measure(motion, now, P)]
-        if motion.imu is not None and motion.dt and not self.knows_north:
+        if motion.imu is not None and motion.dt and self.seeks_north:
             offered.append(plumb_line(motion.imu.mean_force, now, motion.dt))
-        if taken := [each for each in offered if self._admits(each, motion.t)]:
+        if taken := [self._admitted(each) for each in offered]:
             H = np.concatenate([each.H for each in taken])
-            moved = self.belief.posterior.mean[: self.size] - now.x  # by steps in the offsets
+            moved = self.belief.posterior.mean[: self.size] - now.x  # by the anchors
             residual = np.concatenate([each.residual for each in taken]) - H.dot(moved)
             self.belief.measure(H, residual, np.concatenate([each.noise for each in taken]))
 
-    def _admits(self, measurement: Measurement, t: float) -> bool:
-        residual, H, noise, monitor, anchor = measurement
-        covariance = H.dot(self.covariance).dot(H.T) + np.diag(noise)
-        is_sound = monitor is None or (monitor.test(t, residual, covariance) and not monitor.is_faulty)
-        if anchor:
-            self.belief.move(anchor, residual)
-            self.belief.inflate_states(anchor, ANCHOR_SIGMAS * np.sqrt(covariance.diagonal()))
-        return is_sound or anchor is not None
+    def _admitted(self, measurement: Measurement) -> Measurement:
+        """Gate a reading, or else let its anchor take all of it."""
+        if measurement.anchor is None:
+            return measurement.gated(self.covariance)
+        sigmas = np.sqrt(measurement.covariance(self.covariance).diagonal())
+        self.belief.move(measurement.anchor, measurement.residual)
+        self.belief.inflate_states(measurement.anchor, ANCHOR_SIGMAS * sigmas)
+        return measurement
 
 
-def _levelled(first: Motion, heading_deg: float) -> np.ndarray:
-    """The attitude by the specific force, with a compass heading."""
-    ahead, left, up = (0.0, 0.0, 1.0) if first.imu is None else first.imu.mean_force.tolist()
-    rpy = math.atan2(left, up), math.atan2(-ahead, math.hypot(left, up)), math.radians(90 - heading_deg)
-    return rotations.matrix_from_rpy(np.array(rpy))
+def _levelled(first: Motion, settings: Settings) -> np.ndarray:
+    """Return the attitude whose up is the specific force, and whose nose points along the start heading, or else east.
+
+    The nose is the body's x axis. Where the IMU stands on end, it is the camera's axis or the top of its image.
+    """
+    force = EYE[2] if first.imu is None else first.imu.mean_force
+    up, R_bc = force / size if (size := math.hypot(*force.tolist())) else EYE[2], Mount.of(settings).R_bc
+    nose = next(axis for axis in (EYE[0], R_bc[:, 2], -R_bc[:, 1]) if abs(axis.dot(up)) < UPRIGHT)
+    left = np.cross(up, nose) / math.sqrt(1 - nose.dot(up) ** 2)
+    yaw = math.radians(90 - settings.start_heading_deg) if settings.start_heading_deg >= 0 else 0.0
+    return rotations.exp(yaw * EYE[2]).dot(np.array([np.cross(left, up), left, up]))

@@ -12,25 +12,32 @@ from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Estimate, Frame, State
 from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
+from vio_nav.diagnosis.checks import SetupChecks
+from vio_nav.diagnosis.time_offset import CAPTURED_S
+from vio_nav.estimation.event_log import EventLog
+from vio_nav.estimation.events import Keyframe, Step, View
 from vio_nav.estimation.filter import Filter
-from vio_nav.estimation.integrity import Integrity
 from vio_nav.estimation.loop_closure.loop_closer import LoopCloser
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.paper import three_frames
 from vio_nav.estimation.paper.keyframes import sighting
 from vio_nav.estimation.predictor import OutputPredictor
-from vio_nav.estimation.recovery import Recovery
-from vio_nav.estimation.setup.checks import SetupChecks
-from vio_nav.estimation.setup.time_offset import CAPTURED_S
+from vio_nav.estimation.solution import Solution
 from vio_nav.estimation.state import CameraPose
-from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
+from vio_nav.estimation.supervisor import Supervisor
 from vio_nav.estimation.velocity_loop import VelocityLoop
+from vio_nav.estimation.window.prediction import GroundPrediction
 from vio_nav.estimation.window.visual_updater import VisualUpdater
+from vio_nav.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.vision.fixed_parts import FixedParts
+from vio_nav.vision.geometry import facing
 from vio_nav.vision.tracker import Tracker, Tracks
 
 KEYFRAME_INTERVAL_S = 0.8  # at most: a contradiction must show within a second
 INERTIAL_INTERVAL_S = 1.2  # an IMU is steadier, and longer links hold the scale better
+# Near the scene, the camera resolves the IMU's travel over shorter times, which teaches the scale sooner. That travel's
+# error grows with the time to the power 3/2.
+FAR_M, NEAR_INTERVAL_S = 30.0, 0.3
 HELD_INTERVAL_S = 0.18  # with neither IMU nor velocity, only keyframes tell the distance flown
 LONGEST_WAIT_S = 0.15  # between frames: where the next comes so soon, a pose does not wait for its own keyframe
 KEYFRAME_WEIGHT = 10.0  # the distance between two keyframes is better known than the latest travel
@@ -48,47 +55,53 @@ class FusedMethod:
         new_tracker: Callable[..., Tracker],
     ) -> None:
         self._notices, self._stage, self._setup = notices, stopwatch.stage, setup
-        self._recovery = Recovery(VisualUpdater(Filter(first, settings)))
-        self._integrity, self._predictor = Integrity(self._recovery, notices), OutputPredictor()
+        self._log = EventLog(Solution(first, settings))
+        self._supervisor, self._predictor = Supervisor(self._log, notices), OutputPredictor()
         self._fixed = FixedParts(settings.mask_file)
         self._tracker = new_tracker(KEYFRAME_INTERVAL_S, stopwatch, self._fixed)
-        self._loop, self._loop_closer = VelocityLoop(settings), LoopCloser(self._vision, settings.recognition)
+        self._loop, self._loop_closer = VelocityLoop(settings), LoopCloser(self._log, settings.recognition)
         self.tracks = Tracks()
         self._status, self._deviation = State.DEAD_RECKONING, np.zeros(3)  # of the last frame that was decoded
         self._is_timed = False
-        self._integrity.take(first)
+        self._frame_t = first.t
 
     @property
     def _vision(self) -> VisualUpdater:
-        return self._recovery.solution
+        return self._log.solution.vision
 
     @property
     def _filter(self) -> Filter:
-        return self._recovery.solution.filter
+        return self._log.solution.filter
+
+    @property
+    def is_sound(self) -> bool:
+        return self._log.is_sound
 
     def advance(self, motion: Motion) -> None:
         with self._stage("filter"):
             self._setup.add_motion(motion._replace(imu=None) if self._filter.drops_imu else motion)
-            travel = self._recovery.advance(self._loop.heard(motion, self._filter.zero_velocity.has_flown))
+            heard = self._loop.heard(motion, self._filter.zero_velocity.has_flown)
+            travel = self._log.advance(heard)
+            self._supervisor.initialiser.take_motion(self._filter.inputs)
             self._predictor.advance(travel, motion.dt)
-            self._integrity.take(motion)
             if self._filter.is_current:
-                self._integrity.review()
+                self._supervisor.review()
 
     def estimate(self, motion: Motion, shot: TimedFrame) -> Estimate:
         """One frame, from the motion up to it and its image to the estimate."""
         recognition, iterations = None, 0
         if shot.frame.image is not None:
             with self._stage("recognition"):
-                recognition = self._loop_closer.correct(self._vision)
+                recognition = self._loop_closer.correct()
             camera = self._filter.camera_pose(shot)
             tracks = self._take(self._track(motion, shot, camera), shot)
             iterations = self._solve(tracks, camera)
         else:
             self._tracker.hear(shot.frame.t)
-        estimate = self._predictor.estimate(self._filter, shot.frame.stamp_ns, self._status, self._deviation)
+        mixture = self._log.solution.probes.mixture
+        estimate = self._predictor.estimate(self._filter, mixture, shot.frame.stamp_ns, self._status, self._deviation)
         estimate.solver_iterations, estimate.recognition = iterations, recognition
-        estimate.moving_scene = self._vision.scene.moves and self._vision.last_link.linked and self.tracks.linked
+        estimate.moving_scene = self._vision.scene_moves and self._vision.last_link.linked and self.tracks.linked
         speed_mps = math.hypot(*estimate.velocity.tolist())
         self._loop.update(motion, estimate.state is State.TRACKING, self._vision.scale_sigma, speed_mps)
         return self._described(estimate)
@@ -97,23 +110,29 @@ class FusedMethod:
         state, predictor = pickle.loads(pickle.dumps(self._filter)), copy.copy(self._predictor)
         for motion in motions:
             predictor.advance(state.advance(self._loop.heard(motion, state.zero_velocity.has_flown)), motion.dt)
-        return self._described(
-            predictor.estimate(state, round(state.inputs.t * 1e9), State.DEAD_RECKONING, np.zeros(3))
-        )
+        stamp_ns, mixture = round(state.inputs.t * 1e9), self._log.solution.probes.mixture
+        return self._described(predictor.estimate(state, mixture, stamp_ns, State.DEAD_RECKONING, np.zeros(3)))
 
     def finish(self, motion: Motion, shot: TimedFrame) -> None:
-        if shot.frame.image is None:
-            return
-        if tracks := self._tracker.renew():
-            self._take(tracks, shot)
-        self._check_timing(shot.frame)
-        with self._stage("recognition"):
-            self._loop_closer.search(self._vision)
+        if shot.frame.image is not None:
+            if tracks := self._tracker.renew():
+                self._take(tracks, shot)
+            self._check_timing(shot.frame)
+            with self._stage("recognition"):
+                self._loop_closer.search()
+        for device in self._setup.faulty_devices:
+            self._supervisor.take_setup_fault(device)
+        with self._stage("smoother"):
+            self._log.replay(motion.t - self._frame_t)
+        self._frame_t = motion.t
+        if self._log.amended_t < math.inf:
+            self._loop_closer.forget_since(self._log.amended_t)
+            self._log.amended_t = self._log.amended_t if self._log.is_replaying else math.inf
 
     def recover(self) -> bool:
         self._tracker.forget()
         self.tracks, self._status, self._deviation = Tracks(), State.DEAD_RECKONING, np.zeros(3)
-        return self._recovery.recover()
+        return self._log.recover()
 
     def economise(self, is_short: bool) -> None:
         """Every track is kept: with fewer, cloud can give a wrong position a small sigma."""
@@ -121,7 +140,7 @@ class FusedMethod:
 
     @property
     def time_offset_s(self) -> float:
-        return self._filter.camera.time_offset_s(self._filter.belief.posterior.mean)
+        return self._supervisor.initialiser.calibration.time_offset_s
 
     def calibration(self) -> dict[str, Uncertain]:
         now, P = self._filter.nominal, self._filter.covariance
@@ -131,34 +150,45 @@ class FusedMethod:
 
     def _described(self, estimate: Estimate) -> Estimate:
         estimate.learning_scale, estimate.loop_closed = self._loop.is_learning, self._loop.closed
-        estimate.excluded = self._integrity.excluded
+        estimate.position_covariance += self._supervisor.initialiser.doubt_m**2 * np.eye(3)
+        estimate.excluded = self._supervisor.excluded
         return estimate
 
     def _track(self, motion: Motion, shot: TimedFrame, camera: CameraPose) -> Tracks:
         state, vision = self._filter, self._vision
-        interval_s = KEYFRAME_INTERVAL_S if state.inputs.imu is None else INERTIAL_INTERVAL_S
+        nearness = min(vision.smoother.depth / FAR_M, 1.0) ** (2 / 3)
+        interval_s = (
+            KEYFRAME_INTERVAL_S if state.inputs.imu is None else max(NEAR_INTERVAL_S, nearness * INERTIAL_INTERVAL_S)
+        )
+        interval_s = min(interval_s, self._supervisor.initialiser.keyframe_interval_s(motion.t))
         self._tracker.keyframe_interval_s = HELD_INTERVAL_S if state.is_constant_velocity else interval_s
         is_steady = vision.is_usable and vision.last_link.linked and not vision.is_contradicted
         may_wait = is_steady and motion.dt < LONGEST_WAIT_S and not state.is_constant_velocity
-        return self._tracker.track(shot.frame, camera.R_wc, may_wait, lambda: self._vision.prediction(shot))
+        return self._tracker.track(shot.frame, camera.R_wc, may_wait, lambda: self._prediction(shot))
+
+    def _prediction(self, shot: TimedFrame) -> GroundPrediction | None:
+        self._log.record(Step())
+        return self._vision.prediction(shot)
 
     def _take(self, tracks: Tracks, shot: TimedFrame) -> Tracks:
         self.tracks = tracks
         sees_motion = self._vision.sees_travel(tracks, shot.frame.t)
         if self._filter.zero_velocity.would_learn(sees_motion):
             is_blank = not (len(tracks.detected) or self._tracker.has_shading)
-            self._recovery.note(lambda s: s.filter.zero_velocity.take_view(sees_motion, is_blank))
-        if self._tracker.refined and not (tracks.is_photo or self._vision.scene.moves or len(tracks.left_out)):
+            self._log.record(View(sees_motion, is_blank))
+        if self._tracker.refined and not (tracks.is_photo or self._vision.scene_moves or len(tracks.left_out)):
             self._setup.add_matches(self._tracker.refined, shot.frame.camera)
         if tracks.is_keyframe:
             with self._stage("smoother"):
-                self._recovery.add_keyframe(tracks, shot)
-                self._integrity.review()
-                if not self._vision.scene.moves:
+                self._log.record(Keyframe(tracks, shot._replace(frame=shot.frame._replace(image=None))))
+                self._supervisor.take_keyframe(tracks, shot)
+                self._supervisor.review()
+                self._setup.is_disputed |= not self._vision.is_usable or bool(self._supervisor.excluded)
+                if self._supervisor.initialiser.knows_scale and not self._vision.scene_moves:
                     self._setup.add_lens(self._vision.smoother.lens, shot.frame.camera)
             with self._stage("recognition"):
-                self._loop_closer.take_keyframe(self._vision, shot.frame, self._fixed.clear, tracks.is_photo)
-        if self._vision.scene.moves and tracks.linked:
+                self._loop_closer.take_keyframe(shot.frame, self._fixed.clear, tracks.is_photo)
+        if self._vision.scene_moves and tracks.linked:
             self.tracks = replace(tracks, left_out=np.concatenate([tracks.left_out, tracks.now]))
         return tracks
 
@@ -175,15 +205,18 @@ class FusedMethod:
         if not (tracks.linked and vision.is_usable):
             return 0
         with self._stage("solve"):
-            earlier = (older, smoother.pose(last - 1)) if older.linked else None
-            seen = sighting(tracks, newest, smoother.pose(last), earlier, KEYFRAME_WEIGHT, smoother.undistorted)
+            turned = facing(smoother.pose(last).R_wc)  # the problem's "down" is the camera's axis
+            poses = [newest, smoother.pose(last), *([smoother.pose(last - 1)] if older.linked else [])]
+            poses = [CameraPose(turned.dot(pose.position), turned.dot(pose.R_wc)) for pose in poses]
+            earlier = (older, poses[2]) if older.linked else None
+            seen = sighting(tracks, poses[0], poses[1], earlier, KEYFRAME_WEIGHT, smoother.undistorted)
             if seen is None:
                 return 0
             solution = three_frames.solve(seen)
-        if solution.success and not vision.scene.moves:
-            east, north = (solution.offset - seen.positions[0, :2]).tolist()
-            excess = math.hypot(east, north) / (LARGEST_DEVIATION * smoother.depth)
-            self._deviation = np.array([east, north, 0.0]) / max(excess, 1.0)
+        if solution.success and not vision.scene_moves:
+            across = solution.offset - seen.positions[0, :2]
+            excess = math.hypot(*across.tolist()) / (LARGEST_DEVIATION * smoother.depth)
+            self._deviation = across.dot(turned[:2]) / max(excess, 1.0)
             self._tracker.wants_keyframe |= excess > 2 and last == -1
             self._status = self._status if vision.is_contradicted else State.TRACKING
         return solution.iterations
@@ -205,7 +238,7 @@ class FusedMethod:
                     f"The camera's clock and the inertial one stepped {step_s:.2f} s apart.",
                     "Let the time synchronisation settle before the flight.",
                 )
-            self._integrity.retime(offset_s, step_s)
-            self._loop_closer.forget(self._vision)
+            self._supervisor.take_time_offset(offset_s, step_s)
+            self._loop_closer.forget_since(-math.inf)
             self._tracker.wants_keyframe = True
         self._is_timed = self._is_timed or self._setup.confirms_offset(self.time_offset_s)

@@ -1,6 +1,6 @@
 """What the three methods have in common."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -10,7 +10,7 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.core.samples import Estimate
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
+from vio_nav.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.vision.tracker import Tracks
 
 
@@ -19,14 +19,15 @@ class DivergenceError(ArithmeticError):
 
 
 @contextmanager
-def numerics() -> Iterator[None]:
+def numerics(is_sound: Callable[[], bool] = lambda: False) -> Iterator[None]:
+    """Turn a numerical breakdown into DivergenceError. A ValueError on a state that `is_sound` is a defect instead."""
     try:
         with np.errstate(all="ignore"):
             yield
-    except (OverflowError, np.linalg.LinAlgError) as error:
+    except (OverflowError, ZeroDivisionError, np.linalg.LinAlgError) as error:
         raise DivergenceError from error
     except ValueError as error:
-        if not any(words in str(error) for words in ("math domain", "nonnegative", "NaN", "finite input")):
+        if is_sound():
             raise
         raise DivergenceError from error
 
@@ -53,6 +54,10 @@ class Method(Protocol):
     @property
     def time_offset_s(self) -> float:
         """From an image's stamp to its exposure."""
+
+    @property
+    def is_sound(self) -> bool:
+        """Whether its state is finite, and its variances are positive."""
 
     def advance(self, motion: Motion) -> None:
         """Move on to `motion.t`."""

@@ -8,9 +8,11 @@ import math
 
 import numpy as np
 
+from vio_nav.core import rotations
 from vio_nav.core.samples import Estimate, Located, State
 from vio_nav.estimation.filter import Filter
-from vio_nav.estimation.state import ATTITUDE, POSITION, VELOCITY
+from vio_nav.estimation.probes import Mixture
+from vio_nav.estimation.state import ATTITUDE, MOTION, POSITION, VELOCITY
 from vio_nav.estimation.window.visual_updater import UNKNOWN_DEPTH
 
 TIME_S = 0.3  # in which a correction is let in,
@@ -33,24 +35,28 @@ class OutputPredictor:
         self._elapsed_s += dt
         self._travelled_m += math.hypot(*travel.tolist())
 
-    def estimate(self, state: Filter, stamp_ns: int, status: State, deviation: np.ndarray) -> Estimate:
-        """`deviation` is that of the three-frame solution from the filter's position."""
-        now, P, gnss = state.nominal, state.covariance, state.gnss
-        position = self._towards(now.position + deviation)
-        located = Located(now.position + deviation + now.x[gnss.origin], gnss.place_covariance(P), False)
+    def estimate(
+        self, state: Filter, mixture: Mixture, stamp_ns: int, status: State, deviation: np.ndarray
+    ) -> Estimate:
+        """Publish the mixture of the fault hypotheses. `deviation` is the three-frame solution's from the filter."""
+        now, P, gnss, (shift, spread) = state.nominal, state.covariance, state.gnss, mixture
+        mixed, best = P[MOTION, MOTION] + spread[MOTION, MOTION], now.position + shift[POSITION]
+        position = self._towards(best + deviation)
+        place = now.position + deviation + now.x[gnss.origin] + shift[MOTION.stop :]
+        located = Located(place, gnss.place_covariance(P) + spread[MOTION.stop :, MOTION.stop :], False)
         return Estimate(
             stamp_ns=stamp_ns,
             state=status,
             position=position,
-            R_wb=now.R_wb,
-            velocity=now.velocity,
+            R_wb=rotations.exp(shift[ATTITUDE]).dot(now.R_wb),
+            velocity=now.velocity + shift[VELOCITY],
             angular_velocity=now.rate,
-            position_covariance=P[POSITION, POSITION] + np.diag((position - now.position) ** 2),
-            attitude_covariance=P[ATTITUDE, ATTITUDE].copy(),
-            velocity_covariance=P[VELOCITY, VELOCITY].copy(),
+            position_covariance=mixed[POSITION, POSITION] + np.diag((position - best) ** 2),
+            attitude_covariance=mixed[ATTITUDE, ATTITUDE],
+            velocity_covariance=mixed[VELOCITY, VELOCITY],
             is_inertial=now.is_inertial,
             acceleration=now.acceleration,
-            depth=state.camera.depth(now.x) if state.camera.depth_sigma(now.x, P) < UNKNOWN_DEPTH else None,
+            depth=state.scene.height(now.x) if state.scene.height_sigma(now.x, P) < UNKNOWN_DEPTH else None,
             is_standing=state.zero_velocity.is_standing,
             located=located._replace(is_aided=gnss.is_aiding(state.inputs.t)) if gnss.has_begun else None,
         )

@@ -11,9 +11,9 @@ from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.estimation.method import Mount
 from vio_nav.estimation.state import CameraPose
-from vio_nav.estimation.synchronisation.alignment import Aligner, Motion
-from vio_nav.estimation.synchronisation.clock_steps import ClockSteps
-from vio_nav.estimation.synchronisation.frozen_camera import FrozenCamera
+from vio_nav.synchronisation.alignment import Aligner, Motion
+from vio_nav.synchronisation.clock_steps import ClockSteps
+from vio_nav.synchronisation.frozen_camera import FrozenCamera
 from vio_nav.vision.fixed_parts import FixedParts
 from vio_nav.vision.tracker import Tracker, Tracks
 

@@ -1,41 +1,29 @@
-"""The sources that have a monitor, and how each is left out."""
+"""The table of sources that may fail. A fault is a step or a ramp in the bias that the source's sensor names."""
 
-from collections.abc import Callable
 from typing import NamedTuple
-
-from vio_nav.estimation.monitor import Monitor
-from vio_nav.estimation.window.scene import Kind
-from vio_nav.estimation.window.visual_updater import VisualUpdater
 
 
 class Source(NamedTuple):
-    name: str
-    monitor: Callable[[VisualUpdater], Monitor]
-    warning: str
-    device: str  # sources of one device may fail together
-    figures: Callable[[VisualUpdater], tuple[float, ...]] = lambda s: ()  # for its warning
-
-    def exclude(self, t: float, solution: VisualUpdater) -> None:
-        if self is SCENE:
-            solution.scene.take_for(Kind.LAYER, t)
-        else:
-            self.monitor(solution).exclude(t)
-
-
-def _range_and_depth(solution: VisualUpdater) -> tuple[float, float]:
-    return solution.filter.rangefinder.reading_m, solution.smoother.depth
+    name: str  # as `Sensor.biases` and `Estimate.excluded` have it
+    largest: float  # plausible fault, in the bias's unit
+    ordinary: float  # a sound one's bias may wander by this much, which is allowed for but not named
+    is_unbiased: bool  # a sound one has no such bias, so it is readmitted by setting that to zero
+    warning: str  # the kind
+    words: str  # for a warning that names rivals
 
 
 SOURCES = (
-    Source("tilt", lambda s: s.filter.attitude.tilt_monitor, "tilt", "ins"),
-    Source("heading", lambda s: s.filter.attitude.heading_monitor, "heading_step", "ins"),
-    Source("magnetometer", lambda s: s.filter.magnetometer.monitor, "magnetometer", "ins"),
-    VELOCITY := Source("velocity", lambda s: s.filter.velocity.monitor, "velocity_frame", "ins"),
-    Source("barometer", lambda s: s.filter.barometer.monitor, "barometer", "barometer"),
-    Source("rangefinder", lambda s: s.filter.rangefinder.monitor, "rangefinder", "rangefinder", _range_and_depth),
-    GNSS := Source("gnss", lambda s: s.filter.gnss.monitor, "", "gnss"),
-    CAMERA := Source("camera", lambda s: s.monitor, "camera", "camera"),
-    GYRO := Source("gyro", lambda s: s.filter.imu.gyro_monitor, "gyro", "imu"),
-    ACCELEROMETER := Source("accelerometer", lambda s: s.filter.imu.force_monitor, "accelerometer", "imu"),
+    Source("gyro", 0.2, 0.012, False, "gyro", "the gyro"),
+    Source("accelerometer", 4.0, 0.25, False, "accelerometer", "the accelerometer"),
+    Source("tilt", 0.5, 0.04, True, "tilt", "the INS's tilt"),
+    Source("heading", 2.0, 0.12, False, "heading_step", "the INS's heading"),
+    Source("magnetometer", 50.0, 3.0, False, "magnetometer", "the magnetometer"),
+    Source("velocity", 10.0, 0.3, True, "velocity", "the INS's velocity"),
+    Source("barometer", 60.0, 10.0, False, "barometer", "the barometer"),
+    Source("rangefinder", 3.0, 0.4, True, "rangefinder", "the rangefinder"),
+    Source("gnss", 200.0, 3.0, True, "gnss_disagrees", "the GNSS fixes"),
+    Source("camera", 0.3, 0.025, False, "camera", "the camera's mount"),
+    Source("zoom", 0.6, 0.015, False, "zoom", "the zoom"),
+    Source("scene", 6.0, 0.3, True, "moving_scene", "a moving scene"),
 )
-SCENE = CAMERA._replace(name="scene", warning="")  # the camera is sound, but what it tracks is a layer that drifts
+BY_NAME = {source.name: source for source in SOURCES}

@@ -12,7 +12,9 @@ POSITION, VELOCITY, ATTITUDE = (
     slice(6, 9),
 )  # the last is the attitude error
 MOTION, YAW = slice(0, 9), 8
-KEYFRAME_STATES = 7  # each keyframe's follow the sensors'
+# The keyframes' states follow the sensors'. Each has its camera's position (3), the world rotation from its nominal
+# attitude (3), and then the correction of its focal length, the ground level and the log of the scene's range.
+KEYFRAME_STATES, ZOOM, GROUND, RANGE = 9, 6, 7, 8
 GRAVITY = np.array([0.0, 0.0, -9.80665])
 EYE = np.eye(3)
 

@@ -8,7 +8,7 @@ Its attitude then aligns to our track, so where there is a raw IMU it serves onl
 import math
 
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.synchronisation.alignment import Motion
+from vio_nav.synchronisation.alignment import Motion
 
 LEARNING_S = 2.0  # of tracking, before the loop may close
 OPENS_AFTER_S = 0.5  # without tracking or an IMU; the feed has stopped by then

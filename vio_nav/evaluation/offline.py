@@ -14,7 +14,6 @@ from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.output_folder import staged
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.method import Mount
-from vio_nav.estimation.synchronisation.clock_offsets import ClockOffsets
 from vio_nav.evaluation.consistency import LEAST_WITHIN_3_SIGMA, Consistency, errors_and_sigmas
 from vio_nav.evaluation.gnss_loss import GnssLoss, LossScores
 from vio_nav.evaluation.metrics import Scores, heading_difference, score, turned
@@ -27,6 +26,7 @@ from vio_nav.messages import roles
 from vio_nav.recording.flight import Flight
 from vio_nav.recording.node_recording import feed_changes
 from vio_nav.recording.trajectory import Trajectory, read_trajectory
+from vio_nav.synchronisation.clock_offsets import ClockOffsets
 
 FILES = ("trajectory.tum", "estimates.csv", "report.html", "summary.json")
 GEO_FILES = ("track.geojson", "track.kml")

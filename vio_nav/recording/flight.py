@@ -11,10 +11,8 @@ from typing import Any
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.samples import Attitude, Sample
 from vio_nav.core.settings import Settings, settings_from, values_of
+from vio_nav.diagnosis.timing import misscaled
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.estimation.setup.timing import misscaled
-from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
-from vio_nav.estimation.synchronisation.clock_leaps import LONGEST_INTERVAL_S
 from vio_nav.messages import roles
 from vio_nav.messages.calibration import camera_from_info, with_calibration_file
 from vio_nav.messages.conversion import NO_ORIENTATION, Converter, stamp_ns
@@ -28,6 +26,8 @@ from vio_nav.recording.bag import Bag
 from vio_nav.recording.container import Record
 from vio_nav.recording.node_recording import Replay
 from vio_nav.recording.topics import choose_topics
+from vio_nav.synchronisation.alignment import LATEST_FRAME_S
+from vio_nav.synchronisation.clock_leaps import LONGEST_INTERVAL_S
 
 SUSPECT_DELAY_S = 1.2
 FIRST_LOOK = 25  # usable messages of each input

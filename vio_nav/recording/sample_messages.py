@@ -8,10 +8,10 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.core.samples import Aiding, Attitude, Fix, Height, Inertial, MagneticField, Range, RawImu, Velocity
 from vio_nav.core.settings import Settings
-from vio_nav.estimation.synchronisation.history import History
 from vio_nav.messages import builders, roles
 from vio_nav.messages.conversion import pressure_at
 from vio_nav.recording.bag_writer import Entry
+from vio_nav.synchronisation.history import History
 
 ATTITUDE_WITHIN_S, LONGEST_WAIT_S = 0.3, 0.5
 TOPICS = {role: role.topic(Settings()) for role in roles.roles_for(Settings())}

@@ -28,6 +28,13 @@ def with_static_mount(
     if (T_bc := frames.between(body, camera)) is None:
         return settings
     down = 1 if settings.attitude_frame == "ned" else -1
+    if np.allclose(T_bc, np.eye(4)):
+        notices.add(
+            "tf_static",
+            f"By {TOPIC}, {camera} and {body} are one frame, as in a placeholder, so that was not used.",
+            "Give the camera's true place and turn there, or set camera.mount_rpy_deg.",
+        )
+        return settings
     if (turn := frames.imu_turn(body)) is not None:  # the IMU's samples will be in the body frame's axes
         T_bc[:3] = (rotations.FLU_FROM_FRD @ turn @ rotations.FLU_FROM_FRD if down > 0 else turn) @ T_bc[:3]
         body = settings.body_frame

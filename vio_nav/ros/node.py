@@ -18,7 +18,6 @@ from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Estimate, Inertial, State
 from vio_nav.core.settings import NODE_NAME, Settings
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.estimation.synchronisation.alignment import LATEST_FRAME_S
 from vio_nav.messages.calibration import with_calibration_file
 from vio_nav.messages.conversion import Converter, fix_of
 from vio_nav.recording.commands import Command
@@ -33,6 +32,7 @@ from vio_nav.ros.parameters import declare_settings
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.runtime import clock_ns_of
 from vio_nav.ros.worker import Worker
+from vio_nav.synchronisation.alignment import LATEST_FRAME_S
 
 if TYPE_CHECKING:
     from vio_nav.ros.recorder import Recorder

@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Estimate
-from vio_nav.estimation.synchronisation.alignment import MOST_WAITING_FRAMES
 from vio_nav.ros.defects import surviving
 from vio_nav.ros.extrapolation import Extrapolator
+from vio_nav.synchronisation.alignment import MOST_WAITING_FRAMES
 
 
 class Poses:

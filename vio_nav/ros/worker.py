@@ -17,8 +17,6 @@ from typing import Any, NamedTuple
 from vio_nav.core.errors import InputError
 from vio_nav.core.samples import Attitude, Estimate, Frame, Inertial, RawImu
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.estimation.synchronisation.alignment import MOST_WAITING_FRAMES
-from vio_nav.estimation.synchronisation.history import MOST_SAMPLES
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.frame_rate import FrameReader, RateLimit, is_video
 from vio_nav.recording.commands import Command
@@ -26,6 +24,8 @@ from vio_nav.ros.defects import REMEDY, surviving
 from vio_nav.ros.load import LEAST_RATE_HZ, Load
 from vio_nav.ros.poses import Poses
 from vio_nav.ros.stall import PREDICT_EVERY_S, Stall
+from vio_nav.synchronisation.alignment import MOST_WAITING_FRAMES
+from vio_nav.synchronisation.history import MOST_SAMPLES
 
 MOST_IMAGES, LONGEST_QUEUE_S = 16, 0.25  # of those that wait to be decoded
 LATE_S = 0.03  # for the older of two, or for one while the processor is short

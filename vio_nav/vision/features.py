@@ -46,8 +46,8 @@ class View:
     def __init__(
         self, image: np.ndarray, camera: Camera, clear: np.ndarray | None = None, angle_deg: float = 0.0
     ) -> None:
-        """`clear` is a mask of any size, which is zero where no feature is wanted. See `east_in_image`."""
-        self.image, self.camera, self._clear, self._angle_deg = image, camera, clear, angle_deg
+        """`clear` is a mask of any size, which is zero where no feature is wanted. `angle_deg` steers descriptors."""
+        self.image, self.camera, self._clear, self.angle_deg = image, camera, clear, angle_deg
         self._spare = np.zeros((0, 2))
         self.half = cv2.pyrDown(image)
         self._features: dict[Effort, Features] = {}
@@ -55,7 +55,7 @@ class View:
     def features(self, effort: Effort) -> Features:
         if effort not in self._features:
             image = self.half if effort.halved else self.image
-            pixels, descriptors, spare = detect(image, effort, self._clear, self._angle_deg if effort.steered else None)
+            pixels, descriptors, spare = detect(image, effort, self._clear, self.angle_deg if effort.steered else None)
             if effort.steered:
                 self._spare = 2 * spare
             pixels *= 2 if effort.halved else 1

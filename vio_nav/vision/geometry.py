@@ -5,11 +5,14 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from vio_nav.core import rotations
+
 FEWEST_MATCHES = 10
 MOSTLY_PLANAR = 0.85  # above this share of matches on one plane, an epipolar search has nothing to add
 LEAST_MOVING = 0.25  # of the matches
 WIDEST_PARALLAX = 0.15  # of a match from the dominant plane, in focal lengths
 SHALLOWEST_RAY = 0.2  # sine of the least angle below the horizon
+DOWN = np.array([0.0, 0.0, -1.0])
 PAIR = np.ones(2)  # a product with it adds x and y, and is quicker than `sum`
 
 
@@ -89,6 +92,17 @@ def level(plane: np.ndarray, R_wc: np.ndarray) -> np.ndarray:
     east, north, down = rays[..., :1, :], rays[..., 1:2, :], -rays[..., 2:, :]
     down[down <= SHALLOWEST_RAY * np.sqrt(east * east + north * north)] = np.nan
     return (rays[..., :2, :] / down).swapaxes(-1, -2)
+
+
+def unit_rays(plane: np.ndarray, R_wc: np.ndarray) -> np.ndarray:
+    """Return the directions (3, n) in the world of image-plane points."""
+    rays = R_wc[:, :2].dot(plane.T) + R_wc[:, 2:]
+    return np.asarray(rays / np.sqrt(np.add.reduce(rays * rays)))
+
+
+def facing(R_wc: np.ndarray) -> np.ndarray:
+    """Return the smallest turn of the world after which this camera looks straight down."""
+    return rotations.between(R_wc[:, 2], DOWN)
 
 
 def parallax(before: np.ndarray, now: np.ndarray, R_now_before: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Feature tracks: every frame is matched with the last keyframe, and some frames become keyframes."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -16,7 +17,6 @@ from vio_nav.vision.features import (
     THOROUGH,
     Effort,
     View,
-    east_in_image,
     match,
     nearest,
     spread,
@@ -177,10 +177,19 @@ class Tracker:
         with self._stopwatch.stage("features"):
             if self._fixed and self._key is None:
                 self._fixed.begin(frame.camera)
-            view = View(frame.image, frame.camera, self._fixed.clear if self._fixed else None, east_in_image(R_wc))
+            view = View(frame.image, frame.camera, self._fixed.clear if self._fixed else None, self._steering_deg(R_wc))
             view.features(effort)
         self._view = view
         return _Look(t, view, R_wc, effort, is_photo, predict)
+
+    def _steering_deg(self, R_wc: np.ndarray) -> float:
+        """Return the descriptors' angle: the keyframe's, less the camera's roll about its own axis since then."""
+        if self._key is None:
+            return 0.0
+        turn = R_wc.T.dot(self._key.R_wc)
+        return (
+            self._key.view.angle_deg + math.degrees(math.atan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1]))
+        ) % 360
 
     def _renewed(self, look: _Look, link: Link | None) -> Tracks:
         """Make the frame a keyframe, unless it is unmatched and the last one is worth keeping."""

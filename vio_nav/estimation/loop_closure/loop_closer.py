@@ -6,11 +6,14 @@ from contextlib import suppress
 import numpy as np
 
 from vio_nav.core.samples import Frame, Recognition
-from vio_nav.estimation.loop_closure.correction import Correction
+from vio_nav.estimation.event_log import EventLog
+from vio_nav.estimation.events import LoopClosure, Step
+from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.loop_closure.memory import Memory, Seen
 from vio_nav.estimation.loop_closure.search import BARRED_HEIGHTS, Claim, Match, Query, are_convincing
 from vio_nav.estimation.method import DivergenceError, numerics
-from vio_nav.estimation.window.visual_updater import UNKNOWN_DEPTH, VisualUpdater
+from vio_nav.estimation.window.smoother import Smoother
+from vio_nav.estimation.window.visual_updater import UNKNOWN_DEPTH
 from vio_nav.vision.recognition import Sight
 
 GATE_SIGMAS, GATE_HEIGHTS = 4.0, 0.05
@@ -20,70 +23,72 @@ PACE_S, LOW_CPU_PACE_S = 0.7, 2.0
 
 
 class LoopCloser:
-    def __init__(self, vision: VisualUpdater, is_on: bool) -> None:
-        self._is_on, self.is_low_cpu = is_on, False
-        self.forget(vision)
-
-    def forget(self, vision: VisualUpdater) -> None:
-        """The places that were kept have turned out wrong."""
-        self.memory, self._anchors = Memory(), max(vision.filter.gnss.anchors, 1)
-        self._start(vision)
-
-    def _start(self, vision: VisualUpdater) -> None:
-        """Also after a roll-back, which replaces the solution and puts its window's keyframes under suspicion."""
-        self._vision, self._filter, self._smoother = vision, vision.filter, vision.smoother
-        self._correction = Correction(vision)
+    def __init__(self, log: EventLog, is_on: bool) -> None:
+        self._log, self._is_on, self.is_low_cpu = log, is_on, False
+        self.memory = Memory()
         self._seen: dict[float, Seen] = {}  # of the window's keyframes, by their times
         self._query: Query | None = None
         self._waiting: list[Match] = []  # for others to agree
         self._recognised_m = self._barred_m = self._asked_t = -math.inf
 
-    def _follow(self, vision: VisualUpdater) -> None:
-        if vision.filter.gnss.anchors > self._anchors:
-            self.forget(vision)
-        elif vision is not self._vision or (vision.scene.moves and self._seen):
-            self._start(vision)
+    @property
+    def _filter(self) -> Filter:
+        return self._log.solution.filter
 
-    def take_keyframe(self, vision: VisualUpdater, frame: Frame, clear: np.ndarray | None, is_photo: bool) -> None:
-        """The smoother's newest."""
-        self._follow(vision)
-        oldest = self._smoother.marginalised
+    @property
+    def _smoother(self) -> Smoother:
+        return self._log.solution.smoother
+
+    def forget_since(self, t: float) -> None:
+        """Drop the old keyframes from this time on, and the matches that rest on them."""
+        self.memory.forget_since(t)
+        self._query, self._waiting = None, []
+
+    def _follow_window(self) -> None:
+        moves = self._log.solution.vision.scene_moves
+        self._seen = {t: seen for t, seen in self._seen.items() if t in self._smoother.times and not moves}
+
+    def take_keyframe(self, frame: Frame, clear: np.ndarray | None, is_photo: bool) -> None:
+        """Keep the image of the smoother's newest keyframe, and remember the one that has left its window."""
+        oldest, vision = self._smoother.marginalised, self._log.solution.vision
         if oldest and (seen := self._seen.get(oldest.t)) and oldest.depth_sigma < UNKNOWN_DEPTH:
             self.memory.add(seen, oldest)
-        self._seen = {each: seen for each, seen in self._seen.items() if each in self._smoother.times}
-        is_suspect = vision.complaint or vision.scene.moves or vision.monitor.is_faulty
-        if self._is_on and self._filter.knows_north and not is_suspect:
-            self._seen[frame.t] = Seen(frame.image, frame.camera, clear, self._filter.flown_m, is_photo)
+        if self._is_on and not (self._filter.seeks_north or vision.complaint):
+            self._seen[frame.t] = Seen(frame.image, frame.camera, clear, is_photo)
+        self._follow_window()
 
-    def search(self, vision: VisualUpdater) -> None:
-        """A few milliseconds of it on video, and all of it for a photo."""
-        self._follow(vision)
+    def search(self) -> None:
+        """Look for old ground: for a few milliseconds on video, and to the end for a photo."""
+        self._follow_window()
         self._query = query = self._query or self._new_query()
         while query and not query.is_done and query.t in self._seen:
             lens = self._filter.belief.posterior.mean[self._filter.camera.lens]
             keyframe = self._smoother.index_of(query.t)
             with suppress(DivergenceError), numerics():  # a match that will not compute is none
-                query.step(self._smoother.pose(keyframe), self._smoother.velocity(keyframe), lens)
+                query.step(self._smoother.pose(keyframe), self._smoother.sweep(keyframe), lens)
             if not query.is_photo:
                 break
 
-    def correct(self, vision: VisualUpdater) -> Recognition | None:
-        """By a search that has ended. Call before a new keyframe is taken."""
-        self._follow(vision)
+    def correct(self) -> Recognition | None:
+        """Record the matches of a search that has ended. Call before a new keyframe is taken."""
+        self._follow_window()
         query = self._query
         if query is None or not (query.is_done or query.t not in self._seen):
             return None
-        self._filter.catch_up()
+        self._log.record(Step())
         self._query, start = None, self._filter.nominal.position
         is_held = self._filter.flown_m - self._recognised_m < HELD_HEIGHTS * self._smoother.depth
         matches = self._sound(query)
-        taken = [match for match in _best(matches) if is_held and self._correction.apply(match, False)]
+        taken = [match for match in _best(matches) if is_held and self._close(match, False)]
         if matches and not taken:
-            taken = [match for match in _best(self._confirmed(matches, query)) if self._correction.apply(match, True)]
+            taken = [match for match in _best(self._confirmed(matches, query)) if self._close(match, True)]
         if not taken:
             return None
         self._recognised_m, self._waiting = self._filter.flown_m, []
         return Recognition(taken[-1].old.marginalised.t, math.dist(self._filter.nominal.position[:2], start[:2]))
+
+    def _close(self, match: Match, is_confirmed: bool) -> bool:
+        return bool(self._log.record(LoopClosure(match.t, match.old.marginalised, match.sighting, is_confirmed)))
 
     def _new_query(self) -> Query | None:
         smoother, depth = self._smoother, self._smoother.depth
@@ -98,7 +103,7 @@ class LoopCloser:
         self._asked_t = newest
         if self._filter.flown_m < max(self._barred_m, self._recognised_m + PACE_HEIGHTS * depth * (not seen.is_photo)):
             return None
-        sigma_m = self._vision.nis.ratio * math.sqrt(self._filter.covariance.diagonal()[:2].max())
+        sigma_m = math.sqrt(self._filter.covariance.diagonal()[:2].max())
         pose, gate_m = smoother.pose(-1), GATE_SIGMAS * sigma_m + GATE_HEIGHTS * depth
         candidates = self.memory.around(pose.position, pose.R_wc, seen.camera, 3 * sigma_m, self._filter.flown_m)
         sight = Sight(seen.image, seen.camera, pose.R_wc, seen.clear)

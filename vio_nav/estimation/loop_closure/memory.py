@@ -16,7 +16,6 @@ JPEG_QUALITY = 80
 SPACING = 0.3  # of the shorter side of the footprint, between keyframes that are kept
 SAME_HEIGHT, WIDEST_HEIGHT_RATIO = 1.4, 2.3
 BETTER = 0.5  # the share of a neighbour's variance below which a keyframe is kept beside it
-ADJACENT_HEIGHTS = 4.0
 REACH = 0.75  # of the distance at which two footprints just touch
 
 
@@ -26,7 +25,6 @@ class Seen(NamedTuple):
     image: np.ndarray  # kept as a JPEG once it is in the memory
     camera: Camera
     clear: np.ndarray | None
-    flown_m: float
     is_photo: bool
 
 
@@ -43,10 +41,6 @@ class OldKeyframe(NamedTuple):
     def variance(self) -> float:
         """Of a horizontal axis."""
         return float(np.trace(self.marginalised.covariance[:2, :2])) / 2
-
-    def is_far_from(self, other: "OldKeyframe") -> bool:
-        """Along the track: so far that one's error says little of the other's."""
-        return abs(self.seen.flown_m - other.seen.flown_m) > ADJACENT_HEIGHTS * self.marginalised.depth
 
 
 def footprint(position: np.ndarray, R_wc: np.ndarray, depth: float) -> np.ndarray:
@@ -77,7 +71,7 @@ class Memory:
             return
         packed = cv2.imencode(".jpg", seen.image, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1].copy()
         self.keyframes.append(OldKeyframe(seen._replace(image=packed), marginalised))
-        self._table = np.vstack([self._table, [*centre, depth, position[2] - depth, variance, seen.flown_m]])
+        self._table = np.vstack([self._table, [*centre, depth, position[2] - depth, variance, marginalised.flown_m]])
         self.bytes += _bytes(self.keyframes[-1])
         while self.bytes > self._most_bytes and len(self.keyframes) > 2:
             self._thin()
@@ -94,6 +88,12 @@ class Memory:
         found = np.flatnonzero(may_show & (flown_m - flown > 2 * touch))
         cost = (apart / touch + ratio / 2)[found] + 0.15 * np.log(variances[found] + 1e-4 * depths[found] ** 2)
         return [self.keyframes[i] for i in found[np.argsort(cost, kind="stable")].tolist()]
+
+    def forget_since(self, t: float) -> None:
+        """Drop the keyframes from this time on, whose places a replay has changed."""
+        count = sum(each.marginalised.t < t for each in self.keyframes)
+        self.bytes -= sum(map(_bytes, self.keyframes[count:]))
+        self.keyframes, self._table = self.keyframes[:count], self._table[:count]
 
     def _thin(self) -> None:
         """Drop the one that leaves the smallest gap along the track, in heights."""

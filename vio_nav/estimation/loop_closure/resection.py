@@ -24,14 +24,21 @@ class Resected(NamedTuple):
     covariance: np.ndarray  # (6, 6) of position and world rotation, if the old keyframe were exact
 
 
-def resect(old: Marginalised, link: Link, guess: CameraPose, lens: np.ndarray) -> Resected | None:
-    """Only the attitude and the height of `guess` count. None if the matches fit no pose near those."""
+def resect(
+    old: Marginalised, link: Link, guess: CameraPose, lens: np.ndarray, sweep: np.ndarray, rows: np.ndarray
+) -> Resected | None:
+    """Fit our pose to the matches. None if they fit no pose near the attitude and the height of `guess`.
+
+    `sweep` is our velocity and rate, and `rows` (2, n) are the matches' places in each image's readout.
+    """
     depths = np.full(len(link.before), old.depth)
     if len(old.landmarks):
         depths = old.landmarks[nearest(link.before, old.landmarks[:, :2])[1], 2]
-    bearings = level(undistorted(link.before, old.lens), old.pose.R_wc)
+    read_s = rows[:, :, None] * lens[2]
+    bearings = level(_at_mid_readout(undistorted(link.before, old.lens), old.pose, old.sweep, read_s[0]), old.pose.R_wc)
     points = old.pose.position + depths[:, None] * np.insert(bearings, 2, -1.0, axis=1)
-    seen = undistorted(link.now, lens)
+    points += read_s[0] * old.sweep[:3] - read_s[1] * sweep[:3]
+    seen = _at_mid_readout(undistorted(link.now, lens), guess, sweep, read_s[1])
     below = guess.position[2] - points[:, 2:]
     start = points[:, :2] - level(seen, guess.R_wc) * below
     usable = np.isfinite(start[:, 0])
@@ -53,6 +60,13 @@ def resect(old: Marginalised, link: Link, guess: CameraPose, lens: np.ndarray) -
     if not (variance < MOST_NOISE**2 and is_near and math.hypot(*turn) < LARGEST_TURN):
         return None
     return Resected(CameraPose(position, rotations.exp(turn).dot(guess.R_wc)), np.linalg.inv(information))
+
+
+def _at_mid_readout(points: np.ndarray, pose: CameraPose, sweep: np.ndarray, read_s: np.ndarray) -> np.ndarray:
+    """Take out of points (n, 2) the camera's turn between the middle row's exposure and their own."""
+    rays = np.insert(points, 2, 1.0, axis=1)
+    rays += read_s * np.cross(sweep[3:].dot(pose.R_wc), rays)
+    return rays[:, :2] / rays[:, 2:]
 
 
 def reprojected(points: np.ndarray, seen: np.ndarray, pose: CameraPose) -> tuple[np.ndarray, np.ndarray]:

@@ -66,15 +66,18 @@ class Query:
     def is_done(self) -> bool:
         return not self._left or self.repeats or len(self.matches) >= (1 if self._is_narrow else MOST_MATCHES)
 
-    def step(self, ours: CameraPose, velocity: np.ndarray, lens: np.ndarray) -> None:
+    def step(self, ours: CameraPose, sweep: np.ndarray, lens: np.ndarray) -> None:
         old = self._left.pop(0)
         marginalised, effort = old.marginalised, recognition.PHOTO if self.is_photo else recognition.VIDEO
         depth = max(
             marginalised.depth + float(ours.position[2] - marginalised.pose.position[2]), marginalised.depth / 4
         )
         link, self.repeats = recognition.compare(old.sight(), self._sight, (marginalised.depth, depth), effort)
-        if link and (found := resect(marginalised, link, ours, lens)):
-            late = (velocity - marginalised.velocity) * (PHOTO_LATENCY_S if self.is_photo else 0.0)
+        if link is None:
+            return
+        rows = np.array([old.seen.camera.row_shares(link.before), self._sight.camera.row_shares(link.now)])
+        if found := resect(marginalised, link, ours, lens, sweep, rows * (not self.is_photo)):
+            late = (sweep - marginalised.sweep)[:3] * (PHOTO_LATENCY_S if self.is_photo else 0.0)
             self.matches.append(Match(self.t, old, relocalisation_of(*found, marginalised, late, depth), depth))
 
 
@@ -86,7 +89,8 @@ class Claim(NamedTuple):
     def agrees_with(self, other: "Claim", ours_variance: float = 0.0) -> bool:
         """`ours_variance` is that of the travel between our two keyframes."""
         a, b = self.match, other.match
-        olds = a.old.variance + b.old.variance if a.old.is_far_from(b.old) else abs(a.old.variance - b.old.variance)
+        are_far = a.old.marginalised.is_far_from(b.old.marginalised)
+        olds = a.old.variance + b.old.variance if are_far else abs(a.old.variance - b.old.variance)
         noise = a.noise_variance + b.noise_variance + olds + ours_variance
         tolerance = AGREE_HEIGHTS * a.depth + AGREE_SHARE * math.dist(self.position, other.position)
         return math.dist(self.correction, other.correction) < min(tolerance + 3 * math.sqrt(noise), a.depth)

@@ -16,7 +16,7 @@ from vio_nav.estimation.sensors.attitude import (
 )
 from vio_nav.estimation.sensors.drift import ACCELERATION_TIME_S, DriftModel
 from vio_nav.estimation.sensors.velocity import NOISE_TIME_S
-from vio_nav.estimation.synchronisation.alignment import Motion
+from vio_nav.synchronisation.alignment import Motion
 
 POSITION = slice(0, 3)
 DRIFT, ACCELERATION, VELOCITY_NOISE = slice(3, 6), slice(6, 9), slice(9, 12)  # INS minus truth
@@ -59,7 +59,8 @@ class ErrorModel:
     def advance(self, motion: Motion) -> None:
         """Propagate over `motion.dt` and take in the barometer."""
         belief = self.belief
-        belief.propagate(*self._transition(motion))
+        F, shift, noise = self._transition(motion)
+        belief.propagate(np.arange(len(F)), F, shift, noise)
         if "height" in motion.stale:
             return
         climb = motion.height - self._first_height

@@ -11,7 +11,7 @@ from vio_nav.estimation.paper import three_frames
 from vio_nav.estimation.paper.error_model import POSITION, TURN, VELOCITY_ERROR, ErrorModel
 from vio_nav.estimation.paper.keyframes import sighting
 from vio_nav.estimation.state import CameraPose
-from vio_nav.estimation.synchronisation.alignment import Motion, TimedFrame
+from vio_nav.synchronisation.alignment import Motion, TimedFrame
 from vio_nav.vision.tracker import Tracker, Tracks
 
 
@@ -47,8 +47,12 @@ class InsMethod:
     def predicted(self, motions: list[Motion]) -> Estimate | None:
         return None
 
-    def recover(self) -> bool:
+    @property
+    def is_sound(self) -> bool:
         return bool(np.isfinite(self.position.sum() + self._model.belief.covariance.sum()))
+
+    def recover(self) -> bool:
+        return self.is_sound
 
     def finish(self, motion: Motion, shot: TimedFrame) -> None:
         pass

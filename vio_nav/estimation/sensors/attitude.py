@@ -6,10 +6,9 @@ import numpy as np
 
 from vio_nav.core import rotations
 from vio_nav.estimation.method import Uncertain
-from vio_nav.estimation.monitor import Monitor
-from vio_nav.estimation.sensors.sensor import Measurement, Sensor, relative
+from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.state import ATTITUDE, EYE, Layout, Nominal, Transition
-from vio_nav.estimation.synchronisation.alignment import Motion
+from vio_nav.synchronisation.alignment import Motion
 
 DEFAULT_SIGMA = np.radians([1.0, 1.0, 5.0])
 SIGMA_LIMITS = math.radians(0.02), math.radians(25)  # a larger one is a placeholder, as MAVROS's 1 rad is
@@ -18,7 +17,6 @@ SLOW_SHARE, FAST_SHARE = np.array([0.5, 0.5, 0.3]), np.array([0.7, 0.7, 0.4])  #
 SLOW_TIME_S, FAST_TIME_S = 60.0, 5.0
 COMPASS_SHARE = 0.6  # iron on board gives an error that goes round once with the heading
 NOISE, TIMING_S = math.radians(0.1), 0.02  # against the gyro: the INS filters, and may lag
-TIMEOUT_S, ALARM_SCALE = 0.2, 10.0
 PLUMB_NOISE = 0.2**2  # rad^2 s: the specific force points up, but for the manoeuvres
 
 
@@ -35,12 +33,14 @@ class InsAttitude(Sensor):
         compass = max(sigma[2], LEAST_HEADING_SIGMA)
         self._slow, self._fast = layout.add(SLOW_SHARE * sigma), layout.add(FAST_SHARE * sigma)
         self.heading, self._compass = layout.add([compass]), layout.add([COMPASS_SHARE * compass] * 2)
-        self._slow_tilt = slice(self._slow.start, self._slow.start + 2)
-        self.tilt_monitor, self.heading_monitor = Monitor(TIMEOUT_S, ALARM_SCALE), Monitor(TIMEOUT_S, ALARM_SCALE)
+        self._tilt = layout.add([0.0] * 2)
+
+    @property
+    def biases(self) -> dict[str, slice]:
+        return {"tilt": self._tilt, "heading": self.heading}
 
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
-        scales = self.tilt_monitor.noise_scale, self.tilt_monitor.noise_scale, self.heading_monitor.noise_scale
-        variance = reported_sigma(motion) ** 2 * scales
+        variance = reported_sigma(motion) ** 2
         step.markov(self._slow, SLOW_SHARE**2 * variance, SLOW_TIME_S)
         step.markov(self._fast, FAST_SHARE**2 * variance, FAST_TIME_S)
 
@@ -48,7 +48,7 @@ class InsAttitude(Sensor):
         """The matrix that takes the state to the tilt (2) and heading errors at this reading."""
         E = np.zeros((3, size))
         E[:, self._slow] = E[:, self._fast] = EYE
-        E[2, self.heading], E[2, self._compass] = 1, R_ins[:2, 0]
+        E[:2, self._tilt], E[2, self.heading], E[2, self._compass] = np.eye(2), 1, R_ins[:2, 0]
         return E
 
     def measure(self, motion: Motion, now: Nominal, covariance: np.ndarray) -> list[Measurement]:
@@ -62,10 +62,7 @@ class InsAttitude(Sensor):
         noise = 1e-10
         if now.is_inertial:
             noise = NOISE**2 + (TIMING_S + motion.attitude_age_s) ** 2 * now.rate.dot(now.rate)
-        return [
-            relative(residual[:2], H[:2], np.full(2, noise), self.tilt_monitor, self._slow_tilt),
-            relative(residual[2:], H[2:], np.full(1, noise), self.heading_monitor, self.heading),
-        ]
+        return [Measurement(residual[part], H[part], np.full(3, noise)[part]) for part in (slice(2), slice(2, 3))]
 
     def heading_bias_deg(self, now: Nominal, covariance: np.ndarray) -> Uncertain:
         """The lasting part of the INS's heading minus the truth, at the present heading."""
@@ -74,7 +71,8 @@ class InsAttitude(Sensor):
         return Uncertain(-math.degrees(h.dot(now.x)), math.degrees(math.sqrt(max(h.dot(covariance).dot(h), 0))))
 
     def follow(self, steps: np.ndarray) -> None:
-        steps[:, self._slow_tilt], steps[:, self.heading] = steps[:, ATTITUDE][:, :2], steps[:, ATTITUDE][:, 2:]
+        slow_tilt = slice(self._slow.start, self._slow.start + 2)
+        steps[:, slow_tilt], steps[:, self.heading] = steps[:, ATTITUDE][:, :2], steps[:, ATTITUDE][:, 2:]
 
 
 def plumb_line(force: np.ndarray, now: Nominal, dt: float) -> Measurement:
@@ -83,4 +81,4 @@ def plumb_line(force: np.ndarray, now: Nominal, dt: float) -> Measurement:
     H = np.zeros((2, len(now.x)))
     H[:, ATTITUDE] = EYE[:2]
     residual = np.array([math.atan2(north, up), -math.atan2(east, up)])
-    return Measurement(residual, H, np.full(2, PLUMB_NOISE / dt), None)
+    return Measurement(residual, H, np.full(2, PLUMB_NOISE / dt))

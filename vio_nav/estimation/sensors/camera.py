@@ -10,30 +10,32 @@ from vio_nav.core.camera import Camera
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.belief import Belief
 from vio_nav.estimation.method import Mount, Uncertain
+from vio_nav.estimation.sensors.scene_depth import SceneDepth
 from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.state import (
     ATTITUDE,
     EYE,
+    GROUND,
     KEYFRAME_STATES,
     POSITION,
+    RANGE,
     VELOCITY,
+    ZOOM,
     CameraPose,
     Layout,
     Nominal,
     Transition,
 )
-from vio_nav.estimation.synchronisation.alignment import Motion
+from vio_nav.synchronisation.alignment import Motion
 
 MOUNT_SIGMA, TIME_OFFSET_SIGMA_S = math.radians(2.0), 0.05
 TIME_OFFSET_WALK = 0.0003**2  # a second: clocks are steered
 LARGEST_TIME_OFFSET_S = 0.3  # beyond the one that was configured, or found from the rocking
 FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S = 0.03, 0.01, 0.02
 UNCALIBRATED_RADIAL_SIGMA = 0.15
-ZOOM_SIGMA = 0.15  # of a focal length that was read from one change of the image's size
-FIRST_DEPTH_M, FIRST_DEPTH_SIGMA_M, LEAST_DEPTH_M = 100.0, 300.0, 0.1
-GROUND_WALK = 0.1  # sigma of the ground level after flying as far as the height above it, as a share of that height
-KNOWN_DEPTH = 0.2  # the sigma of the depth, as a share of it, below which one linearisation is enough
+SHEAR_SIGMA = 0.002  # of the aspect ratio, and of the skew: what a calibration leaves
 SHAKE = math.radians(0.02)  # of the camera against the INS, from one image to the next
+BREATHING = 2e-4, 0.05  # the least and the most sigma of the focal length from one image to the next, as it focuses
 VIDEO_JITTER_S, PHOTO_JITTER_S = 0.002, 0.2  # of an exposure about its stamp
 PHOTO_JITTER_M = 0.5
 
@@ -59,28 +61,25 @@ class Clone(NamedTuple):
 
 
 class CameraErrors(Sensor):
-    def __init__(self, layout: Layout, settings: Settings) -> None:
+    def __init__(self, layout: Layout, settings: Settings, scene: SceneDepth) -> None:
         self._mount, self._given_offset_s = Mount.of(settings), settings.time_offset_s
-        self._has_lens = False
+        self._scene, self._has_lens = scene, False
+        self._breathing = BREATHING[0]
         self._turn = layout.add([MOUNT_SIGMA] * 3)  # body rotation from the configured camera to the true one
+        self.zoom = layout.add_one(FOCAL_SIGMA)
         self._time_offset = layout.add_one(TIME_OFFSET_SIGMA_S, settings.time_offset_s)
-        self.ground = layout.add_one(FIRST_DEPTH_SIGMA_M, -FIRST_DEPTH_M)
 
     def add_lens(self, layout: Layout) -> None:
-        """After every other state: the tracks see the lens and the keyframes as one block."""
-        self.lens = layout.add([FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S])
+        """Add the radial term, readout time, aspect and skew. They come last, next to the keyframes' states."""
+        self.shared = layout.add([RADIAL_SIGMA, READOUT_SIGMA_S, SHEAR_SIGMA, SHEAR_SIGMA])
+        self.lens = np.r_[self.zoom, self.shared]
+
+    @property
+    def biases(self) -> dict[str, slice]:
+        return {"camera": self._turn, "zoom": slice(self.zoom, self.zoom + 1)}
 
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
         step.walk[self._time_offset] = TIME_OFFSET_WALK * step.dt
-        step.walk[self.ground] = GROUND_WALK**2 * self.depth(now.x) * math.hypot(*now.velocity[:2].tolist()) * step.dt
-
-    def depth(self, x: np.ndarray) -> float:
-        """Of the ground level below the aircraft."""
-        return max(float(x[2] - x[self.ground]), LEAST_DEPTH_M)
-
-    def depth_sigma(self, x: np.ndarray, P: np.ndarray) -> float:
-        """As a share of the depth."""
-        return math.sqrt(max(P[2, 2] - 2 * P[2, self.ground] + P[self.ground, self.ground], 0.0)) / self.depth(x)
 
     def learnt_offset_s(self, x: np.ndarray) -> float:
         """Beyond the limit of `time_offset_s` it runs away, which shows that the limit is in the way."""
@@ -93,41 +92,47 @@ class CameraErrors(Sensor):
     def take_lens(self, belief: Belief, camera: Camera) -> None:
         """A lens that is given with no distortion at all was most likely never calibrated."""
         if not (any(camera.distortion) or self._has_lens):
-            belief.inflate_states(slice(self.lens.start + 1, self.lens.start + 2), UNCALIBRATED_RADIAL_SIGMA)
+            belief.inflate_states(self.lens[1:2], UNCALIBRATED_RADIAL_SIGMA)
         self._has_lens = True
 
-    def take_zoom(self, belief: Belief, factor: float) -> None:
-        """The image has grown by about this factor, so the lens must be learnt again."""
-        first, scale = self.lens.start, 1 + belief.posterior.mean[self.lens.start]
-        belief.move(first, scale / factor - scale)
-        belief.inflate_states(
-            slice(first, first + 2), np.array([ZOOM_SIGMA * scale / factor, UNCALIBRATED_RADIAL_SIGMA])
-        )
+    def learn_breathing(self, change: float, variance: float, prior_variance: float) -> None:
+        """Scale the breathing by how far the tracks have moved one keyframe's focal length, to this variance."""
+        if prior_variance > variance:
+            excess = min(change**2 / (prior_variance - variance), 10.0) - 2.0
+            self._breathing = min(max(self._breathing * math.exp(excess / 8), BREATHING[0]), BREATHING[1])
 
     def set_time_offset(self, belief: Belief, offset_s: float) -> None:
         belief.move(self._time_offset, offset_s - belief.posterior.mean[self._time_offset])
         belief.inflate_states(slice(self._time_offset, self._time_offset + 1), TIME_OFFSET_SIGMA_S)
         self._given_offset_s = offset_s
 
+    def mount(self, x: np.ndarray) -> Mount:
+        """Return the mount as it has been learnt."""
+        return Mount(rotations.exp(x[self._turn]).dot(self._mount.R_bc), self._mount.position)
+
     def pose(self, exposure: Exposure, x: np.ndarray) -> CameraPose:
         R_wb = exposure.R_wb
-        R_wc = R_wb.dot(rotations.exp(x[self._turn])).dot(self._mount.R_bc)
+        R_wc = R_wb.dot(self.mount(x).R_bc)
         return CameraPose(exposure.position + R_wb.dot(self._mount.position), R_wc)
 
     def clone(self, exposure: Exposure, x: np.ndarray, is_photo: bool) -> Clone:
-        camera, rates = self.pose(exposure, x), np.concatenate([exposure.velocity, exposure.rate, [0]])
+        camera, rates = self.pose(exposure, x), np.concatenate([exposure.velocity, exposure.rate, np.zeros(3)])
         J = np.zeros((KEYFRAME_STATES, len(x)))
-        J[:3, POSITION], J[:3, VELOCITY], J[3:6, ATTITUDE], J[6, self.ground] = EYE, exposure.offset_s * EYE, EYE, 1
+        J[:3, POSITION], J[:3, VELOCITY], J[3:6, ATTITUDE] = EYE, exposure.offset_s * EYE, EYE
+        J[:3, ATTITUDE] = rotations.skew(exposure.position - camera.position)
+        copied = [self.zoom, self._scene.ground, self._scene.range]
+        J[[ZOOM, GROUND, RANGE], copied] = 1
         J[3:6, self._turn], J[:, self._time_offset] = exposure.R_wb, rates
-        mean = np.concatenate([camera.position, np.zeros(3), [x[self.ground]]])
+        mean = np.concatenate([camera.position, np.zeros(3), x[copied]])
         jitter_s, jitter_m = (PHOTO_JITTER_S, PHOTO_JITTER_M) if is_photo else (VIDEO_JITTER_S, 0.0)
-        noise = np.outer(rates, rates) * jitter_s**2 + np.diag([jitter_m**2] * 3 + [SHAKE**2] * 3 + [0])
+        noise = np.outer(rates, rates) * jitter_s**2 + np.diag(
+            [jitter_m**2] * 3 + [SHAKE**2] * 3 + [self._breathing**2, 0, 0]
+        )
         return Clone(J, mean - J.dot(x), noise, camera.R_wc, rates[:6])
 
     def calibration(self, x: np.ndarray, sigma: np.ndarray) -> dict[str, Uncertain]:
-        R_bc = rotations.exp(x[self._turn]) @ self._mount.R_bc
-        rpy = rotations.rpy_from_matrix(R_bc @ rotations.BODY_FROM_DOWNWARD_CAMERA.T)
-        (zoom, _, readout_s), (zoom_sigma, _, readout_sigma) = x[self.lens].tolist(), sigma[self.lens].tolist()
+        rpy = rotations.rpy_from_matrix(self.mount(x).R_bc @ rotations.BODY_FROM_DOWNWARD_CAMERA.T)
+        (zoom, _, readout_s, *_), (zoom_sigma, _, readout_sigma, *_) = x[self.lens].tolist(), sigma[self.lens].tolist()
         return {
             "mount_rpy_deg": Uncertain(np.degrees(rpy).tolist(), np.degrees(sigma[self._turn]).tolist()),
             "time_offset_s": Uncertain(float(x[self._time_offset]), float(sigma[self._time_offset])),

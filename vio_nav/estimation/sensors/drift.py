@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vio_nav.estimation.synchronisation.alignment import Motion
+from vio_nav.synchronisation.alignment import Motion
 
 ACCELERATION_TIME_S = 60.0  # for which an acceleration error persists
 AIDED_TIME_S = 5.0  # in which GNSS takes a velocity error away
@@ -37,7 +37,7 @@ class DriftModel:
         self._lasting_noise, self._unseen = np.zeros(3), 0.0
 
     def watch(self, estimated_noise: np.ndarray, motion: Motion) -> None:
-        """Look for a lasting error behind a variance that stays put."""
+        """Look for a lasting error behind a variance that stays put. `fused` leaves that to its fault test."""
         if self._growing_s or motion.aided or motion.velocity_variance is None:
             self.hides_drift, self._lasting_noise = False, np.zeros(3)
         elif not self.hides_drift:

@@ -6,19 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.estimation.monitor import Monitor
-from vio_nav.estimation.sensors.sensor import Measurement, Sensor
+from vio_nav.estimation.sensors.sensor import Sensor
 from vio_nav.estimation.state import ATTITUDE, EYE, GRAVITY, POSITION, VELOCITY, Layout, Nominal, Transition
-from vio_nav.estimation.synchronisation.alignment import Motion
-from vio_nav.estimation.synchronisation.history import ImuSpan
+from vio_nav.synchronisation.alignment import Motion
+from vio_nav.synchronisation.history import ImuSpan
 
-# The sizes are those of a consumer MEMS unit after an autopilot's own calibration.
-GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA, SCALE_SIGMA = 0.01, 0.2, 0.01  # rad/s, m/s^2, share
+# The sizes are those of a consumer MEMS unit, whose gyro nobody may have zeroed.
+GYRO_BIAS_SIGMA, FORCE_BIAS_SIGMA, SCALE_SIGMA = 0.05, 0.2, 0.01  # rad/s, m/s^2, share
+CROSS_AXIS_SIGMA = 0.004  # the share of one axis that another reads
 GYRO_BIAS_WALK, FORCE_BIAS_WALK = 5e-5**2, 2e-3**2  # a second, as the unit warms
+GYRO_STRAIN, FORCE_STRAIN = 1e-3**2, 1e-2**2  # the same, times the squared rate or acceleration: manoeuvres shift them
 LEAST_GYRO_NOISE, LEAST_FORCE_NOISE = 2e-4**2, 5e-3**2  # rad^2/s and (m/s)^2/s; vibration is measured, and adds
-MANOEUVRE_NOISE = 0.002**2  # seconds, times the squared rate or acceleration: axes that are not quite square
+MANOEUVRE_NOISE = 0.002**2  # seconds, times the squared rate or acceleration: what no linear model holds
 ROUGHNESS_TIME_S = 1.0
-FAULTY_GYRO_WALK, FAULTY_FORCE_WALK = 0.03**2, 0.7**2  # a second: the bias of a faulty unit may be anything
+NOISE_SCALES = 0.03, 30.0  # the least and the most by which vision's innovations may multiply the noise densities
+FIRST_FREEDOM, MOST_FREEDOM = 4.0, 30.0  # degrees of freedom that the first scales count for, and that are remembered
 LONGEST_HOLD_S = 0.15  # of a reading, beyond which the sensor is too slow to carry the state
 
 
@@ -31,32 +33,33 @@ class Carried(NamedTuple):
 
 class Imu(Sensor):
     def __init__(self, layout: Layout) -> None:
-        self.gyro_bias, self._gyro_scale = layout.add([GYRO_BIAS_SIGMA] * 3), layout.add([SCALE_SIGMA] * 3)
-        self._force_bias, self._force_scale = layout.add([FORCE_BIAS_SIGMA] * 3), layout.add([SCALE_SIGMA] * 3)
-        # Nothing is compared with these two. They are suspected when the sources that are disagree with them.
-        self.gyro_monitor, self.force_monitor = Monitor(math.inf), Monitor(math.inf)
-        self.noise_scale = 1.0  # by vision's innovations
+        gains = np.where(EYE, SCALE_SIGMA, CROSS_AXIS_SIGMA).ravel()  # of a matrix, row by row
+        self.gyro_bias, self._gyro_scale = layout.add([GYRO_BIAS_SIGMA] * 3), layout.add(gains)
+        self._force_bias, self._force_scale = layout.add([FORCE_BIAS_SIGMA] * 3), layout.add(gains)
+        self._noise_scales, self._freedom = np.ones(2), np.full(2, FIRST_FREEDOM)  # the accelerometer's and the gyro's
         self.hold_s = 0.0  # for which the accelerometer typically repeats a reading
         self._force, self._force_age_s, self._hold_noise = np.zeros(3), 0.0, np.zeros(3)
         self._roughness: np.ndarray | None = None  # noise densities of the rates (3) and the forces (3)
 
-    def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
-        for monitor, bias, walk, faulty_walk in (
-            (self.gyro_monitor, self.gyro_bias, GYRO_BIAS_WALK, FAULTY_GYRO_WALK),
-            (self.force_monitor, self._force_bias, FORCE_BIAS_WALK, FAULTY_FORCE_WALK),
-        ):
-            step.walk[bias] = step.dt * (faulty_walk if monitor.is_faulty else walk * self.noise_scale)
+    @property
+    def biases(self) -> dict[str, slice]:
+        return {"gyro": self.gyro_bias, "accelerometer": self._force_bias}
 
-    def measure(self, motion: Motion, now: Nominal, covariance: np.ndarray) -> list[Measurement]:
-        """No update, only the way back: a faulty unit agrees while its bias could be that of a sound one."""
-        for monitor, bias, sigma in (
-            (self.gyro_monitor, self.gyro_bias, GYRO_BIAS_SIGMA),
-            (self.force_monitor, self._force_bias, FORCE_BIAS_SIGMA),
-        ):
-            if monitor.is_faulty and motion.imu is not None:
-                slack = np.minimum(np.sqrt(np.abs(covariance.diagonal()[bias])), 3 * sigma)
-                monitor.record(motion.t, bool((np.abs(now.x[bias]) < 3 * sigma + slack).all()))
-        return []
+    def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
+        step.walk[self.gyro_bias] = step.dt * (GYRO_BIAS_WALK + GYRO_STRAIN * now.rate.dot(now.rate))
+        step.walk[self._force_bias] = step.dt * (
+            FORCE_BIAS_WALK + FORCE_STRAIN * now.acceleration.dot(now.acceleration)
+        )
+
+    def learn_noise(self, nis: np.ndarray, freedom: np.ndarray) -> None:
+        """Scale the noise by a keyframe's innovations of travel and of rotation, given as (2,) each.
+
+        The samples' roughness overstates it where the airframe truly shakes, and understates it behind a filter.
+        """
+        freedom = np.clip(freedom, 0.0, 3.0)
+        self._freedom = np.minimum(self._freedom + freedom, MOST_FREEDOM)
+        excess = np.clip(nis, 0.0, 4 * freedom) - freedom
+        self._noise_scales = np.clip(self._noise_scales * np.exp(excess / self._freedom), *NOISE_SCALES)
 
     @property
     def is_held(self) -> bool:
@@ -64,13 +67,13 @@ class Imu(Sensor):
         return self.hold_s > LONGEST_HOLD_S and bool(self._hold_noise.max() > 10 * LEAST_FORCE_NOISE)
 
     def rate(self, reading: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return reading * (1 - x[self._gyro_scale]) - x[self.gyro_bias]
+        return reading - reading.dot(x[self._gyro_scale].reshape(3, 3).T) - x[self.gyro_bias]
 
     def integrate(self, span: ImuSpan, now: Nominal) -> Carried:
         """From `now` over the span, which may run backwards."""
         x, dt = now.x, span.dt
         attitudes, R_wb = rotations.integrated(now.R_wb, self.rate(span.rates, x) * dt[:, None])
-        forces = span.forces * (1 - x[self._force_scale]) - x[self._force_bias]
+        forces = span.forces - span.forces.dot(x[self._force_scale].reshape(3, 3).T) - x[self._force_bias]
         accelerations = np.matmul(attitudes, forces[:, :, None])[:, :, 0] + GRAVITY
         elapsed = dt.cumsum()
         left = elapsed[-1] - elapsed + dt / 2
@@ -81,12 +84,9 @@ class Imu(Sensor):
     def carry(self, step: Transition, span: ImuSpan, now: Nominal, moves: bool = True) -> Carried:
         """Fill in the attitude's rows of the step, and unless `moves` is off those of position and velocity."""
         carried, F, dt = self.integrate(span, now), step.F, step.dt
-
-        def summed(matrices: np.ndarray) -> np.ndarray:
-            return -span.dt.dot(matrices.reshape(-1, 9)).reshape(3, 3)
-
-        F[ATTITUDE, self.gyro_bias] = by_bias = summed(carried.attitudes)
-        F[ATTITUDE, self._gyro_scale] = summed(carried.attitudes * span.rates[:, None])
+        weighted = carried.attitudes.reshape(-1, 9).T * -span.dt
+        F[ATTITUDE, self.gyro_bias] = by_bias = np.add.reduce(weighted, axis=1).reshape(3, 3)
+        F[ATTITUDE, self._gyro_scale] = weighted.dot(span.rates).reshape(3, 9)
         gyro_noise, force_noise = self._noise(span, dt, carried)
         step.Q[ATTITUDE, ATTITUDE] += gyro_noise * dt
         if moves:
@@ -94,8 +94,9 @@ class Imu(Sensor):
             F[VELOCITY, ATTITUDE], F[VELOCITY, self.gyro_bias] = by_turn, by_turn.dot(by_bias) / 2
             F[VELOCITY, self._gyro_scale] = by_turn.dot(F[ATTITUDE, self._gyro_scale]) / 2
             F[VELOCITY, self._force_bias] = by_bias
-            F[VELOCITY, self._force_scale] = summed(carried.attitudes * span.forces[:, None])
+            F[VELOCITY, self._force_scale] = weighted.dot(span.forces).reshape(3, 9)
             F[POSITION, ATTITUDE.start :], F[POSITION, VELOCITY] = F[VELOCITY, ATTITUDE.start :] * (dt / 2), EYE * dt
+            F[POSITION, ATTITUDE] = -rotations.skew(carried.travel - (now.velocity + GRAVITY * (dt / 2)) * dt)
             step.add_velocity_noise(force_noise * dt)
         return carried
 
@@ -105,9 +106,15 @@ class Imu(Sensor):
             self._roughness = span.roughness
         self._roughness = self._roughness - (span.roughness - self._roughness) * math.expm1(-dt / ROUGHNESS_TIME_S)
         rate, acceleration, R = span.dt.dot(span.rates) / dt, carried.delta_v / dt, carried.R_wb
-        gyro = self._roughness[:3] + (LEAST_GYRO_NOISE + MANOEUVRE_NOISE * rate.dot(rate)) * self.noise_scale
-        force = (LEAST_FORCE_NOISE + MANOEUVRE_NOISE * acceleration.dot(acceleration)) * self.noise_scale
-        return (R * gyro).dot(R.T), (R * R).dot(self._roughness[3:] + self._held_noise(span)) + force
+        force_scale, gyro_scale = self._noise_scales.tolist()
+        gyro = (
+            gyro_scale * (self._roughness[:3] + MANOEUVRE_NOISE * rate.dot(rate))
+            + max(gyro_scale, 1) * LEAST_GYRO_NOISE
+        )
+        force = force_scale * (self._roughness[3:] + MANOEUVRE_NOISE * acceleration.dot(acceleration))
+        return (R * gyro).dot(R.T), (R * R).dot(force + self._held_noise(span)) + max(
+            force_scale, 1
+        ) * LEAST_FORCE_NOISE
 
     def _held_noise(self, span: ImuSpan) -> np.ndarray:
         """A reading that is repeated for a time T, and then steps by d, adds the noise density d^2 T / 2."""

@@ -6,10 +6,9 @@ import numpy as np
 
 from vio_nav.core import rotations
 from vio_nav.estimation.belief import Belief
-from vio_nav.estimation.monitor import Monitor
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.state import ATTITUDE, Layout, Nominal, Transition
-from vio_nav.estimation.synchronisation.alignment import Motion
+from vio_nav.synchronisation.alignment import Motion
 
 WEAKEST_UT, STRONGEST_UT = 18.0, 80.0  # the Earth's field is 22 to 67
 LEAST_HORIZONTAL_UT = 5.0  # nearer to a pole, the dip is too steep for a heading
@@ -19,20 +18,22 @@ HARD_IRON_SIGMA_UT = 3.0  # what a calibration leaves
 HARD_IRON_WALK = 0.02**2  # a second, as currents and temperature change
 NOISE_UT = 1.0  # mostly soft iron and the motors, which last, so
 INTERVAL_S = 1.0  # one reading counts in this time
-TIMEOUT_S, ALARM_SCALE = 1.5, 20.0
 
 
 class Magnetometer(Sensor):
-    """It holds the heading. The gate on its three axes tests the field's strength and dip as well."""
+    """Holds the heading. All three axes are used, so a disturbance also shows in the field's strength and dip."""
 
     def __init__(self, layout: Layout) -> None:
         self._field = layout.add([FIELD_SIGMA_UT, FIELD_SIGMA_UT, DECLINATION_SIGMA])
         self._hard_iron = layout.add([HARD_IRON_SIGMA_UT] * 3)
-        self.monitor = Monitor(TIMEOUT_S, ALARM_SCALE)
         self._has_begun, self._t = False, -math.inf
 
+    @property
+    def biases(self) -> dict[str, slice]:
+        return {"magnetometer": self._hard_iron}
+
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
-        step.walk[self._hard_iron] = HARD_IRON_WALK * step.dt * self.monitor.noise_scale
+        step.walk[self._hard_iron] = HARD_IRON_WALK * step.dt
 
     def begin(self, belief: Belief, tesla: np.ndarray, R_wb: np.ndarray) -> None:
         """Linearise at the first reading that can be the Earth's field."""
@@ -60,7 +61,7 @@ class Magnetometer(Sensor):
         H[:, ATTITUDE], H[:, self._hard_iron] = R_bw.dot(rotations.skew(field)), np.eye(3)
         H[:, self._field] = R_bw.dot(np.array([[sine, 0, field[1]], [cosine, 0, -field[0]], [0, -1, 0]]))
         residual = 1e6 * motion.field - R_bw.dot(field) - now.x[self._hard_iron]
-        return [Measurement(residual, H, np.full(3, NOISE_UT**2 * self.monitor.noise_scale), self.monitor)]
+        return [Measurement(residual, H, np.full(3, NOISE_UT**2))]
 
     def follow(self, steps: np.ndarray) -> None:
         steps[:, self._field.stop - 1] = -steps[:, ATTITUDE.stop - 1]

@@ -16,7 +16,6 @@ from vio_nav.estimation.state import Layout
 
 VIDEO_SIGMA = 0.001  # of each of the four, as a share of the travel
 PHOTO_SIGMA = 0.005  # wide baselines and changing views make photos worse
-LENS_SHARE = 0.1  # of an unusual error of the focal length: the rest of such a calibration is off too
 SWAY_SIGMA = 0.018  # where all that is tracked sways
 RAY_SIGMA = math.radians(0.5)  # with no IMU to calibrate the lens and the mount by
 LASTS_HEIGHTS = 60.0  # of travel

@@ -23,16 +23,30 @@ TIME_WALK = 0.03**2  # (m/s)^2 a second
 class Surface(Sensor):
     def __init__(self, layout: Layout) -> None:
         self.velocity = layout.add([0.0] * 2)
+        self.is_moving = False  # by the images, so that its velocity is modelled here
+
+    @property
+    def biases(self) -> dict[str, slice]:
+        return {"scene": self.velocity}
 
     def begin(self, belief: Belief) -> None:
-        """Another surface has come into view."""
+        """Take the surface for another, whose velocity is unknown."""
         belief.decay(self.velocity, 0.0, SPEED_SIGMA_MPS**2)
+        self.is_moving = True
+
+    def end(self, belief: Belief) -> None:
+        """Take what is tracked for fixed ground again."""
+        belief.decay(self.velocity, 0.0, 0.0)
+        self.is_moving = False
 
     def may_rest(self, belief: Belief) -> bool:
         w, P = belief.posterior.mean[self.velocity], belief.posterior.covariance[self.velocity, self.velocity]
         return bool(w.dot(np.linalg.solve(P + RESTING_MPS**2 * np.eye(2), w)) < REST_GATE)
 
-    def carry(self, belief: Belief, dt: float, heights: float, walk: float) -> None:
-        """Over the time between the two newest keyframes, which lie `heights` apart."""
+    def wander(self, belief: Belief, dt: float, heights: float, walk: float) -> None:
+        """Let the velocity change over the time between two keyframes, which lie `heights` apart."""
         belief.decay(self.velocity, 1.0, walk * heights + TIME_WALK * dt)
+
+    def carry(self, belief: Belief, dt: float) -> None:
+        """Move the older keyframes with the surface, over the time between the two newest."""
         belief.shift(belief.east[1:-1], self.velocity, dt * np.eye(2))

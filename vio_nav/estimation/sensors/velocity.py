@@ -1,22 +1,18 @@
-"""The velocity that the INS reports: reading = truth + drift + short-lived noise."""
+"""The velocity that the INS reports: reading = truth + drift + short-lived noise + bias."""
 
 import math
 
 import numpy as np
 
-from vio_nav.estimation.monitor import Monitor
-from vio_nav.estimation.sensors.drift import ACCELERATION_TIME_S, HELD_WALK, UNSEEN_DRIFT_MPS, DriftModel
-from vio_nav.estimation.sensors.sensor import Measurement, Sensor, relative
-from vio_nav.estimation.sensors.velocity_check import VelocityCheck
+from vio_nav.estimation.sensors.drift import ACCELERATION_TIME_S, HELD_WALK, DriftModel
+from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.state import EYE, VELOCITY, Layout, Nominal, Transition
-from vio_nav.estimation.synchronisation.alignment import Motion
+from vio_nav.synchronisation.alignment import Motion
 
 NOISE_TIME_S = 2.0
 NOISE_MPS, TIMING_S = 0.03, 0.05  # against the accelerometer: the INS filters, and may lag
 TILTED_MPS2 = 0.1  # the acceleration error of an INS that may be unaided: half a degree of tilt
 COASTING_MPS = 3.0  # the error of one that is known to be so from the start
-TIMEOUT_S, ALARM_SCALE = 0.2, 50.0
-PROVEN_S = 10.0  # of moving: a velocity that fails sooner has not drifted, but never fitted
 
 
 def is_coasting(motion: Motion) -> bool:
@@ -32,50 +28,41 @@ class InsVelocity(Sensor):
         self._drift = layout.add([COASTING_MPS if is_coasting(first) else math.sqrt(drift.step_variance)] * 3)
         self._acceleration = layout.add([math.sqrt(drift.acceleration_variance)] * 3)
         self._noise = layout.add([math.sqrt(drift.noise_variance)] * 3)
-        self.monitor = Monitor(TIMEOUT_S, ALARM_SCALE)
-        self._check = VelocityCheck()
-        self._moved_s = 0.0
+        self._bias = layout.add([0.0] * 3)
 
     @property
-    def is_misread(self) -> bool:
-        return self._check.is_misread
+    def biases(self) -> dict[str, slice]:
+        return {"velocity": self._bias}
 
-    @property
-    def is_unproven(self) -> bool:
-        return self._moved_s < PROVEN_S
-
-    def hides_drift(self, x: np.ndarray) -> bool:
-        """Whether it drifts by more than its reported variance allows."""
-        return self._model.hides_drift and math.hypot(*x[self._drift].tolist()) > UNSEEN_DRIFT_MPS
+    def error(self, x: np.ndarray, P: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the reading's estimated drift, and the sigma of the reading less that."""
+        return x[self._drift], math.sqrt(abs(P.diagonal()[self._drift].max() + P.diagonal()[self._noise].max()))
 
     def process(self, step: Transition, motion: Motion, now: Nominal) -> None:
-        dt, scale = step.dt, self.monitor.noise_scale
-        self._moved_s += dt * (math.hypot(*now.velocity.tolist()) > 1)
-        self._check.take(motion)
+        dt = step.dt
         if "velocity" in motion.stale or is_coasting(motion):
             if not motion.aided:
                 step.walk[self._drift] = HELD_WALK * dt
             return
-        self._model.watch(now.x[self._noise], motion)
         drift = self._model.advance(motion)
         wanted = drift.acceleration_variance
         if now.is_inertial and motion.aided is None and motion.velocity_variance is None:
             wanted = max(wanted, TILTED_MPS2**2)
         lasting = math.exp(-dt / ACCELERATION_TIME_S) * drift.keep
         carried = self._acceleration_variance * lasting**2
-        self._acceleration_variance = max(wanted * scale, carried)
-        step.keep[self._drift], step.walk[self._drift] = drift.keep, drift.step_variance * scale
+        self._acceleration_variance = max(wanted, carried)
+        step.keep[self._drift], step.walk[self._drift] = drift.keep, drift.step_variance
         step.keep[self._acceleration], step.walk[self._acceleration] = lasting, self._acceleration_variance - carried
         step.F[self._drift, self._acceleration] = EYE * dt
-        step.markov(self._noise, drift.noise_variance * scale, NOISE_TIME_S)
+        step.markov(self._noise, drift.noise_variance, NOISE_TIME_S)
 
     def measure(self, motion: Motion, now: Nominal, covariance: np.ndarray) -> list[Measurement]:
         if "velocity" in motion.stale or (is_coasting(motion) and motion.dt):
             return []
         H = np.zeros((3, len(now.x)))
-        H[:, VELOCITY] = H[:, self._drift] = H[:, self._noise] = EYE
+        H[:, VELOCITY] = H[:, self._drift] = H[:, self._noise] = H[:, self._bias] = EYE
         noise = NOISE_MPS**2 + TIMING_S**2 * now.acceleration.dot(now.acceleration) if now.is_inertial else 1e-8
-        return [relative(motion.velocity - H.dot(now.x), H, np.full(3, noise), self.monitor, self._drift)]
+        return [Measurement(motion.velocity - H.dot(now.x), H, np.full(3, noise))]
 
     def follow(self, steps: np.ndarray) -> None:
         steps[:, self._drift] = -steps[:, VELOCITY]

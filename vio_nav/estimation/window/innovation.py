@@ -3,21 +3,32 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from vio_nav.estimation.gaussian import Gaussian
-from vio_nav.estimation.state import KEYFRAME_STATES
+from vio_nav.estimation.sensors.sensor import Measurement
+from vio_nav.estimation.state import KEYFRAME_STATES, ZOOM
 
-LAST_MOVE = np.kron([-1, 1], np.eye(KEYFRAME_STATES)[:6])  # from the states of two keyframes
+LAST_MOVE = np.kron([-1, 1], np.eye(KEYFRAME_STATES)[: ZOOM + 1])  # from the states of two keyframes
 GATE = 60.0  # of the NIS, which has about five degrees of freedom
-FIRST_FREEDOM, MEMORY = 25.0, 0.99  # the running NIS starts as if from five keyframes, and recalls about a hundred
-MOST_STRAIN = 12.0  # more is no noise
+LEAST_GAIN = 0.01  # the share of a direction's variance that tracks must take away to count as measuring it
+MOST_METRIC_NIS = 12.0  # more is no noise
 
 
 class Innovation(NamedTuple):
     change: np.ndarray  # position (3) and rotation (3)
     nis: float
-    freedom: float  # what nis should be on average
-    strain: float  # the part of nis that is in metres, and that later tracks will not take back
+    parts: np.ndarray  # (2,) of the NIS, in travel and in rotation
+    freedom: np.ndarray  # (2,) what those should be on average
+
+    @property
+    def passes(self) -> bool:
+        return self.nis <= GATE
+
+    @property
+    def metric_nis(self) -> float:
+        """The part of the NIS that is in metres, and that later tracks will not take back."""
+        return min(max(float(self.parts[0]), 0.0), MOST_METRIC_NIS) / (2 - min(max(self.freedom[0] / 3, 0.0), 1.0))
 
     @property
     def metres(self) -> float:
@@ -27,40 +38,26 @@ class Innovation(NamedTuple):
     def angle(self) -> float:
         return float(np.linalg.norm(self.change[3:]))
 
-    def kind(self, depth: float) -> str:
-        """The motion that accounts for most of it in the image."""
-        sizes = {"travel": np.hypot(*self.change[:2]), "climb": abs(self.change[2]), "turn": self.angle * depth}
-        return max(sizes, key=sizes.__getitem__)
-
-
-class RunningNis:
-    """By what factor in variance the sensors are worse than they are modelled to be."""
-
-    def __init__(self) -> None:
-        self._nis = self._freedom = FIRST_FREEDOM
-
-    @property
-    def ratio(self) -> float:
-        return max(self._nis / self._freedom, 1.0)
-
-    @property
-    def gate(self) -> float:
-        return GATE * self.ratio
-
-    def take(self, innovation: Innovation) -> None:
-        self._nis = MEMORY * self._nis + innovation.nis
-        self._freedom = MEMORY * self._freedom + max(innovation.freedom, 1.0)
-
 
 def last_move(belief: Gaussian) -> Gaussian:
+    """Return the change of position (3), attitude (3) and zoom between the two newest keyframes."""
     last = slice(-2 * KEYFRAME_STATES, None)
     return Gaussian(LAST_MOVE.dot(belief.mean[last]), LAST_MOVE.dot(belief.covariance[last, last]).dot(LAST_MOVE.T))
 
 
 def innovation_of(before: Gaussian, after: Gaussian) -> Innovation:
     before, after = last_move(before), last_move(after)
-    change, information = after.mean - before.mean, np.linalg.inv(before.covariance)
-    costs, gains = change * information.dot(change), 1 - (information * after.covariance).sum(axis=1)
-    gain = min(max(float(gains[:3].mean()), 0.0), 1.0)
-    strain = min(max(float(costs[:3].sum()), 0.0), MOST_STRAIN) / (2 - gain)
-    return Innovation(change, float(costs.sum()), float(gains.sum()), strain)
+    change, information = (after.mean - before.mean)[:6], np.linalg.inv(before.covariance[:6, :6])
+    costs, gains = change * information.dot(change), 1 - (information * after.covariance[:6, :6]).sum(axis=1)
+    return Innovation(change, float(costs.sum()), costs.reshape(2, 3).sum(axis=1), gains.reshape(2, 3).sum(axis=1))
+
+
+def as_measurement(before: Gaussian, after: Gaussian) -> Measurement:
+    """Return the measurement of the last move that would change one Gaussian into the other."""
+    size, before, after = len(before.mean), last_move(before), last_move(after)
+    left, axes = eigh(after.covariance, before.covariance + 1e-12 * np.eye(len(LAST_MOVE)))  # `before` is I along these
+    is_measured = left < 1 - LEAST_GAIN
+    left, axes = np.maximum(left[is_measured], 1e-9), axes[:, is_measured]
+    H = np.zeros((len(left), size))
+    H[:, -2 * KEYFRAME_STATES :] = axes.T.dot(LAST_MOVE)
+    return Measurement((after.mean - before.mean).dot(axes) / (1 - left), H, left / (1 - left))

@@ -2,6 +2,7 @@
 
 import math
 from enum import Enum
+from typing import NamedTuple
 
 from vio_nav.estimation.sensors.surface import FLUID_WALK, RIGID_WALK, SHEAR_WALK
 from vio_nav.vision.ground import FEWEST_OF_A_MOTION, Layers
@@ -25,10 +26,17 @@ class Kind(Enum):
     LAYER = "it keeps its pattern, and drifts against the ground"
 
 
+class Finding(NamedTuple):
+    """What was taken for ground was this, from about that time on."""
+
+    kind: Kind
+    since_t: float
+
+
 class Scene:
     def __init__(self) -> None:
         self.kind = Kind.GROUND
-        self.finding: tuple[Kind, float] | None = None  # what was taken for ground was this, from about that time on
+        self.finding: Finding | None = None
         self._faded, self._span_s = 0, 0.0
         self._first_t, self._since_t, self._is_lasting = math.inf, -math.inf, False
         self._is_proven = False  # what was taken for ground has been told from something else, or found out
@@ -37,10 +45,6 @@ class Scene:
     @property
     def moves(self) -> bool:
         return self.kind is not Kind.GROUND
-
-    @property
-    def seems_fixed(self) -> bool:
-        return not (self.moves or self._faded)
 
     def walk(self, t: float) -> float:
         """Of the surface's velocity. It is largest while something else is coming into view."""
@@ -72,7 +76,7 @@ class Scene:
             return
         if test and test.share < FADED and self._faded >= FADED_TESTS:
             if self.kind is Kind.GROUND:
-                self.finding = Kind.FLUID, t - 2 * self._span_s - LEAD_S
+                self.finding = Finding(Kind.FLUID, t - 2 * self._span_s - LEAD_S)
             elif self.kind is Kind.LAYER:
                 self.kind = Kind.FLUID
         elif self.kind is Kind.GROUND:
@@ -81,7 +85,7 @@ class Scene:
             if has_second_motion and is_astray and layers is not Layers.TWO:
                 self.kind, self._suspect_t, self._since_t = Kind.LAYER, t, t
                 is_unproven = t - self._first_t < UNPROVEN_S and not self._is_proven
-                self.finding = Kind.LAYER, -math.inf if is_unproven else t - SECOND_MOTION_LASTS_S - LEAD_S
+                self.finding = Finding(Kind.LAYER, -math.inf if is_unproven else t - SECOND_MOTION_LASTS_S - LEAD_S)
         elif (self.kind is Kind.LAYER and layers is Layers.TWO) or (may_rest and self._has_lasted(test, t)):
             self.kind = Kind.GROUND
 

@@ -5,6 +5,7 @@ keyframe leaves the window, by which time the scale and the attitudes that it wa
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,37 +13,41 @@ from vio_nav.core import rotations
 from vio_nav.core.camera import Camera
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gaussian import Gaussian
-from vio_nav.estimation.sensors.camera import FIRST_DEPTH_SIGMA_M, GROUND_WALK, KNOWN_DEPTH, LEAST_DEPTH_M, Clone
-from vio_nav.estimation.state import ATTITUDE, KEYFRAME_STATES, POSITION, VELOCITY, CameraPose
+from vio_nav.estimation.sensors.camera import Clone
+from vio_nav.estimation.sensors.scene_depth import GROUND_WALK, KNOWN_DEPTH, LEAST_DEPTH_M
+from vio_nav.estimation.sensors.sensor import Measurement
+from vio_nav.estimation.state import ATTITUDE, GROUND, KEYFRAME_STATES, POSITION, VELOCITY, ZOOM, CameraPose
 from vio_nav.estimation.window import fitting
-from vio_nav.estimation.window.depth_votes import are_alike
-from vio_nav.estimation.window.innovation import Innovation, innovation_of, last_move
+from vio_nav.estimation.window.innovation import GATE, Innovation, as_measurement, innovation_of, last_move
 from vio_nav.estimation.window.landmarks import Window
 from vio_nav.estimation.window.marginalised import Marginalised
 from vio_nav.estimation.window.reprojection import keyframes_of, undistorted
-from vio_nav.vision.geometry import median
+from vio_nav.vision.geometry import median, unit_rays
 from vio_nav.vision.tracker import Tracks
 
-KEYFRAMES = 12
+KEYFRAMES, MOST_KEYFRAMES = 12, 22  # the latter while the scale still moves, so that tracks are relinearised for longer
+SETTLED_SCALE_SIGMA = 0.025
 MARGINALISED_SCALE_SIGMA = 0.2  # the largest at which tracks are marginalised
-BETTER_FIT = 0.25  # the share of the residuals that a true step in the motion leaves
 USELESS_PX = 8.0  # of noise: no rigid motion explains such a link
 NEAR_GUESS = 0.35  # of the depth
 MOST_RESCALE = 0.05  # at one keyframe
 LEVEL_CHANGE = 0.3  # of the depth, from one surface to another
-GUESS_SIGMAS = 3.0  # of a depth that was set from one move, in depths
+NO_DEPTH = 5.0  # a sigma, as a share of the depth, at which tracks cannot be linearised
 SCALE_SPAN = 0.2  # in heights above the ground: over less, a tilt can pass for travel
-FREE_STEP = 0.05  # in radians and in heights above the ground: the sigma that lets vision alone place a keyframe
+FREE_STEP = 0.05  # in radians, in depths and of the focal length: the sigma that lets vision alone place a keyframe
 
 
 class Smoother:
     def __init__(self, state: Filter) -> None:
         self._filter, self.belief, self._window = state, state.belief, Window()
-        self._visual, self._ground = state.camera.lens.start, state.camera.ground
+        self._visual, self._scene = state.camera.shared.start, state.scene
         self.times: list[float] = []  # of the keyframes
+        self._flown_m: list[float] = []
+        self._breathing: list[float] = []  # the variance of each one's own zoom
         self._landmarks: list[list[np.ndarray]] = []  # of each, from the tracks that have left the window
         self._surest: list[tuple[float, ...]] = []  # of each: its least horizontal variance, and east and north then
         self.marginalised: Marginalised | None = None  # the one that the newest pushed out
+        self._focal_px = math.nan
         self.sway = 0.0  # see `Fit`
 
     @property
@@ -56,11 +61,9 @@ class Smoother:
         states = self.keyframes[keyframe]
         return CameraPose(states[:3], rotations.exp(states[3:6]).dot(self._window.nominal[keyframe]))
 
-    def velocity(self, keyframe: int) -> np.ndarray:
-        return self._window.sweeps[keyframe][:3]
-
-    def rate(self, keyframe: int) -> np.ndarray:
-        return self._window.sweeps[keyframe][3:]
+    def sweep(self, keyframe: int) -> np.ndarray:
+        """Return a keyframe's velocity and rate, in the world."""
+        return self._window.sweeps[keyframe]
 
     def travel_variance(self, start: int, end: int) -> float:
         """Of the horizontal travel between two keyframes."""
@@ -73,13 +76,22 @@ class Smoother:
 
     @property
     def depth(self) -> float:
-        """Of the ground level below the aircraft."""
-        return self._filter.camera.depth(self.belief.posterior.mean)
+        """The distance of the scene, which is the unit of length."""
+        return self._scene.depth(self.belief.posterior.mean)
 
     @property
     def depth_sigma(self) -> float:
         """The sigma of `depth`, as a share of it."""
-        return self._filter.camera.depth_sigma(self.belief.posterior.mean, self.belief.posterior.covariance)
+        return self._scene.depth_sigma(self.belief.posterior.mean, self.belief.posterior.covariance)
+
+    @property
+    def looks_down(self) -> bool:
+        return self._scene.looks_down
+
+    @property
+    def has_depth(self) -> bool:
+        """Whether the depth is known well enough to linearise tracks at."""
+        return self.depth_sigma < NO_DEPTH
 
     @property
     def lens(self) -> np.ndarray:
@@ -90,7 +102,7 @@ class Smoother:
 
     @property
     def radial_sigma(self) -> float:
-        return float(np.sqrt(self.belief.posterior.covariance[self._visual + 1, self._visual + 1]))
+        return float(np.sqrt(self.belief.posterior.covariance[self._visual, self._visual]))
 
     @property
     def scale_sigma(self) -> float:
@@ -127,52 +139,28 @@ class Smoother:
         self.belief.posterior = self.belief.prior.copy()
         self._window.unlink(*range(len(self._window.nominal)))
 
-    def forget_scale(self) -> None:
-        """The velocity and the depth are as unknown as at the start."""
+    def set_depth(self, height_m: float, range_m: float, sigma: float) -> None:
+        """Start again from a guess of the scene's depth. `sigma` is a share of it."""
         self.forget_tracks()
-        self._filter.forget_velocity()
-        self._inflate_ground(FIRST_DEPTH_SIGMA_M)
-
-    @property
-    def ground_level(self) -> float:
-        return float(self.belief.posterior.mean[self._ground])
-
-    def guess_ground(self, level: float, depth: float) -> None:
-        """A guess that is near enough to linearise at, and too loose to count as a measurement."""
-        self.forget_tracks()
-        self._inflate_ground(GUESS_SIGMAS * depth)
-        H = np.eye(self._filter.size)[[self._ground]]
-        self.belief.measure(H, np.array([level - self.ground_level]), np.array([(NEAR_GUESS * depth) ** 2]))
+        scene, mean, rows = self._scene, self.belief.posterior.mean, np.eye(self._filter.size)
+        height_m = max(height_m, LEAST_DEPTH_M)
+        self.belief.move(scene.ground, mean[2] - height_m - mean[scene.ground])
+        self.belief.move(scene.range, math.log(range_m) - mean[scene.range])
+        self.belief.inflate_states(np.array([scene.ground, scene.range]), 3 * np.array([height_m, 1.0]))
+        H = np.array([(rows[2] - rows[scene.ground]) / height_m, rows[scene.range]])
+        self.belief.measure(H, np.zeros(2), np.full(2, sigma**2))
 
     def change_level(self) -> None:
-        """From the second newest keyframe on, the tracks lie on something else, at a depth of its own."""
+        """Let the tracks from the second newest keyframe on lie on something else, at a height of its own."""
         level = np.zeros((1, len(self.belief.posterior.mean)))
-        level[0, [self._ground, -1, -1 - KEYFRAME_STATES]] = LEVEL_CHANGE * self.depth
+        level[0, self._scene.ground] = keyframes_of(level[0, self._visual :])[-2:, GROUND] = LEVEL_CHANGE * self.depth
         self.belief.inflate(level)
-
-    def _inflate_ground(self, sigma: float) -> None:
-        level = np.zeros((1, len(self.belief.posterior.mean)))
-        level[0, self._ground] = level[0, self._filter.size + 6 :: KEYFRAME_STATES] = sigma
-        self.belief.inflate(level)
-
-    def centre_ground(self, depth: float) -> None:
-        """Move a vague guess of the ground level, so that the iteration starts near the answer."""
-        change, window = self.depth - depth, self._window
-        if not are_alike(depth, self.depth):  # what the tracks so far said was linearised far from the truth
-            self.forget_tracks()
-            change = float(self.belief.posterior.mean[2] - self.belief.posterior.mean[self._ground]) - depth
-            self._inflate_ground(depth)
-        self.belief.move(self._ground, change)
-        self.belief.move(slice(self._filter.size + 6, None, KEYFRAME_STATES), change)
-        if self.depth_sigma > 2 * GUESS_SIGMAS:
-            H = np.eye(self._filter.size)[[2]] - np.eye(self._filter.size)[self._ground]
-            self.belief.measure(H, np.zeros(1), np.array([(GUESS_SIGMAS * depth) ** 2]))
-        window.top = float(self.keyframes[:, 2].max())
-        window.rho[:] = 1 / max(window.top - self.belief.posterior.mean[self._ground], LEAST_DEPTH_M)
 
     def add_keyframe(self, t: float, clone: Clone) -> None:
         self._note_surest()
         self.times.append(t)
+        self._breathing.append(clone.noise[ZOOM, ZOOM])
+        self._flown_m.append(self._filter.flown_m)
         self._surest.append((math.inf,))
         self._landmarks.append([])
         self.marginalised = None
@@ -204,53 +192,74 @@ class Smoother:
         self._remove_keyframe(previous)
         return bridged
 
-    def link(self, tracks: Tracks, camera: Camera, gate: float, may_step: bool, only_tests: bool) -> Innovation | None:
+    def link(self, tracks: Tracks, camera: Camera, may_step: bool) -> Innovation | None:
         """Take in the tracks between the two newest keyframes, if any, and keep the window within its size.
 
-        Tracks whose innovation is beyond `gate` are left out, unless they `may_step`. So are all if it `only_tests`.
+        Tracks beyond the gate count as one outlier, and cut the window. If they `may_step`, the motion is taken to
+        have stepped instead. Returns None if no rigid motion explains them.
         """
         window, belief, links = self._window, self.belief, len(self._window.nominal) - 1
         fit = innovation = at = None
+        self._focal_px = camera.focal
         if tracks.linked:
             keyframes = self.keyframes
-            keyframes[:, 6] = np.minimum(keyframes[:, 6], keyframes[:, 2] - LEAST_DEPTH_M)
-            window.link(links - 1, tracks, camera, keyframes[:, 2].max(), keyframes[-2:, 6].min())
-            solution, innovation = self._solve_gated(camera.focal, gate, self.times[-1] - self.times[-2])
-            if (may_step or innovation.nis <= gate) and not only_tests:
-                belief.prior, belief.posterior, at, window.rho, fit = solution
-                self.sway = fit.sway
+            keyframes[:, GROUND] = np.minimum(keyframes[:, GROUND], keyframes[:, 2] - LEAST_DEPTH_M)
+            window.link(tracks, camera, belief.posterior.mean[self._visual :])
+            fitted, innovation = self._fit_gated(may_step)
+            if isinstance(fitted, fitting.Fitted):
+                belief.prior, belief.posterior, at, rho, fit = fitted
+                window.set_rho(rho, fit.rho, fit.linear)
+                self.sway, self._scene.looks_down = fit.sway, window.looks_down
             else:
                 window.unlink(links - 1)
-        leaving = window.leaving(links) if links >= KEYFRAMES else None
+                if fitted:
+                    belief.measure(fitted.H, fitted.residual, fitted.noise)
+        self._shorten(fit, at)
+        self._shorten(None, None)  # a window that has grown comes back to its size
+        if innovation and innovation.passes:
+            self._keep_scale(innovation.metric_nis)
+            self._learn_breathing()
+        return innovation
+
+    def _shorten(self, fit: fitting.Fit | None, at: np.ndarray | None) -> None:
+        """Marginalise the oldest keyframe if the window is full. `fit` and the belief are linearised at `at`."""
+        window, belief, links = self._window, self.belief, len(self.times) - 1
+        scale_sigma = self.scale_sigma if links >= KEYFRAMES else math.inf
+        is_full = links >= (MOST_KEYFRAMES if SETTLED_SCALE_SIGMA < scale_sigma < math.inf else KEYFRAMES)
+        leaving = window.leaving(links) if is_full else None
         # Tracks marginalised at a scale that is still a guess would make it look known, so those are let go.
-        if leaving is not None and leaving.any() and not MARGINALISED_SCALE_SIGMA < self.scale_sigma < np.inf:
-            fit = fit or fitting.fit_at(window, belief.posterior.mean[self._visual :], window.rho, camera.focal)
+        if leaving is not None and leaving.any() and not MARGINALISED_SCALE_SIGMA < scale_sigma < math.inf:
+            fit = fit or fitting.fit_at(window, belief.posterior.mean[self._visual :], window.rho, self._focal_px)
             belief.prior = fitting.marginalise(window, belief.prior, fit, leaving)
         if at is not None:
             belief.relinearise(at)
         if leaving is not None:
             self._keep_landmarks(leaving)
-            self.marginalised = self._oldest()
+            self.marginalised = self.marginalised or self._oldest()
             window.release(leaving)
             self._remove_keyframe(0)
-        if innovation and innovation.nis <= gate and not only_tests:
-            self._keep_scale(innovation.strain)
-        return innovation
+
+    def _learn_breathing(self) -> None:
+        """Tell the camera's model how the zoom of the second newest keyframe, which is linked both ways, came out."""
+        best, states = self.belief.posterior, [ZOOM - 2 * KEYFRAME_STATES, self._filter.camera.zoom]
+        (own, shared), (_, common) = best.covariance[np.ix_(states, states)].tolist()
+        change = best.mean[states[0]] - best.mean[states[1]]
+        self._filter.camera.learn_breathing(change, own - 2 * shared + common, self._breathing[-2])
 
     def _keep_landmarks(self, leaving: np.ndarray) -> None:
-        window, steps = self._window, self._window.steps.only(leaving)
-        depths = 1 / window.rho[steps.landmark] + self.keyframes[steps.keyframe, 2] - window.top
-        table = np.column_stack([*steps.before, np.maximum(depths, LEAST_DEPTH_M)])
-        for kept, part in zip(self._landmarks, steps.links(), strict=False):
-            kept.append(table[part])
+        steps = self._window.steps.only(leaving)
+        for keyframe, (kept, part) in enumerate(zip(self._landmarks, steps.links(), strict=False)):
+            points = steps.before[:, part].T
+            depths = -unit_rays(points, self._window.nominal[keyframe])[2] / steps.rho[part]
+            kept.append(np.column_stack([points, depths])[depths > LEAST_DEPTH_M])
 
     def _oldest(self) -> Marginalised:
         best, first = self.belief.posterior, self._filter.size
-        P, (_, _, height, *_, ground) = best.covariance[first:, first:], self.keyframes[0].tolist()
-        landmarks = np.concatenate(self._landmarks[0])
+        P, (_, _, height, *_, ground, _) = best.covariance[first:, first:], self.keyframes[0].tolist()
+        landmarks = np.concatenate([np.zeros((0, 3)), *self._landmarks[0]])
         depths = landmarks[:, 2]
         depth = median(depths) if len(depths) else max(height - ground, LEAST_DEPTH_M)
-        sigma = float(np.sqrt(max(P[2, 2] - 2 * P[2, 6] + P[6, 6], 0.0))) / depth
+        sigma = float(np.sqrt(max(P[2, 2] - 2 * P[2, GROUND] + P[GROUND, GROUND], 0.0))) / depth
         sigma = min(sigma, self.scale_sigma) if len(depths) else max(sigma, GROUND_WALK)
         pose = self.pose(0)
         lens = best.mean[self._filter.camera.lens].copy()
@@ -259,9 +268,10 @@ class Smoother:
         own = self._surest[0][0] + math.dist(self._surest[0][1:], pose.position[:2]) ** 2
         shrunk = np.array([math.sqrt(min(own / (P[0, 0] + P[1, 1] + 1e-12), 1.0))] * 2 + [1.0] * 4)
         covariance = P[:6, :6] * np.outer(shrunk, shrunk)
-        return Marginalised(self.times[0], pose, self.velocity(0), covariance, depth, sigma, landmarks, lens)
+        flown_m = self._flown_m[0]
+        return Marginalised(self.times[0], pose, self.sweep(0), covariance, depth, sigma, landmarks, lens, flown_m)
 
-    def _keep_scale(self, strain: float) -> None:
+    def _keep_scale(self, metric_nis: float) -> None:
         """Cancel the pull of the motion's noise on the scale.
 
         Whatever vision sees and the other sensors missed costs less in a smaller world, so the fit would shrink the
@@ -269,45 +279,54 @@ class Smoother:
         """
         h = self._scale()
         if h is not None and (variance := h.dot(self.belief.posterior.covariance).dot(h) + 1e-12) < NEAR_GUESS**2:
+            old = self.belief.posterior.mean.copy()
             for gaussian in self.belief.both:
-                gaussian.mean += min(strain, MOST_RESCALE / variance) * gaussian.covariance.dot(h)
+                gaussian.mean += min(metric_nis, MOST_RESCALE / variance) * gaussian.covariance.dot(h)
+            self.belief.relinearise(old)
 
-    def _solve_gated(self, focal_px: float, gate: float, interval_s: float) -> tuple[fitting.Solution, Innovation]:
-        """An innovation beyond `gate` is put down to a step in the motion, so that it cannot bend calibration or scale.
+    def _fit_gated(self, may_step: bool) -> tuple[fitting.Fitted | Measurement | None, Innovation | None]:
+        """Fit the window with its newest link, or for a link beyond the gate return the gated move that it shows.
 
-        A large step first shows as a link that will not fit, because the robust loss gives it up.
+        A large step first shows as a link that will not fit, because the robust loss gives it up. So such a link is
+        fitted again with the newest keyframe set free.
         """
-        belief, knows_depth = self.belief, self.depth_sigma < KNOWN_DEPTH
+        belief, best = self.belief, self.belief.posterior
+        knows_depth = min(self.depth_sigma, self.scale_sigma) < KNOWN_DEPTH
 
-        def solved(prior: Gaussian) -> tuple[fitting.Solution, Innovation]:
-            solution = fitting.optimise(self._window, prior, belief, focal_px, knows_depth)
-            return solution, innovation_of(belief.posterior, solution.belief)
+        def fitted(prior: Gaussian, polishes: bool) -> fitting.Fitted:
+            return fitting.optimise(self._window, prior, best.mean, self._focal_px, not polishes, belief.carry_over)
 
-        plain, innovation = solved(belief.prior)
-        if innovation.nis <= gate and plain.fit.is_close:
+        plain = fitted(belief.prior, not knows_depth)
+        innovation = innovation_of(best, plain.belief)
+        if innovation.passes and plain.fit.is_close:
             return plain, innovation
-        free, freely = solved(self._with_step(FREE_STEP * np.repeat([self.depth, 1.0], 3), interval_s))
-        is_no_better = innovation.nis <= gate and free.fit.noise_px > BETTER_FIT * plain.fit.noise_px
+        step = FREE_STEP * np.array([self.depth] * 3 + [1.0] * 3 + [float(not may_step)])
+        free = fitted(self._with_step(belief.prior, step), True)
         if min(plain.fit.noise_px, free.fit.noise_px) > USELESS_PX:
-            return plain, freely._replace(nis=max(freely.nis, 2 * gate))
-        if not free.fit.is_close or freely.nis <= gate or is_no_better:
-            return plain, innovation
-        prior = self._with_step(2 * freely.change, interval_s)
-        return fitting.optimise(self._window, prior, belief, focal_px, False), freely
+            return None, None
+        move = as_measurement(self._with_step(best, step), free.belief)
+        nis = move.nis(best.covariance) if len(move.residual) else 0.0
+        if nis <= GATE or not free.fit.is_close:
+            return (plain if innovation.passes else None), (innovation if innovation.passes else None)
+        innovation = innovation_of(best, free.belief)._replace(nis=nis)
+        if may_step:
+            return fitted(self._with_step(belief.prior, 2 * np.append(innovation.change, 0.0)), True), innovation
+        return move.gated(best.covariance), innovation
 
-    def _with_step(self, sigma: np.ndarray, interval_s: float) -> Gaussian:
-        """The prior with a step in travel (3) and attitude (3), and so in velocity, before the newest keyframe."""
-        prior, of_motion = self.belief.prior, np.zeros((9, 9))
-        of_motion[:3, POSITION], of_motion[3:6, ATTITUDE] = np.diag(sigma[:3]), np.diag(sigma[3:])
-        of_motion[6:, VELOCITY] = np.diag(sigma[:3]) / interval_s
-        steps = np.zeros((9, len(prior.mean)))
+    def _with_step(self, belief: Gaussian, sigma: np.ndarray) -> Gaussian:
+        """Add a step in travel (3), and so in velocity, in attitude (3) and in zoom before the newest keyframe."""
+        of_motion = np.zeros((10, 9))
+        of_motion[:3, POSITION], of_motion[3:6, ATTITUDE] = np.diag(sigma[:3]), np.diag(sigma[3:6])
+        of_motion[7:, VELOCITY] = np.diag(sigma[:3]) / (self.times[-1] - self.times[-2])
+        steps = np.zeros((10, len(belief.mean)))
         steps[:, : self._filter.size] = self._filter.steps(of_motion)
-        steps[:6, -KEYFRAME_STATES:-1] = np.diag(sigma)
-        return Gaussian(prior.mean, prior.covariance + steps.T.dot(steps))
+        steps[:7, -KEYFRAME_STATES : ZOOM + 1 - KEYFRAME_STATES] = np.diag(sigma)
+        return replace(belief, covariance=belief.covariance + steps.T.dot(steps))
 
     def _remove_keyframe(self, keyframe: int) -> None:
         first = self._filter.size + KEYFRAME_STATES * keyframe
         for gaussian in self.belief.both:
             gaussian.remove(slice(first, first + KEYFRAME_STATES))
-        del self.times[keyframe], self._landmarks[keyframe], self._surest[keyframe]
+        del self._breathing[keyframe]
+        del self.times[keyframe], self._flown_m[keyframe], self._landmarks[keyframe], self._surest[keyframe]
         del self._window.nominal[keyframe], self._window.sweeps[keyframe]

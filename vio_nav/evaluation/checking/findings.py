@@ -8,12 +8,12 @@ import numpy as np
 from vio_nav.core.errors import Notices
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.raw_tracking import tracked_frames
-from vio_nav.estimation.synchronisation.alignment import STALE_AFTER_S
 from vio_nav.evaluation.checking import motion, trial
 from vio_nav.evaluation.checking.diagnosis import FEWEST_LEGS, Diagnosis, Findings
 from vio_nav.evaluation.checking.streams import measure_streams
 from vio_nav.messages import roles
 from vio_nav.recording.flight import Flight
+from vio_nav.synchronisation.alignment import STALE_AFTER_S
 
 NO_VELOCITY = "The camera sees travel, but the INS velocity is zero, as from an autopilot with no position source."
 LEAST_MATCHED = 0.2  # of the frames

@@ -58,7 +58,7 @@ def first_stretch(frames: Iterable[TrackedFrame]) -> Stretch:
                 legs.append((key, frame))
             elif length < NO_TRAVEL_M:
                 seen = agreement.seen_motion(frame.tracks, key.camera.R_wc, frame.camera.R_wc)
-                unfelt += seen is not None and math.hypot(*seen.travel) > 2 * agreement.LEAST_SHIFT
+                unfelt += seen is not None and math.hypot(*seen.travel[:2]) > 2 * agreement.LEAST_SHIFT
         key = frame if frame.tracks.is_keyframe else key
         if len(legs) >= (ENOUGH_AIDED_LEGS if frame.motion.aided is False else ENOUGH_LEGS):  # unaided, it drifts
             break

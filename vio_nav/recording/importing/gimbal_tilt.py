@@ -14,7 +14,7 @@ from scipy.linalg import solveh_banded
 from scipy.optimize import least_squares
 
 from vio_nav.core import rotations
-from vio_nav.estimation.window.agreement import SeenMotion, seen_motion
+from vio_nav.estimation.window.agreement import SeenMotion, over_level_ground
 from vio_nav.vision.geometry import level
 from vio_nav.vision.tracker import Tracks
 
@@ -73,7 +73,7 @@ def tilts(legs: Sequence[Leg | None]) -> np.ndarray:
 def motion(leg: Leg, tilt: float, next_tilt: float) -> SeenMotion | None:
     """With the tilt known. Unlike a similarity of the level images, the turn is not bent by a slope."""
     fit = _fit(leg, tilt, next_tilt - tilt, is_known=True)
-    return fit and SeenMotion(-float(fit.values[2]), fit.values[3:5], float(fit.values[5]))
+    return fit and SeenMotion(-float(fit.values[2]), fit.values[3:6])
 
 
 def _free_fits(legs: Sequence[Leg | None]) -> Iterator[_Fit | None]:
@@ -97,8 +97,8 @@ def _misfit(leg: Leg, tilt: float) -> float:
 
 
 def _first_guess(leg: Leg, tilt: float, change: float) -> np.ndarray | None:
-    seen = seen_motion(leg.tracks, camera_attitude(tilt), camera_attitude(tilt + change))
-    return seen and np.array([tilt, change, -seen.turn, *seen.travel, seen.climb])
+    seen = over_level_ground(leg.tracks, camera_attitude(tilt), camera_attitude(tilt + change))
+    return seen and np.array([tilt, change, -seen.turn, *seen.travel])
 
 
 def _fit(leg: Leg, tilt: float, change: float, is_known: bool) -> _Fit | None:

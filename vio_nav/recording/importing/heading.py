@@ -13,9 +13,9 @@ from vio_nav.core.geodesy import offset
 from vio_nav.core.rotations import BODY_FROM_DOWNWARD_CAMERA
 from vio_nav.core.samples import Attitude, Fix, Frame, Height
 from vio_nav.core.stopwatch import Stopwatch
-from vio_nav.estimation.synchronisation.history import History
-from vio_nav.estimation.window.agreement import SeenMotion, seen_motion
+from vio_nav.estimation.window.agreement import SeenMotion, over_level_ground
 from vio_nav.recording.importing import gimbal_tilt
+from vio_nav.synchronisation.history import History
 from vio_nav.vision.tracker import Tracker, Tracks
 
 ASSUMED_VARIANCE = math.radians(5) ** 2, math.radians(5) ** 2, math.radians(10) ** 2
@@ -52,7 +52,7 @@ class _Track:
 
     def against(self, move: _Move, seen: SeenMotion | None) -> complex:
         """Its angle is that from the seen travel to the fixes'."""
-        return self.travel(move) * complex(*seen.travel).conjugate() if seen else 0j
+        return self.travel(move) * complex(*seen.travel[:2]).conjugate() if seen else 0j
 
     def leg(self, move: _Move) -> gimbal_tilt.Leg:
         """With no barometer it is taken for roughly level."""
@@ -69,7 +69,7 @@ def quarter_turns(frames: Iterable[Frame], attitudes: Sequence[Attitude], fixes:
         history.add(attitude)
     for move in _moves(frames, history):
         R_key, R_wc = (history.attitude(t) @ BODY_FROM_DOWNWARD_CAMERA for t in (move.key_t, move.t))
-        turn += track.against(move, seen_motion(move.tracks, R_key, R_wc) if move.tracks.linked else None)
+        turn += track.against(move, over_level_ground(move.tracks, R_key, R_wc) if move.tracks.linked else None)
     return round(cmath.phase(turn) / (math.pi / 2))
 
 
@@ -88,7 +88,7 @@ def assumed_attitudes(
             runs, norths, shift = [*runs, []], [*norths, 0j], 0.0
         elif is_keyframe and seen and shift < ENOUGH_SHIFT:
             norths[-1] += track.against(move, seen) * cmath.rect(1, -key_heading)
-            shift += math.hypot(*seen.travel) * (abs(track.travel(move)) > SLOWEST_MPS * (move.t - move.key_t))
+            shift += math.hypot(*seen.travel[:2]) * (abs(track.travel(move)) > SLOWEST_MPS * (move.t - move.key_t))
         runs[-1].append((move.t, heading))
         key_heading = heading if is_keyframe else key_heading
     found, turn = [], cmath.phase(next(filter(None, norths), 1))
@@ -124,4 +124,4 @@ def _seen(move: _Move, track: _Track, key_tilt: float, tilt: float) -> SeenMotio
         return None
     if move.tracks.is_keyframe and tilt:
         return gimbal_tilt.motion(track.leg(move), key_tilt, tilt)
-    return seen_motion(move.tracks, gimbal_tilt.camera_attitude(key_tilt), gimbal_tilt.camera_attitude(tilt))
+    return over_level_ground(move.tracks, gimbal_tilt.camera_attitude(key_tilt), gimbal_tilt.camera_attitude(tilt))
