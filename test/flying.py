@@ -93,6 +93,13 @@ class Flown(NamedTuple):
         return self.within_three_sigma.all()
 
 
+def assert_consistent(flown, since_s=10):
+    """Judge sigma from both sides: it covers the errors, with no slack, and is not many times their size."""
+    ratios = (np.abs(flown.errors) / np.maximum(flown.sigmas, 1e-9))[flown.t > since_s, :2]
+    assert (ratios <= 3).all(axis=1).mean() >= 0.95 and ratios.max() < 5
+    assert np.sqrt(np.mean(ratios**2)) > 0.1
+
+
 def scored(flight, estimator, estimates):
     t = np.array([estimate.t - START_S for estimate in estimates])
     true = flight.path.position(t) - flight.path.position(t[:1])

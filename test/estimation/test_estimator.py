@@ -144,17 +144,20 @@ def test_a_heading_that_is_wrong_throughout_leaves_vision_out():
 
 
 @pytest.mark.parametrize(
-    "change",
+    ("warning", "change"),
     [
-        turned(20, 20),
-        lambda t, s: s._replace(vector=np.add(s.vector, [0, 3, 0])) if type(s) is Velocity and t > 20 else s,
+        ("heading_step", turned(20, 20)),
+        (
+            "velocity_variance",
+            lambda t, s: s._replace(vector=np.add(s.vector, [0, 3, 0])) if type(s) is Velocity and t > 20 else s,
+        ),
     ],
     ids=["heading", "velocity"],
 )
-def test_a_step_in_the_ins_is_gated(change):
-    flown = fly(flight_of(), lambda t, sample: change(t, sample))
-    assert "contradicted" in flown.states(20, 22) and flown.states(25) == {"tracking"}
-    assert flown.drift < 1.5 and "surprise" in flown.estimator.notices.by_kind
+def test_a_step_in_the_ins_is_named_and_taken_out(warning, change):
+    flown = fly(flight_of(), change)
+    assert flown.warnings == {warning} and flown.states(25) == {"tracking"}
+    assert flown.drift < 1.5 and flown.is_within_three_sigma
 
 
 def test_after_a_divergence_the_estimate_goes_on_from_where_it_was(monkeypatch):

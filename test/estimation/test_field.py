@@ -154,7 +154,7 @@ def test_the_covariance_matches_errors_of_other_laws():
 
 
 @pytest.mark.parametrize("heading", [0, 60])
-def test_a_velocity_that_is_known_to_be_misread_is_never_tracked_on(heading):
+def test_a_velocity_that_is_known_to_be_misread_is_left_out(heading):
     flight = flight_of(FIELD | {"gnss.rate_hz": 0, "legs": [[14, 9, heading, 0], [8, 9, heading + 90, 0]]})
 
     def as_if_in_the_body(t, sample):
@@ -164,5 +164,5 @@ def test_a_velocity_that_is_known_to_be_misread_is_never_tracked_on(heading):
         return sample._replace(vector=(east, north, -up), in_body=True)
 
     flown = fly(flight, as_if_in_the_body)
-    assert "velocity_frame" in flown.warnings and flown.states(5, 12) == {"contradicted"}
-    assert flown.within_three_sigma[flown.t > 5].all()
+    assert "velocity_frame" in flown.warnings and flown.states(12) == {"tracking"}
+    assert flown.within_three_sigma[flown.t > 8].all()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from flying import FIELD, START_S, flight_of, fly, scored, without
+from flying import FIELD, START_S, assert_consistent, flight_of, fly, scored, without
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
@@ -107,11 +107,6 @@ def on_earth(flight, flown):
     return np.abs(errors[:, :2]), np.sqrt([each.located.covariance.diagonal()[:2] for each in estimates])
 
 
-def assert_covered(flown):
-    assert (np.abs(flown.errors) < 5 * flown.sigmas + 2)[:, :2].all()
-    assert (np.abs(flown.errors) < 3 * flown.sigmas + 2)[:, :2].all(axis=1).mean() >= 0.95
-
-
 def first_warning(flown):
     return next((kind for kind, notice in flown.estimator.notices.by_kind.items() if notice.remedy), None)
 
@@ -122,7 +117,7 @@ def test_a_fault_is_named_first_and_does_no_harm(fault):
     flight, flown = fly_tracks(WITH_FIXES if "fixes" in fault else FLIGHT, change)
     assert first_warning(flown) == warning
     assert on_earth(flight, flown)[0].max() < 5 and flown.states(40) == {"tracking"}
-    assert_covered(flown)
+    assert_consistent(flown)
 
 
 @pytest.mark.slow
@@ -148,7 +143,7 @@ def test_a_force_bias_that_only_the_camera_can_witness():
     alone = FLIGHT | {"legs": [[16, 9, 0, 0], [16, 9, 70, 0.3]], "ins.outage_s": 15, "camera.rate_hz": 10}
     _, flown = fly_tracks(alone, FAULTS["force bias"](24.3, 1)[0])
     assert flown.warnings == {"accelerometer"} and np.abs(flown.errors[-1]).max() < 3
-    assert_covered(flown)
+    assert_consistent(flown)
 
 
 def test_a_lidar_that_sees_a_leg_from_the_start():
@@ -190,7 +185,7 @@ def test_a_gap_in_all_the_data_is_no_step_of_the_clock():
 def test_a_zoom_is_named_and_covered():
     _, flown = fly_tracks(FLIGHT, lens=lambda t: np.interp(t, [28, 29], [1, 1.6]))
     assert first_warning(flown) == "zoom" and flown.states(36) == {"tracking"}
-    assert_covered(flown)
+    assert_consistent(flown)
 
 
 def test_the_scale_is_found_again_after_a_long_blind_spell():
@@ -198,7 +193,7 @@ def test_the_scale_is_found_again_after_a_long_blind_spell():
     flight, flown = fly_tracks({"legs": legs, "camera.blind_s": [22, 67], "imu.error": 3})
     assert flown.estimates[-1].velocity == pytest.approx(flight.path.velocity(flown.t[-1]), abs=0.5)
     assert flown.states(72) == {"tracking"}
-    assert_covered(flown)
+    assert_consistent(flown)
 
 
 def test_calm_flight_in_haze_is_not_taken_for_the_ground(monkeypatch):

@@ -33,7 +33,7 @@ def window(seed, tilt=0.0):
 
 @pytest.mark.parametrize("tilt", [0.0, 0.9, np.pi / 2], ids=["down", "oblique", "ahead"])
 def test_eliminating_the_landmarks_is_the_schur_complement_of_the_whole_problem(tilt):
-    """The whole problem is differenced, so this tests every Jacobian. The ties are off: they have a test of their own."""
+    """The whole problem is differenced, so this tests every Jacobian. The ties have a test of their own."""
     state, cameras, steps, rho = window(0, tilt)
     steps = steps._replace(now=steps.now + np.random.default_rng(1).normal(0, 1e-4, (2, 12)))
     n, weight = len(state), np.linspace(50, 100, 12)

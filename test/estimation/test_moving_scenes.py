@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from flying import FIELD, flight_of, fly
+from flying import FIELD, assert_consistent, flight_of, fly
 from tracks import fly_tracks
 
 from vio_nav.estimation.loop_closure.memory import Memory
@@ -19,10 +19,6 @@ RIVER = SENSORS | {
 }
 
 
-def assert_covered(flown):
-    assert (np.abs(flown.errors) < 3 * flown.sigmas + 2)[:, :2].all()
-
-
 @pytest.mark.parametrize("shear_m", [0.5, 25], ids=["a sharp bank", "a current that grows smoothly"])
 def test_a_hover_over_a_river_does_not_drift_with_it(shear_m, monkeypatch):
     kept = []
@@ -32,27 +28,27 @@ def test_a_hover_over_a_river_does_not_drift_with_it(shear_m, monkeypatch):
     assert flown.states(2, 12) == flown.states(52) == {"tracking"}
     assert np.abs(flown.errors[:, :2]).max() < 14  # the current carries its foam 35 m
     assert kept and not any(145 < east < 185 for east in kept)
-    assert_covered(flown)
+    assert_consistent(flown)
 
 
 def test_the_ground_between_clouds_is_used():
     cloud = {"height_m": 70, "cloud.cover": 0.5, "legs": [[10, 10, 100, 0], [25, 10, 170, 0]]}
     flown = fly(flight_of(SENSORS | cloud))
     assert flown.drift < 2
-    assert_covered(flown)
+    assert_consistent(flown)
 
 
 def test_sway_is_covered():
     flown = fly(flight_of(SENSORS | {"ground.sway_m": 0.25, "legs": [[8, 8, 40, 0], [30, 8, 0, 0]]}))
     assert flown.drift < 4
-    assert_covered(flown)
+    assert_consistent(flown)
 
 
 def test_a_layer_that_the_fixes_show_to_drift_teaches_no_heading():
     flight = {"legs": [[20, 9, 0, 0], [25, 9, 60, 0]], "ins.outage_s": 30}
     _, flown = fly_tracks(flight, flow=lambda t: np.array([0, 3.0, 0]) * max(t - 12, 0))
     assert flown.warnings == {"moving_scene"} and flown.estimates[-1].moving_scene and flown.drift < 2
-    assert_covered(flown)
+    assert_consistent(flown)
 
 
 def test_a_roll_back_that_meets_an_older_finding_does_not_find_the_newer_one_again():

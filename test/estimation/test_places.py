@@ -130,9 +130,9 @@ def test_the_memory_is_thinned_evenly_to_its_cap(monkeypatch):
         whole.add(*keyframe)
         small.add(*keyframe)
     assert small.bytes <= 250_000 < whole.bytes / 2 < memory.MOST_BYTES
-    gaps = np.diff([keyframe.seen.flown_m for keyframe in small.keyframes])
+    gaps = np.diff([keyframe.marginalised.flown_m for keyframe in small.keyframes])
     assert (
-        gaps.sum() == pytest.approx(np.ptp([each.seen.flown_m for each in whole.keyframes]))
+        gaps.sum() == pytest.approx(np.ptp([each.marginalised.flown_m for each in whole.keyframes]))
         and gaps.max() < 3 * gaps.mean()
     )
 

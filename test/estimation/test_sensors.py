@@ -40,7 +40,9 @@ def last_step():
 
 
 def a_filter():
-    return Filter(last_step()[0], Settings(camera_position_m=(0.3, -0.1, -0.2)))
+    state = Filter(first := last_step()[0]._replace(dt=0.0), Settings(camera_position_m=(0.3, -0.1, -0.2)))
+    state.advance(first)
+    return state
 
 
 def moved(now, change):
@@ -57,7 +59,9 @@ def test_a_measurement_s_derivative(kind):
         state.magnetometer.begin(state.belief, motion.field, motion.R_wb)
         now = state.nominal._replace(R_wb=motion.R_wb)
         covariance = 1e-6 * np.eye(state.size)
-        covariance[state.scene.ground, state.scene.ground] += 1e4 * (kind is ZeroVelocity)  # or it is aloft
+        if kind is ZeroVelocity:  # nothing may say that it is aloft, or moving
+            state.zero_velocity.take_view(sees_motion=False, is_blank=False)
+            covariance = 1e4 * np.eye(state.size)
         found = sensor.measure(motion, moved(now, change), covariance)
         return np.concatenate([each.residual for each in found]), np.concatenate([each.H for each in found])
 

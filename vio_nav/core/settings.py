@@ -11,6 +11,7 @@ from vio_nav.core.declarations import checked_fields, declarations_of, setting
 from vio_nav.core.errors import InputError
 from vio_nav.core.text_files import flattened, read_yaml
 
+LONGEST_TIME_OFFSET_S = 1
 METHODS = ("fused", "paper", "ins")
 NODE_NAME = "vio_nav"
 FILE_SETTINGS = ("camera.calibration_file", "camera.mask_file")
@@ -47,7 +48,10 @@ class Settings:
         "camera.position_m", (0.0, 0.0, 0.0), "The camera's place in the body: forward, left, up.", limits=(-20, 20)
     )
     time_offset_s: float = setting(
-        "camera.time_offset_s", 0.0, "Added to an image's stamp to give its time on the INS clock.", limits=(-1, 1)
+        "camera.time_offset_s",
+        0.0,
+        "Added to an image's stamp to give its time on the INS clock.",
+        limits=(-LONGEST_TIME_OFFSET_S, LONGEST_TIME_OFFSET_S),
     )
     working_size_px: int = setting(
         "camera.working_size_px", 1024, "Images with a longer side are scaled down to this.", limits=(160, 4096)

@@ -1,6 +1,7 @@
 """The one wrong unit, axis or mount that explains why the images, the gyro and the attitude turn differently.
 
-Where two of the three agree, the third is at fault. A mirrored image turns as that of a camera that looks up would.
+Where two of the three agree, the third is at fault. A mirrored image turns as
+that of a camera facing the other way would.
 """
 
 import math
@@ -164,7 +165,7 @@ class Comparison:
         is_frd = _angle(rotation.dot(rotations.FLU_FROM_FRD)) < ASKEW
         if (looks_up and self._gravity.opposes_attitude()) or (is_frd and not looks_up and not self._has_attitude):
             return NED
-        if not looks_up:
+        if self._axis.dot(rotation).dot(self._axis) > -FAIR:
             return Finding(
                 "mount",
                 f"The image rocks about other axes than the aircraft: the camera's mount is "
@@ -180,7 +181,8 @@ class Comparison:
         return Finding("mirrored", f"{cause}: it turns against the aircraft.", f"{remedy}.")
 
     def _force(self) -> Finding | None:
-        is_inverted = self._has_gyro and not self._has_attitude and self._axis.dot(self._gravity.up()) > 0.3
+        looks_up = min(-self._axis[2], self._axis.dot(self._gravity.up())) > 0.3  # though it is set to look down
+        is_inverted = self._has_gyro and not self._has_attitude and looks_up
         if _agrees(self.seen, 2) and (is_inverted or self._gravity.opposes_attitude()):
             cause = "The accelerometer does not point up: its sign or the order of its axes differs from the gyro's."
             return Finding("imu", cause, gravity.REMEDY)

@@ -78,7 +78,6 @@ class Filter:
         self.drops_imu = False  # the INS's attitude does better than its rates and accelerations
         self._drops_velocity = False
         self.flown_m, self._unaccounted = 0.0, np.zeros(3)
-        self._measure(first)
 
     @property
     def nominal(self) -> Nominal:
@@ -117,9 +116,13 @@ class Filter:
         return not self._is_inertial and "velocity" in self.inputs.stale
 
     def advance(self, motion: Motion) -> np.ndarray:
-        """Returns the travel, without this step's corrections."""
+        """Move on to the end of a motion, and return the travel without this step's corrections."""
         motion = motion._replace(imu=None) if self.drops_imu else motion
         motion = motion._replace(stale=(*motion.stale, "velocity")) if self._drops_velocity else motion
+        if not motion.dt:  # the first, which has only readings
+            self.inputs = self._stepped = motion
+            self._measure(motion)
+            return np.zeros(3)
         is_alike = coasting.are_alike(self.inputs, motion)
         if not is_alike:
             self.catch_up()

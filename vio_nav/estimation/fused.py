@@ -54,8 +54,9 @@ class FusedMethod:
         setup: SetupChecks,
         new_tracker: Callable[..., Tracker],
     ) -> None:
-        self._notices, self._stage, self._setup = notices, stopwatch.stage, setup
+        self._stage, self._setup = stopwatch.stage, setup
         self._log = EventLog(Solution(first, settings))
+        self._log.advance(first)
         self._supervisor, self._predictor = Supervisor(self._log, notices), OutputPredictor()
         self._fixed = FixedParts(settings.mask_file)
         self._tracker = new_tracker(KEYFRAME_INTERVAL_S, stopwatch, self._fixed)
@@ -224,21 +225,8 @@ class FusedMethod:
     def _check_timing(self, frame: Frame) -> None:
         learnt_s = self._filter.camera.learnt_offset_s(self._filter.belief.posterior.mean)
         if (offset_s := self._setup.add_tracks(frame, self.tracks, learnt_s)) is not None:
-            self._notices.add(
-                "time_offset",
-                f"By the gyro and the image's rotation, images are taken {abs(offset_s):.2f} s "
-                f"{'after' if offset_s > 0 else 'before'} their stamps. That time offset is now used.",
-                f"Set camera.time_offset_s to {offset_s:.2f}, or make the driver stamp the exposure.",
-            )
             step_s = abs(offset_s - self.time_offset_s) * self._is_timed
-            step_s *= step_s > CAPTURED_S
-            if step_s:  # a clock has stepped, and the stamps do not say which
-                self._notices.add(
-                    "clock_step",
-                    f"The camera's clock and the inertial one stepped {step_s:.2f} s apart.",
-                    "Let the time synchronisation settle before the flight.",
-                )
-            self._supervisor.take_time_offset(offset_s, step_s)
+            self._supervisor.take_time_offset(offset_s, step_s * (step_s > CAPTURED_S))
             self._loop_closer.forget_since(-math.inf)
             self._tracker.wants_keyframe = True
         self._is_timed = self._is_timed or self._setup.confirms_offset(self.time_offset_s)

@@ -54,6 +54,7 @@ class Supervisor:
 
     def take_time_offset(self, offset_s: float, step_s: float) -> None:
         """Replay without the keyframes that a wrong offset placed. `step_s` is unaccounted for in either clock."""
+        self._warnings.name_time_offset(offset_s, step_s)
         state = self._log.solution.filter
         t, unexplained_m = state.inputs.t, step_s * math.hypot(*state.nominal.velocity.tolist())
         change = TimeOffset(offset_s, t, unexplained_m)

@@ -3,6 +3,7 @@
 import math
 
 from vio_nav.core.errors import Notices
+from vio_nav.core.settings import LONGEST_TIME_OFFSET_S
 from vio_nav.estimation.probes import Suspect
 from vio_nav.estimation.sensors.imu import LONGEST_HOLD_S
 from vio_nav.estimation.solution import Solution
@@ -88,6 +89,10 @@ WORDS = {
         "Supply GNSS or a velocity for the first seconds of flight, or start before take-off with an IMU or a "
         "barometer.",
     ),
+    "clock_step": (
+        "The camera's clock and the inertial one stepped {:.2f} s apart.",
+        "Let the time synchronisation settle before the flight.",
+    ),
     "no_north": ("Nothing gives north, so the first heading counts as zero: x is where the nose first pointed.", ""),
 }
 
@@ -118,6 +123,19 @@ class Warnings:
             self.name(kind, state.rangefinder.reading_m, state.scene.height(state.nominal.x))
         else:
             self.name(kind, "the other sensors do not share its motion" if first.source == "scene" else first.size)
+
+    def name_time_offset(self, offset_s: float, step_s: float) -> None:
+        """Name an offset that was found, and the step of a clock that led to it, if there was one."""
+        may_be_set = abs(offset_s) <= LONGEST_TIME_OFFSET_S and not step_s
+        setting = f", or set camera.time_offset_s to {offset_s:.2f}" if may_be_set else ""
+        self._notices.add(
+            "time_offset",
+            f"By the gyro and the image's rotation, images are taken {abs(offset_s):.2f} s "
+            f"{'after' if offset_s > 0 else 'before'} their stamps. That time offset is now used.",
+            f"Make the driver stamp the exposure{setting}.",
+        )
+        if step_s:
+            self.name("clock_step", step_s)
 
     def name_lasting(self, solution: Solution, is_unscaled: bool) -> None:
         """Name each cause that shows in the solution itself, once as it begins."""

@@ -116,10 +116,11 @@ class CameraErrors(Sensor):
         return CameraPose(exposure.position + R_wb.dot(self._mount.position), R_wc)
 
     def clone(self, exposure: Exposure, x: np.ndarray, is_photo: bool) -> Clone:
-        camera, rates = self.pose(exposure, x), np.concatenate([exposure.velocity, exposure.rate, np.zeros(3)])
-        J = np.zeros((KEYFRAME_STATES, len(x)))
+        camera, J = self.pose(exposure, x), np.zeros((KEYFRAME_STATES, len(x)))
+        by_turn = rotations.skew(exposure.position - camera.position)
+        rates = np.concatenate([exposure.velocity + by_turn.dot(exposure.rate), exposure.rate, np.zeros(3)])
         J[:3, POSITION], J[:3, VELOCITY], J[3:6, ATTITUDE] = EYE, exposure.offset_s * EYE, EYE
-        J[:3, ATTITUDE] = rotations.skew(exposure.position - camera.position)
+        J[:3, ATTITUDE] = by_turn
         copied = [self.zoom, self._scene.ground, self._scene.range]
         J[[ZOOM, GROUND, RANGE], copied] = 1
         J[3:6, self._turn], J[:, self._time_offset] = exposure.R_wb, rates
