@@ -26,7 +26,6 @@ LONGEST_S = 54 * TICK_S  # for which a hypothesis is kept
 RAMP_S = 10.0  # in which a ramp reaches its size
 SIZES = np.array([1 / 2, 1 / 12, 1 / 72])  # sigmas of a fault, as shares of the largest: any order of size is as likely
 PRIOR_ODDS = math.exp(-9.0)  # of each hypothesis and size, against no fault
-EXC = 1.0
 TEMPERING = 2.0  # divides each l: the models' errors are neither white nor Gaussian
 SUREST = 25.0  # the largest l that is believed: beyond it, all are scaled down alike
 
@@ -123,9 +122,6 @@ class ProbeBank:
             [probes.effect[MOTION], probes.effect[POSITION] + probes.effect[self._filter.gnss.origin]]
         )
         effects = rows.reshape(12, -1, AXES).transpose(1, 0, 2) @ axes  # (hypotheses, 12, axes)
-        weights = np.maximum(odds - EXC * PRIOR_ODDS, 0.0) / (
-            1 + odds.sum()
-        )  # with no evidence, a hypothesis adds nothing
         weighted = weights[:, :, None] * faults
         moments = np.einsum("shi,shj->hij", weighted, faults)
         moments[:, range(AXES), range(AXES)] += np.einsum("sh,shi->hi", weights, variances)
