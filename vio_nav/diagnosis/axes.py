@@ -195,7 +195,7 @@ def _of_attitude(matrix: np.ndarray, witnesses: str) -> Finding:
 
 
 def _axes(matrix: np.ndarray) -> str:
-    """`matrix` gives the reading from the true rotation."""
+    """Describe how a sensor's axes are mixed up. `matrix` gives the reading from the true rotation."""
     if np.abs(matrix).max(axis=1).min() < math.cos(ASKEW):
         if np.linalg.det(matrix) < 0:
             return "its axes are left-handed"

@@ -52,14 +52,14 @@ class CameraFaults:
 
 
 def _misses_px(matches: Link, camera: Camera) -> tuple[np.ndarray, np.ndarray]:
-    """Across the travel, which relief does not cause; and that direction."""
+    """Return the matches' residuals across the travel, which relief does not cause, and that direction."""
     right, down = (matches.now - matches.before).sum(axis=0).tolist()
     across = np.array([-down, right]) / max(math.hypot(right, down), 1e-9)
     return (matches.now - warp(matches.homography, matches.before)).dot(across * camera.focal), across
 
 
 def _moves_by_rows(matches: Link, camera: Camera) -> bool:
-    """Relief moves neighbours alike, but a shaken rolling shutter moves whole rows, from end to end."""
+    """Tell whether whole rows move alike, as in a shaken rolling shutter. Relief moves only neighbours alike."""
     some = slice(None, None, len(matches.now) // MOST_MATCHES + 1)
     misses = _misses_px(matches, camera)[0][some]
     if misses.dot(misses) < len(misses) * RIPPLE_PX**2 / 2:  # nearly always
@@ -73,7 +73,7 @@ def _moves_by_rows(matches: Link, camera: Camera) -> bool:
 
 
 def _persists(last: Link, matches: Link, camera: Camera) -> bool:
-    """A current along the rows moves them too. But it moves a track the same way twice; shaking takes it back."""
+    """Tell whether tracks miss the same way twice, as over a current along the rows. Shaking takes them back."""
     _, i, j = np.intersect1d(last.now.dot([1, 1j]), matches.before.dot([1, 1j]), return_indices=True)
     if len(i) < FEWEST_MATCHES / 2:
         return False

@@ -47,7 +47,7 @@ class SetupChecks:
         notices.hold(SYMPTOMS)
 
     def add_sample(self, sample: Sample) -> None:
-        """Each one as it arrives, whether or not the filter will use it."""
+        """Take each sample as it arrives, whether or not the filter will use it."""
         self._timing.add(sample)
         if isinstance(sample, RawImu | Attitude):
             if self._sound_s < MEMORY_S:  # until then `fitted_mount` still gains
@@ -65,7 +65,7 @@ class SetupChecks:
         self._velocity.take(motion)
 
     def add_tracks(self, frame: Frame, tracks: Tracks, time_offset_s: float) -> float | None:
-        """Once for each frame. Returns a time offset that fits far better than the present one, if there is one."""
+        """Take a frame's tracks. Return a time offset that fits far better than the present one, if there is one."""
         self._frames.append((frame.t, tracks))
         if not self._motions or frame.t - self._motions[0].t + self._motions[0].dt < BATCH_S:
             return None
@@ -83,24 +83,27 @@ class SetupChecks:
         return better_s
 
     def add_matches(self, matches: Link, camera: Camera) -> None:
-        """A video keyframe's, before their geometry was checked."""
+        """Take a video keyframe's matches, from before their geometry was checked."""
         self._camera.add_matches(matches, camera)
 
     def add_lens(self, lens: np.ndarray, camera: Camera) -> None:
-        """The filter's estimate of the errors in focal length and radial distortion, and of the readout time."""
+        """Check the filter's estimate of the errors in focal length and radial distortion, and of the readout time."""
         self._camera.add_lens(lens, camera)
 
     def confirms_offset(self, time_offset_s: float) -> bool:
-        """Not one that the filter has learnt far from where it began: a roll-back may yet take that away."""
+        """Tell whether the gyro bears out this offset, and the filter's first one, to which a replay may return."""
         return self._search.confirms_offset(time_offset_s) and self._search.confirms_offset(self._offset_s)
 
     def fitted_mount(self) -> np.ndarray | None:
-        """R_bc as the gyro and the images show it, however far that is from the setting."""
+        """Return R_bc as the gyro and the images show it, however far that is from the setting."""
         seen = self._comparison().seen
         return seen.rotation.T.dot(self._R_bc) if seen and seen.correlations[:2].min() > FAIR else None
 
     def _comparison(self) -> Comparison:
-        """The filter's time offset is the finer, but under a bad set-up it wanders."""
+        """Compare the turns at the better of two time offsets.
+
+        The filter's is the finer, but under a bad set-up it wanders.
+        """
         offsets = {round(self._offset_s, 2), round(self._learnt_offset_s, 2)}
         tried = [Comparison(self._turns.changes(each), self._gravity, self._R_bc) for each in sorted(offsets)]
         return max(tried, key=lambda each: each.seen.correlations.sum() if each.seen else 0.0)
@@ -132,7 +135,7 @@ class SetupChecks:
             self.faulty_devices.append(device)
 
     def _judged(self) -> Finding | None:
-        """What two looks in a row have found."""
+        """Return the fault that two looks in a row have found."""
         comparison, last = self._comparison(), self._suspected
         self._suspected = found = comparison.finding()
         if found is None and self.is_disputed and comparison.is_unrelated:

@@ -27,14 +27,17 @@ class Gravity:
             kept.append(sample)
 
     def up(self) -> np.ndarray:
-        """A unit vector in the body: the attitude's if there is one."""
+        """Return up as a unit vector in the body, by the attitude if there is one."""
         if self._attitudes:
             ups = [rotations.matrix_from_xyzw(each.quat_xyzw)[2] for each in list(self._attitudes)[::8]]
             return _unit(np.mean(ups, axis=0))
         return _unit(self._force()) if self._imu else np.array([0, 0, 1.0])
 
     def opposes_attitude(self) -> bool:
-        """A steep turn takes the force far from the vertical, but leaves it along the body's z."""
+        """Tell whether the specific force points against the attitude's up.
+
+        A steep turn takes the force far from the vertical, but leaves it along the body's z.
+        """
         if not (self._is_judged and self._attitudes):
             return False
         force = _unit(self._force())

@@ -53,7 +53,7 @@ class OffsetSearch:
             self._waiting.append((first.start_t, first.t, step.t, *change.tolist()))
 
     def better_offset(self, offset_s: float) -> float | None:
-        """One that fits far better than the present `offset_s`, if there is one."""
+        """Return an offset that fits far better than the present `offset_s`, if there is one."""
         until = float(self._times[-1] - self._offsets[-1])
         ready = [self._waiting.popleft() for _ in range(sum(each[2] <= until for each in self._waiting))]
         if not ready:

@@ -53,7 +53,7 @@ class ImageSteps:
 
 
 def _fitted_turn(before: np.ndarray, now: np.ndarray) -> np.ndarray:
-    """The flow of a small rotation and a zoom, in least squares."""
+    """Fit the flow of a small rotation and a zoom, in least squares."""
     (x, y), (u, v) = (before + now).T / 2, (now - before).T
     rows = np.concatenate([x * y, 1 + y * y, -1 - x * x, -x * y, y, -x, x, y, u, v]).reshape(5, -1)
     normal = rows[:4].dot(rows.T)
@@ -67,7 +67,7 @@ class Angles:
         self.rows = np.zeros((0, 5))
 
     def extend(self, starts: np.ndarray, ends: np.ndarray, turns: np.ndarray, longest_s: float) -> None:
-        """With the turns over successive intervals. Where one does not begin as the last ended, there is a gap."""
+        """Add the turns over successive intervals. Where one does not begin as the last ended, there is a gap."""
         near = ends - starts < longest_s
         starts, ends, turns = starts[near], ends[near], turns[near]
         if not len(ends):
@@ -78,7 +78,7 @@ class Angles:
         self.rows = np.concatenate([rows[rows[:, 0].searchsorted(ends[-1] - MEMORY_S) :], added])
 
     def changes(self, times: np.ndarray) -> np.ndarray:
-        """For each row of three times, the second difference. NaN where the witness has a gap."""
+        """Return the second difference for each row of three times. It is NaN where the sensor has a gap."""
         if not len(self.rows):
             return np.full(times.shape, np.nan)
         t, *columns = self.rows.T
@@ -135,7 +135,10 @@ class Turns:
         del self._steps[:], self._rates[:-1], self._quaternions[:-1]
 
     def changes(self, offset_s: float) -> Changes:
-        """At the frames' stamps, or without images at even times. `offset_s` is from a stamp to its exposure."""
+        """Return each sensor's changes of rate, at the frames' stamps or else at even times.
+
+        `offset_s` is from a stamp to its exposure.
+        """
         t = self._images.rows[:, 0]
         if len(t) < FEWEST_FRAMES:
             t = self._gyro.rows[-1, 0] + np.arange(-MEMORY_S, 0, SPAN_S / 2) if len(self._gyro.rows) else t
@@ -150,7 +153,7 @@ class Turns:
 
 
 def _turns(quaternions: np.ndarray) -> np.ndarray:
-    """The small rotation vectors in the body from each quaternion to the next."""
+    """Return the small rotation vectors in the body from each quaternion to the next."""
     before, after = quaternions[:-1], quaternions[1:]
     u, a, v, b = before[:, :3], before[:, 3:], after[:, :3], after[:, 3:]
     return 2 * np.sign((before * after).sum(axis=1, keepdims=True)) * (a * v - b * u - np.cross(u, v))
@@ -193,7 +196,7 @@ def relation(reference: np.ndarray, told: np.ndarray, interval_s: float) -> Rela
 
 
 def clipped(*changes: np.ndarray) -> list[np.ndarray] | None:
-    """The rows that all have, weighted so that no one jolt or false match decides. None if they are few."""
+    """Return the rows that all have, weighted so that no one jolt or false match decides. None if they are few."""
     known = np.isfinite(sum(changes, np.zeros(3)).sum(axis=1))
     if known.sum() < 8:
         return None

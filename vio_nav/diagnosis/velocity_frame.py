@@ -47,7 +47,10 @@ class VelocityCheck:
         self._readings, self._felt, self._seconds = readings, np.zeros(3), 0.0
 
     def _compare(self, misses: np.ndarray) -> None:
-        """Only their change counts: gravity, a bias and a tilt are steady."""
+        """Compare the velocity's accelerations with the IMU's.
+
+        Only changes count: gravity, a bias and a tilt are steady.
+        """
         before, self._misses = self._misses, misses
         if before is not None:
             cost = 2 * np.log1p(((misses - before) ** 2).sum(axis=1) / (3 * NOISE_MPS2**2))

@@ -52,7 +52,7 @@ class Belief:
         self.measure(H, np.zeros(len(H)), noise)
 
     def relinearise(self, old: np.ndarray) -> None:
-        """Call when a measurement has moved `posterior` away from `old`."""
+        """Carry both Gaussians over to a new estimate, after a measurement has moved `posterior` away from `old`."""
         self.carry_over(self.both, old, self.posterior.mean)
 
     def carry_over(self, gaussians: Iterable[Gaussian], old: np.ndarray, new: np.ndarray) -> None:
@@ -81,20 +81,20 @@ class Belief:
             gaussian.mean[states] += change
 
     def inflate(self, directions: np.ndarray) -> None:
-        """By an unknown step along each row of `directions`, over the leading states. A row's length is its sigma."""
+        """Add an unknown step along each row of `directions`, over the leading states. A row's length is its sigma."""
         n, added = directions.shape[1], directions.T.dot(directions)
         for gaussian in self.both:
             gaussian.covariance[:n, :n] += added
 
     def inflate_position(self, covariance: np.ndarray, with_pairs: tuple[int, ...] = ()) -> None:
-        """By an unknown horizontal shift, of covariance (2, 2), of the aircraft and its whole window."""
+        """Add an unknown horizontal shift, of covariance (2, 2), to the aircraft and its whole window."""
         east, (variances, axes) = np.array([*self.east, *with_pairs]), np.linalg.eigh(covariance)
         directions = np.zeros((2, len(self.posterior.mean)))
         directions[0, east] = directions[1, east + 1] = 1
         self.inflate((axes * np.sqrt(np.maximum(variances, 0.0))).T.dot(directions))
 
     def decay(self, states: slice, keep: float, variance: float) -> None:
-        """x[states] <- keep x[states] + noise of this variance."""
+        """Multiply these states by `keep`, and add noise of this variance."""
         index = np.arange(states.start, states.stop)
         for gaussian in self.both:
             gaussian.mean[states] *= keep

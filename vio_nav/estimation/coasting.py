@@ -9,12 +9,12 @@ from vio_nav.synchronisation.history import ImuSpan
 
 
 def are_alike(a: Motion, b: Motion) -> bool:
-    """Whether they have the same inputs."""
+    """Tell whether two motions have the same inputs."""
     return a.stale == b.stale and a.aided == b.aided and (a.imu is None) == (b.imu is None)
 
 
 def coasted(now: Nominal, last: Motion, motion: Motion, imu: Imu) -> Nominal:
-    """By the IMU, or without one by the INS's attitude and velocity."""
+    """Propagate the nominal state by the IMU, or without one by the INS's attitude and velocity."""
     if motion.imu is not None:
         R_wb, travel, delta_v, _ = imu.integrate(motion.imu, now)
         rate = R_wb.dot(imu.rate(motion.imu.last_rate, now.x))
@@ -28,13 +28,13 @@ def coasted(now: Nominal, last: Motion, motion: Motion, imu: Imu) -> Nominal:
 
 
 def turned_with_ins(now: Nominal, last: Motion, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
-    """The attitude and the rate."""
+    """Return the attitude and the rate after the INS's turn."""
     correction = now.R_wb.dot(last.R_wb.T)
     return correction.dot(motion.R_wb), correction.dot(motion.angular_velocity)
 
 
 def moved_with_ins(now: Nominal, last: Motion, motion: Motion) -> tuple[np.ndarray, np.ndarray]:
-    """The travel and the change of velocity."""
+    """Return the travel and the change of velocity that the INS reports."""
     return motion.travel + (now.velocity - last.velocity) * motion.dt, motion.velocity - last.velocity
 
 

@@ -39,16 +39,16 @@ class Earth:
         return MapFix(fix.t, point, sigma)
 
     def tell(self, fix: Fix) -> None:
-        """The next estimate is at this place, unless the method is taking fixes."""
+        """Put the next estimate at this place, unless the method is taking fixes."""
         self._told = self.on_map(fix)
 
     def start_again(self) -> None:
-        """The next estimate is the origin of a new `odom`, where the last one was."""
+        """Make the next estimate the origin of a new `odom`, where the last one was."""
         if self._last:
             self._offset, self._covariance, self._is_pinned = self._last.point, self._last.covariance, True
 
     def locate(self, estimate: Estimate) -> None:
-        """Fills in `located` and `place`. The method may have set the former."""
+        """Fill in the estimate's `located` and `place`. The method may have set the former."""
         told, self._told, own = self._told, None, estimate.located
         if told:
             height = told.point[2] if math.isfinite(told.point[2]) else estimate.position[2] + self._offset[2]

@@ -87,7 +87,10 @@ class Estimator:
                 self._finish()
 
     def predicted(self) -> Estimate | None:
-        """For a camera that has stalled: the last estimate, carried to the newest IMU sample. It changes nothing."""
+        """Return the last estimate, propagated to the newest IMU sample, for a camera that has stalled.
+
+        It changes nothing.
+        """
         with suppress(DivergenceError), numerics():
             motions = self._aligner.look_ahead()
             if motions and self._method and (estimate := self._method.predicted(motions)):
@@ -97,7 +100,7 @@ class Estimator:
         return None
 
     def process(self, samples: Iterable[Sample]) -> Iterator[Estimate]:
-        """All the estimates of a whole recording."""
+        """Yield all the estimates of a whole recording."""
         for sample in samples:
             self.add(sample)
             if self._aligner.has_work:
@@ -112,7 +115,7 @@ class Estimator:
         self._earth.start_again()
 
     def recover(self) -> None:
-        """After an exception: go on from the last sound state. Only if there is none is it a `reset`."""
+        """Go on from the last sound state, after an exception. Only if there is none is it a `reset`."""
         self._unfinished, self._has_recovered = None, True
         if self._method and not self._method.recover():
             self.reset()
@@ -125,7 +128,7 @@ class Estimator:
         return self._method.calibration() if self._method else {}
 
     def fitted_mount(self) -> np.ndarray | None:
-        """R_bc as the gyro and the images show it, however far that is from the setting."""
+        """Return R_bc as the gyro and the images show it, however far that is from the setting."""
         return self._setup.fitted_mount()
 
     @property
@@ -139,7 +142,7 @@ class Estimator:
 
     @property
     def tracks(self) -> Tracks:
-        """Of `last_frame`."""
+        """The tracks of `last_frame`."""
         return self._method.tracks if self._method else Tracks()
 
     def _first_earth(self) -> Earth:
@@ -241,7 +244,7 @@ class Estimator:
         estimate.recognitions = self.recognitions
 
     def _missed(self, motion: Motion) -> tuple[str, ...]:
-        """The stale inputs that the method cannot do without."""
+        """Return the stale inputs that the method cannot do without."""
         if self.settings.method != "fused":
             return motion.stale
         for name in motion.stale:

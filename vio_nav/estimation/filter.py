@@ -135,7 +135,10 @@ class Filter:
         return self._coasted.position - before.position
 
     def catch_up(self) -> np.ndarray:
-        """Call before the belief is changed from outside. Returns the travel that was not yet coasted."""
+        """Step over the waiting motions, and return the travel that was not yet coasted.
+
+        Call it before any change to the belief.
+        """
         if not self._waiting:
             return np.zeros(3)
         done = self._coasted.position - self.belief.posterior.mean[POSITION] if self._coasted else 0.0
@@ -206,12 +209,12 @@ class Filter:
         return clone
 
     def account_for_travel(self, sigma: float) -> None:
-        """Since the last call, over which the errors of scale and course had this sigma."""
+        """Apply the odometry error to the travel since the last call, over which that error had this sigma."""
         travel, self._unaccounted = self._unaccounted, np.zeros(3)
         self.odometry_error.apply(self.belief, travel, self.scene.depth(self.belief.posterior.mean), sigma)
 
     def steps(self, of_motion: np.ndarray) -> np.ndarray:
-        """Sudden changes (n, 9) of the motion, with the changes of the sensors' errors that would have hidden them."""
+        """Extend sudden changes (n, 9) of the motion by those of the sensors' errors that would have hidden them."""
         steps = np.zeros((len(of_motion), self.size))
         steps[:, MOTION] = of_motion
         for sensor in self._sensors:
@@ -219,7 +222,7 @@ class Filter:
         return steps
 
     def turn_heading(self, angle: float, sigma: float) -> None:
-        """The heading, and that of the INS with it, is off by about this much."""
+        """Turn the heading, and that of the INS with it, by an angle that has this sigma."""
         self._turn(angle)
         self.belief.move(self.attitude.heading, angle)
         self.belief.inflate(self.steps(sigma * np.eye(9)[8:]))
@@ -244,7 +247,7 @@ class Filter:
             self.belief.inflate_states(VELOCITY, FIRST_SPEED_SIGMA_MPS * bool(motion.dt))
 
     def _take_first_north(self, motion: Motion) -> None:
-        """From an attitude that comes late, or from an autopilot that aligns its heading while it stands."""
+        """Take north from an attitude that comes late, or from an autopilot that aligns its heading while it stands."""
         is_waiting = self.zero_velocity.is_standing and not self.zero_velocity.has_flown
         if "attitude" not in motion.stale and (is_waiting or not self.knows_north):
             error = rotations.tilt_and_heading(self.nominal.R_wb.dot(motion.R_wb.T))[2]
@@ -264,7 +267,7 @@ class Filter:
         self.magnetometer.turn(self.belief, angle)
 
     def _carry(self, step: Transition, motion: Motion, now: Nominal) -> tuple[np.ndarray, np.ndarray]:
-        """Turns the nominal attitude, and returns the travel and the change of velocity."""
+        """Turn the nominal attitude, fill in the process model, and return the travel and the change of velocity."""
         last, dt, missing = self._stepped, motion.dt, self._stepped.stale + motion.stale
         if motion.imu is not None:
             self._R_wb, travel, delta_v, _ = self.imu.carry(step, motion.imu, now, now.is_inertial)

@@ -89,7 +89,7 @@ class FusedMethod:
                 self._supervisor.review()
 
     def estimate(self, motion: Motion, shot: TimedFrame) -> Estimate:
-        """One frame, from the motion up to it and its image to the estimate."""
+        """Work through one frame, from the motion up to it and its image to the estimate."""
         recognition, iterations = None, 0
         if shot.frame.image is not None:
             with self._stage("recognition"):
@@ -136,7 +136,7 @@ class FusedMethod:
         return self._log.recover()
 
     def economise(self, is_short: bool) -> None:
-        """Every track is kept: with fewer, cloud can give a wrong position a small sigma."""
+        """Search less often. Every track is kept: with fewer, cloud can give a wrong position a small sigma."""
         self._tracker.is_low_cpu = self._loop_closer.is_low_cpu = is_short
 
     @property
@@ -194,7 +194,7 @@ class FusedMethod:
         return tracks
 
     def _solve(self, tracks: Tracks, newest: CameraPose) -> int:
-        """Sets the status, and how far the three-frame solution lies from the filter's. Returns the iterations.
+        """Solve the three-frame problem for the status and the deviation from the filter, and return the iterations.
 
         Between keyframes it is vision's only word on the position: a large deviation makes the next frame a keyframe.
         """

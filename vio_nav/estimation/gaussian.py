@@ -148,7 +148,7 @@ class Update:
 
 
 def solved(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """np.linalg.solve without its checks, which cost more than a small matrix's solution."""
+    """Solve a linear system without NumPy's checks, which cost more than a small matrix's solution."""
     *_, x, failed = dgesv(matrix, right)
     if failed:
         raise np.linalg.LinAlgError("the matrix is singular")
@@ -163,7 +163,10 @@ def _add_products(matrix: np.ndarray, left: np.ndarray, right: np.ndarray, gain:
 
 
 def _symmetric(matrix: np.ndarray) -> np.ndarray:
-    """No measurement damps the skew part that rounding leaves, and within an hour it would spoil the covariance."""
+    """Return the symmetric part.
+
+    No measurement damps the skew part that rounding leaves, and within an hour it would spoil the covariance.
+    """
     return (matrix + matrix.T) / 2
 
 

@@ -53,7 +53,7 @@ class Method(Protocol):
 
     @property
     def time_offset_s(self) -> float:
-        """From an image's stamp to its exposure."""
+        """The time from an image's stamp to its exposure."""
 
     @property
     def is_sound(self) -> bool:
@@ -63,19 +63,19 @@ class Method(Protocol):
         """Move on to `motion.t`."""
 
     def estimate(self, motion: Motion, shot: TimedFrame) -> Estimate:
-        """For a frame at the time last advanced to. Positions count from the first frame."""
+        """Estimate a frame at the time last advanced to. Positions count from the first frame."""
 
     def predicted(self, motions: list[Motion]) -> Estimate | None:
-        """For the end of these later motions, with no image. It changes nothing."""
+        """Estimate the end of these later motions, with no image. It changes nothing."""
 
     def recover(self) -> bool:
-        """After a failure in any of the others. Returns whether it can go on."""
+        """Restore a sound state after a failure, and return whether it can go on."""
 
     def finish(self, motion: Motion, shot: TimedFrame) -> None:
-        """The work on that frame which can wait until its estimate has gone out."""
+        """Do the work on that frame which can wait until its estimate has gone out."""
 
     def economise(self, is_short: bool) -> None:
         """Search less often, for a lost link and for ground seen before, while the processor is short."""
 
     def calibration(self) -> dict[str, Uncertain]:
-        """What has been learnt about the set-up, by the name that summary.json gives it."""
+        """Return what has been learnt about the set-up, by the name that summary.json gives it."""

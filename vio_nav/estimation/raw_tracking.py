@@ -26,7 +26,7 @@ class TrackedFrame(NamedTuple):
 
 
 def tracked_frames(samples: Iterable[Sample], settings: Settings) -> Iterator[TrackedFrame]:
-    """Up to the first clock jump."""
+    """Yield each frame's tracks, up to the first clock jump."""
     aligner, steps, frozen = Aligner(Notices(), needs_all=False), ClockSteps(Notices()), FrozenCamera(Notices())
     tracker, mount = Tracker(np.inf, Stopwatch(), FixedParts(settings.mask_file)), Mount.of(settings)
     travelled = np.zeros(3)

@@ -68,13 +68,13 @@ class Transition:
         self.keep = self.F.reshape(-1)[:: size + 1]  # the diagonal of F
 
     def markov(self, states: slice | int, variance: float | np.ndarray, time_s: float) -> None:
-        """An error of this variance, which lasts for about `time_s`."""
+        """Model a first-order Gauss-Markov error of this variance and time constant."""
         keep = math.exp(-self.dt / time_s)
         self.keep[states] = keep
         self.walk[states] += variance * (1 - keep * keep)
 
     def add_velocity_noise(self, variance: float | np.ndarray, spread: float = 1 / 3) -> None:
-        """An unknown change of velocity. `spread` is 1/3 if it is a random walk, and 1/4 if it comes evenly."""
+        """Add an unknown change of velocity. `spread` is 1/3 if it is a random walk, and 1/4 if it comes evenly."""
         self.walk[VELOCITY] += variance
         self.walk[POSITION] += variance * self.dt**2 * spread
         self.Q[POSITION, VELOCITY] += EYE * (variance * self.dt / 2)

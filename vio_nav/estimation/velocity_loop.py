@@ -30,7 +30,7 @@ class VelocityLoop:
         return not (self._is_independent or self.closed or self._is_aided)
 
     def heard(self, motion: Motion, has_flown: bool) -> Motion:
-        """The motion, without a velocity that may be an echo."""
+        """Return the motion without a velocity that may be feedback of our own output."""
         self._is_aided = self._knows_what_is_fused and bool(motion.aided) and motion.imu is None
         if self._is_aided or not self._has_closed:
             return motion

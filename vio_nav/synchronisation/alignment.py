@@ -65,7 +65,10 @@ class TimedFrame(NamedTuple):
 
 class Aligner:
     def __init__(self, notices: Notices, needs_all: bool = True) -> None:
-        """`needs_all` is for methods that take attitude, velocity and height as they come, and nothing else."""
+        """Begin with no samples.
+
+        `needs_all` is for methods that take attitude, velocity and height as they come, and nothing else.
+        """
         self._notices, self._needs_all = notices, needs_all
         self._fix_t = -math.inf  # of the last fix that was handed on
         self._history, self._cadence = History(), Cadence(notices)
@@ -91,11 +94,11 @@ class Aligner:
         return not (is_one and newest - BEHIND_IMU_S < self._history.imu.newest < t + SWEEP_S and t > self._t)
 
     def restart(self) -> None:
-        """The next Motion is a first one."""
+        """Make the next Motion a first one."""
         self._t = None
 
     def add(self, sample: Sample) -> bool:
-        """Returns whether the clock has jumped, in which case all earlier samples are forgotten."""
+        """Add a sample, and return whether the clock has jumped, in which case all earlier samples are forgotten."""
         stream = type(sample)
         step = sample.t - self._newest.get(stream, sample.t)
         if 0 < step < CLOCK_JUMP_S and stream is not Frame and not (self._suspects or self._ahead):  # nearly always
@@ -122,7 +125,7 @@ class Aligner:
         return not stragglers
 
     def pop(self, offset_s: float, flush: bool = False) -> tuple[Motion, TimedFrame | None] | None:
-        """The next step in time, if its data has come. `flush` stops waiting, for the end of a recording."""
+        """Return the next step in time, if its data has come. `flush` stops waiting, for the end of a recording."""
         history = self._history
         newest = sorted(series.newest for series in self._streams if series.times)
         if not self._has_begun(math.inf):
@@ -154,7 +157,7 @@ class Aligner:
         return motion, TimedFrame(frame, offset_s, history.travel(t, exposure), R_wb, rate, span)
 
     def look_ahead(self) -> list[Motion]:
-        """From the last Motion to the newest inertial sample. It changes nothing."""
+        """Return the motions from the last one to the newest inertial sample. It changes nothing."""
         end, ahead = max(self._history.imu.newest, self._history.attitudes.newest), copy.copy(self)
         if self._t is None or not 0 < end - self._t < 2 * LATEST_FRAME_S:
             return []
@@ -168,12 +171,15 @@ class Aligner:
         return streams[:3] if self._needs_all else streams
 
     def _has_begun(self, t: float) -> bool:
-        """Whether the inputs that a first estimate needs have begun by t."""
+        """Tell whether the inputs that a first estimate needs have begun by t."""
         begun = [bool(series.times) and series.times[0] - STALE_AFTER_S < t for series in self._streams]
         return all(begun) if self._needs_all else begun[0] or begun[3]
 
     def _is_bracketed(self, t: float, exposure: float) -> bool:
-        """Once under way, nothing waits for an input that it can do without and that has stopped."""
+        """Tell whether the inputs have come that a frame must wait for.
+
+        Once under way, nothing waits for an input that it can do without and that has stopped.
+        """
         history, end = self._history, max(t, exposure)
         wanted = list(zip(self._streams, (end, end, t - HEIGHT_LEAD_S, end + SWEEP_S), strict=False))
         if self._needs_all:
@@ -185,7 +191,7 @@ class Aligner:
         return bool(live) and all(live)
 
     def _accept_unless_ahead(self, sample: Sample) -> None:
-        """A sample that leaps ahead of every stream is held until another bears it out."""
+        """Accept a sample, but hold one that leaps ahead of every stream until another bears it out."""
         stream = type(sample)
         if stream not in self._newest or sample.t < max(self._newest.values()) + CLOCK_JUMP_S:
             if stream in self._ahead and self._ahead[stream].t > sample.t:
@@ -202,7 +208,7 @@ class Aligner:
         self._accept(sample)
 
     def _is_current(self, sample: Sample) -> bool:
-        """Whether a stream that was long silent has come back at the time of the others."""
+        """Tell whether a stream that was long silent has come back at the time of the others."""
         return abs(sample.t - max(self._newest.values())) < LATEST_FRAME_S
 
     def _forget_stream(self, stream: type) -> None:
@@ -286,7 +292,7 @@ class Aligner:
         return fix
 
     def _field(self, t: float, span: ImuSpan | None) -> np.ndarray | None:
-        """The last that is old enough to have come, turned on by the gyro."""
+        """Return the last magnetic field that is old enough to have come, turned on by the gyro."""
         fields = self._history.fields
         i = bisect_right(fields.times, t - HEIGHT_LEAD_S)
         if not i or span is None or (age_s := t - fields.times[i - 1]) > LONGEST_STEP_S / 2:

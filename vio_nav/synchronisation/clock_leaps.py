@@ -33,11 +33,11 @@ class ClockLeaps:
         self._held: list[Sample] = []
 
     def stamp_ns(self, t_ns: int) -> int:
-        """From the steady clock back to the one that the samples came with."""
+        """Convert a stamp from the steady clock back to the one that the samples came with."""
         return t_ns + self._leaps[-1 if t_ns / 1e9 > self._leaps[-1].from_t else 0].shift_ns
 
     def steadied(self, sample: Sample) -> list[Sample]:
-        """The samples to go on with. After a leap they are held until an image tells what it was."""
+        """Return the samples to go on with. After a leap they are held until an image tells what it was."""
         if len(self._leaps) > 1:
             sample = min((earlier(sample, leap.shift_ns) for leap in self._leaps), key=self._distance_s)
         if not self._held and abs(sample.t - self._last.get(type(sample), math.inf)) < CLOCK_JUMP_S:  # nearly always
@@ -58,13 +58,13 @@ class ClockLeaps:
         return min((abs(sample.t - t) for t in self._last.values()), default=0.0)
 
     def _is_later(self, sample: Sample) -> bool:
-        """Whether the old clock has run on, so that what is held is no step of all the stamps."""
+        """Tell whether the old clock has run on, so that what is held is no step of all the stamps."""
         kinds = {type(each) for each in self._held}
         return type(sample) in kinds or sample.t > max(t for t, _ in self._pace.values()) + LONGEST_INTERVAL_S / 4
 
     @property
     def _can_tell(self) -> bool:
-        """Not with data as sparse as photos."""
+        """Tell whether the data is dense enough to show a leap, which photos are not."""
         return bool(self._frames) and any(interval_s < LONGEST_INTERVAL_S for _, interval_s in self._pace.values())
 
     def _runs_on(self, frame: Frame, step_s: float) -> bool:

@@ -32,7 +32,7 @@ class ClockSteps:
 
     @property
     def shift_s(self) -> float:
-        """By which the attitude's stamps are ahead of the clock that the estimates keep."""
+        """The time by which the attitude's stamps are ahead of the clock that the estimates keep."""
         return self._offsets.imu_offset_s + self._stepped_s
 
     def steadied(self, sample: Sample) -> list[Sample]:

@@ -25,7 +25,7 @@ class FrozenCamera:
         self._sketches = np.zeros((SKETCHES, math.prod(SKETCH_SIZE)), np.int8)
 
     def blinded(self, motion: Motion, shot: TimedFrame) -> TimedFrame:
-        """The shot, with a blank image if that is not new."""
+        """Return the shot, with a blank image if that is not new."""
         if (image := shot.frame.image) is None or image.size < math.prod(SKETCH_SIZE):
             return shot
         last, self._last = self._last, hash(image[::16].tobytes())

@@ -64,7 +64,7 @@ class Series(Generic[S]):
         del self.times[:count], self.samples[:count]
 
     def around(self, t: float) -> tuple[S, S, float]:
-        """The samples that bracket t, and t's share of the way between them. Beyond an end, that end twice."""
+        """Return the samples that bracket t, and t's share of the way between them. Beyond an end, that end twice."""
         i = bisect_left(self.times, t)
         after = self.samples[min(i, len(self.times) - 1)]
         if i in (0, len(self.times)) or after.t == t:
@@ -136,12 +136,12 @@ class History:
         return ImuSpan(dt, values[:-3, :3], values[:-3, 3:], np.add.reduce(values[-3:, :3]) / 3, roughness)
 
     def range_m(self, t: float) -> float | None:
-        """The last that is old enough to have come."""
+        """Return the last range that is old enough to have come."""
         i = bisect_right(self.ranges.times, t - RANGE_LAG_S)
         return self.ranges.samples[i - 1].metres if i and self.ranges.times[i - 1] > t - 4 * RANGE_LAG_S else None
 
     def fix(self, after: float, until: float) -> Fix | None:
-        """The last in this time."""
+        """Return the last fix in this time."""
         i = bisect_right(self.fixes.times, until)
         return self.fixes.samples[i - 1] if i and self.fixes.times[i - 1] > after else None
 
@@ -157,14 +157,14 @@ class History:
         return rotations.matrix_from_xyzw([wa * p + wb * q for p, q in zip(a, b, strict=True)])
 
     def angular_velocity(self, t: float, R_wb: np.ndarray) -> np.ndarray:
-        """In the world frame, just before t. `R_wb` is the attitude at t."""
+        """Return the rate in the world frame, just before t. `R_wb` is the attitude at t."""
         return rotations.log(R_wb.dot(self.attitude(t - RATE_WINDOW_S).T)) / RATE_WINDOW_S
 
     def velocity(self, t: float) -> np.ndarray:
         return np.array(self._velocity(t))
 
     def travel(self, start: float, end: float) -> np.ndarray:
-        """The integral of the velocity, by trapezoids."""
+        """Integrate the velocity by trapezoids."""
         if end < start:
             return -self.travel(end, start)
         times = self.velocities.times

@@ -83,7 +83,7 @@ class Initialiser:
 
     @property
     def calibration(self) -> Calibration:
-        """The camera's. What the smoother learns of it in the first seconds on a guessed scale is not believed."""
+        """The camera's calibration, without what the smoother learns in the first seconds on a guessed scale."""
         is_young = not self._log.solution.filter.inputs.t - self._since_t > SETTLING_S
         return self._calibration if is_young and not self.knows_scale else self._learnt()
 

@@ -110,7 +110,7 @@ class LoopCloser:
         return Query(newest, sight, seen.is_photo, gate_m, candidates) if candidates else None
 
     def _sound(self, query: Query) -> list[Match]:
-        """Its matches within the gate, unless they show that the ground repeats."""
+        """Return a keyframe's matches within the gate, unless they show that the ground repeats."""
         claims = self._claims(query.matches)
         if query.repeats or not all(claim.agrees_with(claims[0]) for claim in claims):
             self._waiting, self._barred_m = [], self._filter.flown_m + BARRED_HEIGHTS * self._smoother.depth
@@ -135,6 +135,6 @@ class LoopCloser:
 
 
 def _best(matches: list[Match]) -> list[Match]:
-    """One for each of our keyframes, in their order: its others have little to add."""
+    """Return the best match for each of our keyframes, in their order: the others have little to add."""
     by_worth = sorted(matches, key=lambda match: -2 * match.old.variance - match.noise_variance)
     return sorted({match.t: match for match in by_worth}.values(), key=lambda match: match.t)

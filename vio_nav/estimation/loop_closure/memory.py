@@ -39,7 +39,7 @@ class OldKeyframe(NamedTuple):
 
     @property
     def variance(self) -> float:
-        """Of a horizontal axis."""
+        """The variance of its position along a horizontal axis."""
         return float(np.trace(self.marginalised.covariance[:2, :2])) / 2
 
 
@@ -49,7 +49,7 @@ def footprint(position: np.ndarray, R_wc: np.ndarray, depth: float) -> np.ndarra
 
 
 def half_side(camera: Camera) -> float:
-    """Of the footprint, in heights: the mean of the two."""
+    """Half the mean side of the footprint, in heights."""
     return (camera.width / camera.fx + camera.height / camera.fy) / 4
 
 
@@ -79,7 +79,10 @@ class Memory:
     def around(
         self, position: np.ndarray, R_wc: np.ndarray, camera: Camera, within_m: float, flown_m: float
     ) -> list[OldKeyframe]:
-        """Those that this camera may see if its place is within `within_m`, best first. It must have left them once."""
+        """List the keyframes that this camera may see from within `within_m` of its place, best first.
+
+        It must have left them once.
+        """
         east, north, depths, ground, variances, flown = self._table.T
         depth, lean = np.maximum(position[2] - ground, 1e-3), footprint(np.zeros(3), R_wc, 1.0)
         apart = np.hypot(position[0] + depth * lean[0] - east, position[1] + depth * lean[1] - north)

@@ -87,7 +87,10 @@ class Claim(NamedTuple):
     correction: np.ndarray
 
     def agrees_with(self, other: "Claim", ours_variance: float = 0.0) -> bool:
-        """`ours_variance` is that of the travel between our two keyframes."""
+        """Tell whether two matches call for the same correction.
+
+        `ours_variance` is that of the travel between our two keyframes.
+        """
         a, b = self.match, other.match
         are_far = a.old.marginalised.is_far_from(b.old.marginalised)
         olds = a.old.variance + b.old.variance if are_far else abs(a.old.variance - b.old.variance)
@@ -97,7 +100,10 @@ class Claim(NamedTuple):
 
 
 def are_convincing(claims: list[Claim], query: Query) -> bool:
-    """The wider the gate, the longer the stretch of ground that must agree: it might repeat beyond one image."""
+    """Tell whether enough matches agree.
+
+    The wider the gate, the longer the stretch of ground that must agree: it might repeat beyond one image.
+    """
     olds = np.array([claim.match.old.marginalised.pose.position[:2] for claim in claims])
     stretch_m = max(math.dist(claims[0].position, claims[-1].position), math.hypot(*np.ptp(olds, axis=0)))
     keyframes = len({claim.match.t for claim in claims})

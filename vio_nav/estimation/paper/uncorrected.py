@@ -76,7 +76,7 @@ class KeyframeChain:
         return sighting(tracks, by_ins, self._last, self._older) if self._last and tracks.linked else None
 
     def locate(self, tracks: Tracks, by_ins: CameraPose) -> tuple[np.ndarray | None, int]:
-        """The newest camera's horizontal position, or None without usable vision, and the solver's iterations."""
+        """Return the newest camera's horizontal position (None without usable vision) and the solver's iterations."""
         seen = self.sighting(tracks, by_ins)
         if seen is None:
             return None, 0

@@ -45,7 +45,7 @@ class InsAttitude(Sensor):
         step.markov(self._fast, FAST_SHARE**2 * variance, FAST_TIME_S)
 
     def errors(self, R_ins: np.ndarray, size: int) -> np.ndarray:
-        """The matrix that takes the state to the tilt (2) and heading errors at this reading."""
+        """Return the matrix that takes the state to the tilt (2) and heading errors at this reading."""
         E = np.zeros((3, size))
         E[:, self._slow] = E[:, self._fast] = EYE
         E[:2, self._tilt], E[2, self.heading], E[2, self._compass] = np.eye(2), 1, R_ins[:2, 0]
@@ -65,7 +65,7 @@ class InsAttitude(Sensor):
         return [Measurement(residual[part], H[part], np.full(3, noise)[part]) for part in (slice(2), slice(2, 3))]
 
     def heading_bias_deg(self, now: Nominal, covariance: np.ndarray) -> Uncertain:
-        """The lasting part of the INS's heading minus the truth, at the present heading."""
+        """Return the lasting part of the INS's heading minus the truth, at the present heading."""
         h = self.errors(now.R_wb, len(now.x))[2]
         h[self._slow] = h[self._fast] = 0
         return Uncertain(-math.degrees(h.dot(now.x)), math.degrees(math.sqrt(max(h.dot(covariance).dot(h), 0))))
@@ -76,7 +76,7 @@ class InsAttitude(Sensor):
 
 
 def plumb_line(force: np.ndarray, now: Nominal, dt: float) -> Measurement:
-    """The tilt by the mean specific force, for as long as nothing better is known."""
+    """Measure the tilt by the mean specific force, for as long as nothing better is known."""
     east, north, up = now.R_wb.dot(force).tolist()
     H = np.zeros((2, len(now.x)))
     H[:, ATTITUDE] = EYE[:2]

@@ -90,7 +90,7 @@ class CameraErrors(Sensor):
         return self._given_offset_s + max(-LARGEST_TIME_OFFSET_S, min(learnt, LARGEST_TIME_OFFSET_S))
 
     def take_lens(self, belief: Belief, camera: Camera) -> None:
-        """A lens that is given with no distortion at all was most likely never calibrated."""
+        """Loosen the radial term of a lens that is given with no distortion: it was most likely never calibrated."""
         if not (any(camera.distortion) or self._has_lens):
             belief.inflate_states(self.lens[1:2], UNCALIBRATED_RADIAL_SIGMA)
         self._has_lens = True

@@ -67,7 +67,7 @@ class DriftModel:
         return Drift(keep, excess * (1 - keep * keep), 0.0, noise)
 
     def _follow(self, reported: float, excess: float, dt: float) -> tuple[float, float]:
-        """The share of the drift that is left after this step, and the acceleration variance that explains it."""
+        """Return the share of the drift that this step leaves, and the acceleration variance that explains it."""
         if reported <= (self._base + self._peak) / 2:  # steady, or falling because aiding is back
             before = self._peak - self._noise
             self._base = self._peak = reported

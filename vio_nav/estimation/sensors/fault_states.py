@@ -24,7 +24,7 @@ class Loosening(NamedTuple):
 
 class FaultStates(Sensor):
     def __init__(self, layout: Layout, biases: dict[str, slice]) -> None:
-        """`biases` are the sources' own states, by name. Each gets as many for its rate."""
+        """Give each source as many states for its rate as it has in `biases`."""
         self.offsets = {name: np.r_[states] for name, states in biases.items()}
         self.rates = {name: np.r_[layout.add([0.0] * len(states))] for name, states in self.offsets.items()}
         self._all = np.concatenate([*self.offsets.values()]), np.concatenate([*self.rates.values()])

@@ -63,14 +63,17 @@ class Imu(Sensor):
 
     @property
     def is_held(self) -> bool:
-        """A quiet unit repeats its readings too, but then steps by no more than its resolution."""
+        """Whether readings are repeated for too long.
+
+        A quiet unit repeats them too, but then steps by no more than its resolution.
+        """
         return self.hold_s > LONGEST_HOLD_S and bool(self._hold_noise.max() > 10 * LEAST_FORCE_NOISE)
 
     def rate(self, reading: np.ndarray, x: np.ndarray) -> np.ndarray:
         return reading - reading.dot(x[self._gyro_scale].reshape(3, 3).T) - x[self.gyro_bias]
 
     def integrate(self, span: ImuSpan, now: Nominal) -> Carried:
-        """From `now` over the span, which may run backwards."""
+        """Integrate from `now` over the span, which may run backwards."""
         x, dt = now.x, span.dt
         attitudes, R_wb = rotations.integrated(now.R_wb, self.rate(span.rates, x) * dt[:, None])
         forces = span.forces - span.forces.dot(x[self._force_scale].reshape(3, 3).T) - x[self._force_bias]
@@ -101,7 +104,7 @@ class Imu(Sensor):
         return carried
 
     def _noise(self, span: ImuSpan, dt: float, carried: Carried) -> tuple[np.ndarray, np.ndarray]:
-        """The gyro's noise density as a matrix, and the accelerometer's for each axis, both in the world frame."""
+        """Return the gyro's noise density as a matrix, and the accelerometer's for each axis, in the world frame."""
         if self._roughness is None:
             self._roughness = span.roughness
         self._roughness = self._roughness - (span.roughness - self._roughness) * math.expm1(-dt / ROUGHNESS_TIME_S)
@@ -117,7 +120,7 @@ class Imu(Sensor):
         ) * LEAST_FORCE_NOISE
 
     def _held_noise(self, span: ImuSpan) -> np.ndarray:
-        """A reading that is repeated for a time T, and then steps by d, adds the noise density d^2 T / 2."""
+        """Return the noise density d^2 T / 2 of readings that are repeated for a time T, and then step by d."""
         is_same = (span.forces[1:] == span.forces[:-1]).all(axis=1)
         dt, step = float(span.dt.sum()), span.forces[-1] - self._force
         if not (is_same.any() or self.hold_s) or not self._force.any():

@@ -33,7 +33,10 @@ class LoopClosure(Sensor):
     def measurement(
         self, sighting: Relocalisation, ours: CameraPose, first: int, x: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Residual, H and the noise's covariance. `ours` is the keyframe whose states begin at `first` in `x`."""
+        """Return the residual, H and the noise's covariance.
+
+        `ours` is the keyframe whose states begin at `first` in `x`.
+        """
         error, old = x[self.error], sighting.pose.position - sighting.baseline
         R = rotations.exp(np.array([0.0, 0.0, error[2]]))
         position = old + np.append(error[:2], 0.0) + R.dot(sighting.baseline)
@@ -46,12 +49,12 @@ class LoopClosure(Sensor):
 
 
 def carried_along(lever: np.ndarray) -> np.ndarray:
-    """Takes an error of east, north and heading to what it amounts to, this far away."""
+    """Return the matrix that takes an error of east, north and heading to what it amounts to, this far away."""
     return np.array([[1, 0, -lever[1]], [0, 1, lever[0]], [0, 0, 1.0]])
 
 
 def related(known: np.ndarray, wanted: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A and W, where an error of covariance `wanted` is A times one of covariance `known`, plus noise of covariance W.
+    """Return A and W, where an error of covariance `wanted` is A times one of `known`, plus noise of covariance W.
 
     All are (3, 3), of east, north and heading at one place. Along each axis the larger error is the smaller plus an
     independent part, and the two differ by the variances `change` besides.

@@ -23,7 +23,10 @@ SHRINKS_AT = 3.0  # times the present sigma: an error that is larger has lost it
 
 
 def photo_sigma(R_wc: np.ndarray) -> float:
-    """Away from the nadir, an error d of a ray's tilt stretches the ground by 2 d tan(tilt)."""
+    """Return the sigma for a photo at this attitude.
+
+    Away from the nadir, an error d of a ray's tilt stretches the ground by 2 d tan(tilt).
+    """
     return math.hypot(PHOTO_SIGMA, 2 * RAY_SIGMA * math.tan(math.acos(min(max(-R_wc[2, 2], 0.3), 1.0))))
 
 
@@ -32,7 +35,10 @@ class OdometryError(Sensor):
         self._shares, self._sigma = layout.add([VIDEO_SIGMA] * 4), VIDEO_SIGMA
 
     def apply(self, belief: Belief, travel: np.ndarray, depth: float, sigma: float) -> None:
-        """For a stretch over which the four have this sigma. It is large while a disagreement is undecided."""
+        """Add the error of a stretch over which the four states have this sigma.
+
+        It is large while a disagreement is undecided.
+        """
         east, north = travel[:2].tolist()
         length = math.hypot(east, north)
         keep = math.exp(-length / (LASTS_HEIGHTS * depth))

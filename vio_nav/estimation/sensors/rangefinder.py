@@ -28,7 +28,10 @@ class Rangefinder(Sensor):
         return {"rangefinder": self._bias}
 
     def measure(self, motion: Motion, now: Nominal, covariance: np.ndarray) -> list[Measurement]:
-        """While the depth is unknown a reading cannot be tested, so it sets the scale only if nothing else can."""
+        """Measure the height.
+
+        While the depth is unknown a reading cannot be tested, so it sets the scale only if nothing else can.
+        """
         if motion.range_m is None or now.R_wb[2, 2] < LEAST_UPRIGHT:
             return []
         is_needed = "velocity" in motion.stale and not motion.aided

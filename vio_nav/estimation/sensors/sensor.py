@@ -55,4 +55,4 @@ class Sensor:
         return []
 
     def follow(self, steps: np.ndarray) -> None:
-        """Each row of `steps` is a sudden change of the motion. Add the change of this sensor's errors that hid it."""
+        """Add to each row of `steps`, a sudden change of the motion, the change of this sensor's errors that hid it."""

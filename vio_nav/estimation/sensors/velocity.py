@@ -16,7 +16,7 @@ COASTING_MPS = 3.0  # the error of one that is known to be so from the start
 
 
 def is_coasting(motion: Motion) -> bool:
-    """Whether the velocity is nothing but the integral of the IMU that we read ourselves."""
+    """Tell whether the velocity is nothing but the integral of the IMU that we read ourselves."""
     return motion.imu is not None and motion.aided is False and motion.velocity_variance is None
 
 

@@ -40,7 +40,7 @@ def over_level_ground(tracks: Tracks, R_before: np.ndarray, R_now: np.ndarray) -
 
 
 def course_error(seen: np.ndarray, expected: np.ndarray) -> float:
-    """The angle from the expected direction of travel to the seen one, anticlockwise."""
+    """Return the angle from the expected direction of travel to the seen one, anticlockwise."""
     return math.atan2(expected[0] * seen[1] - expected[1] * seen[0], expected[0] * seen[0] + expected[1] * seen[1])
 
 
@@ -50,7 +50,10 @@ class Verdict(NamedTuple):
 
 
 def judge(seen: SeenMotion, baseline: np.ndarray, covariance: np.ndarray, tilt_sigma: float) -> Verdict:
-    """`baseline` and `covariance` are the INS's travel between the images; `tilt_sigma` is of the change in tilt."""
+    """Compare the camera's turn and course with the INS's.
+
+    `baseline` and `covariance` are the INS's travel between the images; `tilt_sigma` is of the change in tilt.
+    """
     if abs(seen.turn) > LARGEST_TURN:
         return Verdict(False, "The INS heading and the camera disagree about a turn.")
     shift, length = math.hypot(*seen.travel[:2]), math.hypot(*baseline[:2])

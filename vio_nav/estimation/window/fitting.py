@@ -75,7 +75,7 @@ def fit_at(window: Window, state: np.ndarray, rho: np.ndarray, focal_px: float, 
 
 
 def _design_effect(steps: Steps, whitened: np.ndarray, fitted: int) -> float:
-    """By what factor the variance of a mean of the first `fitted` residuals exceeds that of independent ones.
+    """Return the variance of a mean of the first `fitted` residuals, over that of independent ones.
 
     Neighbours err alike: in one ripple of a rolling shutter, or in one corner of a poor lens.
     """
@@ -120,7 +120,7 @@ def optimise(
 
 
 def marginalise(window: Window, prior: Gaussian, fit: Fit, leaving: np.ndarray) -> Gaussian:
-    """The prior with the steps that are `leaving` taken in for good."""
+    """Return the prior with the steps that are `leaving` taken in for good."""
     landmarks, steps = window.steps.only(leaving).renumbered(len(fit.rho))
     linear = Linearised(*(part.compress(leaving, axis=-1) for part in fit.linear))
     reduced = reprojection.reduce(fit.state, steps, fit.rho[landmarks], linear, fit.weight[leaving], fit.worth)

@@ -67,12 +67,15 @@ class Correction:
         return wanted
 
     def _keep_above(self, variances: np.ndarray) -> None:
-        """Many old keyframes err alike, so together they are no better than one."""
+        """Keep the position's variances above these.
+
+        Many old keyframes err alike, so together they are no better than one.
+        """
         lack = np.maximum(variances - self._filter.covariance.diagonal()[:2], 0.0)
         self._filter.belief.inflate_position(np.diag(lack), (self._filter.loop_closure.error.start,))
 
     def _keep_north_open(self, variance: float) -> None:
-        """Where north is only the compass's, the old keyframes share its error, and a match tells nothing of it."""
+        """Restore the heading's variance where north is only the compass's: the old keyframes share its error."""
         with_heading = self._filter.belief.posterior.covariance[YAW]
         if variance > max(with_heading[YAW], LEAST_HEADING_SIGMA**2):
             self._filter.belief.inflate(

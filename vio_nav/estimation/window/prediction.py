@@ -45,7 +45,10 @@ class GroundPrediction:
         self._flow_share = FLOW_SHARE + smoother.radial_sigma / 2
 
     def misses(self, before: np.ndarray, now: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A near point magnifies an error of the travel, so its miss is scaled back to the ground level."""
+        """Return each match's miss of its epipolar segment, and the slack that it is allowed.
+
+        A near point magnifies an error of the travel, so its miss is scaled back to the ground level.
+        """
         before, now = undistorted(np.array([before, now]), self._lens)
         rays = unit_rays(before, self._R_before)
         expected, is_ground = expected_rho(rays, *self._scene), are_on_ground(rays)

@@ -41,12 +41,12 @@ class Steps(NamedTuple):
     rho: np.ndarray  # (m,) the landmark's inverse range from where the step starts
 
     def links(self) -> list[slice]:
-        """The steps from each keyframe, from the first up to the last that has any."""
+        """Return the steps from each keyframe, from the first up to the last that has any."""
         ends = np.bincount(self.keyframe, minlength=1).cumsum().tolist()
         return list(map(slice, [0, *ends], ends))
 
     def renumbered(self, count: int) -> tuple[np.ndarray, "Steps"]:
-        """Which of `count` landmarks have steps, and the steps with those numbered from 0."""
+        """Return which of `count` landmarks have steps, and the steps with those numbered from 0."""
         is_seen = np.bincount(self.landmark, minlength=count) > 0
         return is_seen, self._replace(landmark=(is_seen.cumsum() - 1)[self.landmark])
 
@@ -84,7 +84,7 @@ def _shear(aspect: float, skew: float) -> np.ndarray:
 
 
 def _bulge(radius2: np.ndarray, radial: float) -> np.ndarray:
-    """The division model: with one term, it fits a strong barrel far better than a polynomial does."""
+    """Return the division model's gain. With one term, it fits a strong barrel far better than a polynomial does."""
     return 1 / np.maximum(1 - radial * radius2, LEAST_DIVISOR)
 
 
@@ -177,7 +177,7 @@ def _rigid_turns(keyframes: np.ndarray) -> np.ndarray:
 def _whitened(
     steps: Steps, linear: Linearised, weight: np.ndarray, count: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each link: its landmarks, of `count`, and its rows (2, steps, columns) with independent errors.
+    """Yield each link's landmarks, of `count`, and its rows (2, steps, columns) with independent errors.
 
     The columns are rho, the residual, and the visual state up to the link's end.
     """

@@ -47,18 +47,24 @@ class Scene:
         return self.kind is not Kind.GROUND
 
     def walk(self, t: float) -> float:
-        """Of the surface's velocity. It is largest while something else is coming into view."""
+        """Return the random walk of the surface's velocity. It is largest while something else is coming into view."""
         if self.kind is Kind.LAYER:
             return RIGID_WALK if t - self._since_t > SECOND_MOTION_LASTS_S and not self._faded else SHEAR_WALK
         return SHEAR_WALK if t - self._second_motion_t < SECOND_MOTION_LASTS_S or self._is_lasting else FLUID_WALK
 
     def take_for(self, kind: Kind, until_t: float) -> None:
-        """By what was found out at `until_t`. A roll-back meets older findings again, and they undo no newer one."""
+        """Set the kind by what was found at `until_t`.
+
+        A replay meets older findings again, and they undo no newer one.
+        """
         if until_t >= self._held_until:
             self.kind, self._held_until, self.finding, self._is_proven = kind, until_t, None, True
 
     def take(self, tracks: Tracks, t: float, was_refused: bool, may_rest: bool) -> None:
-        """`was_refused` is said of the last link. `may_rest` is whether the surface's velocity could be zero."""
+        """Judge the scene by a keyframe's tracks.
+
+        `was_refused` is said of the last link. `may_rest` is whether the surface's velocity could be zero.
+        """
         test, layers, self._first_t = tracks.persistence, tracks.layers, min(self._first_t, t)
         if test:
             self._take_test(test)
@@ -90,7 +96,10 @@ class Scene:
             self.kind = Kind.GROUND
 
     def _take_test(self, test: Persistence) -> None:
-        """Tracks that match over a shorter time than that in which others faded say nothing."""
+        """Count a test of persistence.
+
+        Tracks that match over a shorter time than that in which others faded say nothing.
+        """
         if test.share < FADED:
             self._faded, self._span_s = self._faded + 1, max(test.span_s, self._span_s)
         elif test.span_s > SAME_SPAN * self._span_s:

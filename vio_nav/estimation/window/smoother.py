@@ -66,7 +66,7 @@ class Smoother:
         return self._window.sweeps[keyframe]
 
     def travel_variance(self, start: int, end: int) -> float:
-        """Of the horizontal travel between two keyframes."""
+        """Return the variance of the horizontal travel between two keyframes."""
         a, b = (
             self._filter.size + KEYFRAME_STATES * (keyframe % len(self.times)) + np.arange(2)
             for keyframe in (start, end)
@@ -111,7 +111,10 @@ class Smoother:
         return np.inf if h is None else float(np.sqrt(max(h.dot(self.belief.posterior.covariance).dot(h), 0.0)))
 
     def _scale(self) -> np.ndarray | None:
-        """h, where h . x is the longest span of the newest unbroken links over its estimate. None if that is short."""
+        """Return h, where h .
+
+        x is the longest span of the newest unbroken links over its estimate. None if that is short.
+        """
         positions = self.keyframes[:, :3]
         first, counts = len(positions) - 1, np.bincount(self._window.steps.keyframe, minlength=len(positions)).tolist()
         while first > 0 and counts[first - 1]:
@@ -129,12 +132,12 @@ class Smoother:
         return h
 
     def last_baseline(self) -> tuple[np.ndarray, np.ndarray]:
-        """The travel between the two newest keyframes, and its covariance."""
+        """Return the travel between the two newest keyframes, and its covariance."""
         move = last_move(self.belief.posterior)
         return move.mean[:3], move.covariance[:3, :3]
 
     def forget_tracks(self) -> None:
-        """Those in the window. The estimate stays: the prior's mean holds pulls that only they balance."""
+        """Drop the window's tracks. The estimate stays: the prior's mean holds pulls that only they balance."""
         self.belief.prior.mean = self.belief.posterior.mean.copy()
         self.belief.posterior = self.belief.prior.copy()
         self._window.unlink(*range(len(self._window.nominal)))
@@ -175,7 +178,7 @@ class Smoother:
         self._surest = list(map(min, self._surest, now))
 
     def keep_newest(self) -> None:
-        """Of keyframes that are not linked."""
+        """Remove all keyframes but the newest. They must not be linked."""
         while len(self._window.nominal) > 1:
             self._remove_keyframe(0)
 

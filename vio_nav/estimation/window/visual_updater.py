@@ -152,7 +152,7 @@ class VisualUpdater:
         return not self.complaint
 
     def _undo_heading_jump(self, turn: float) -> None:
-        """`turn` is that of the ground between two levelled images."""
+        """Undo a jump of the INS's heading. `turn` is that of the ground between two levelled images."""
         before, step = self.heading_step, math.remainder(self.heading_step - turn, math.tau)
         self.heading_step = 0.0 if self.complaint or abs(step) < agreement.LARGEST_TURN else step
         self.filter.turn_heading(self.heading_step - before, HEADING_STEP_SIGMA)
