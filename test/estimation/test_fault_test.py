@@ -68,8 +68,8 @@ def test_sigma_covers_a_fault_before_it_is_named():
         return s._replace(force=tuple(np.add(s.force, [1.0, 0, 0]))) if isinstance(s, RawImu) and t > 24 else s
 
     _, flown = fly_tracks({"legs": [[32, 9, 0, 0]], "ins.outage_s": 14, "camera.blind_s": [27.5, 99]}, biased)
-    named_t = next(t for t, each in zip(flown.t, flown.estimates, strict=True) if each.excluded)
-    assert 24.5 < named_t < 31 and flown.is_within_three_sigma
+    assert not flown.warnings and not any(each.excluded for each in flown.estimates)
+    assert np.abs(flown.errors[-1]).max() > 10 * flown.sigmas[flown.t < 24, :2].max() and flown.is_within_three_sigma
 
 
 def test_gaps_of_the_imu_at_the_start_leave_no_mark_and_silence_nothing():

@@ -19,6 +19,7 @@ from vio_nav.estimation.sources import BY_NAME
 SURE = 0.99  # the probability of a fault that raises the alarm, and of one source that ends the wait
 LIKELY = 0.02  # the probability from which a rival is loosened too
 LONGEST_WAIT_S, SHORTEST_WAIT_S = 3.0, 0.7
+LONGEST_LEAD_S = 2.0  # by which a fault may have begun before its likeliest onset: the probes lie this far apart
 
 
 class Loosen(NamedTuple):
@@ -79,13 +80,23 @@ class FaultTest:
         if t - self._alarm_t < max(SHORTEST_WAIT_S if is_isolated else LONGEST_WAIT_S, patience_s):
             return []
         first, named, bias = likely[0].source, likely[:1] if is_isolated else likely, self._bias(likely[0].source)
-        # Variances in proportion to the probabilities keep the mixture's moments, where no data can tell the rivals.
-        self._log.amend([(each.onset_t, Loosen(each.source, each.size * each.probability**0.5, t)) for each in likely])
+        self._log.amend([change for each in likely for change in self._loosenings(each, t)])
         if likely[0].size < BY_NAME[first].ordinary:
             self._unnamed.setdefault(first, (named, bias.mean))
             return []
         self._named[first] = None
         return named
+
+    def _loosenings(self, suspect: Suspect, t: float) -> list[tuple[float, Loosen]]:
+        """Return the events that allow for a suspect's fault, and their times.
+
+        A variance in proportion to the probability keeps the mixture's moments, where no data can tell the rivals. Half
+        of it comes before the onset, which is the less certain the longer the fault took to show. Otherwise what the
+        fault did before then would be blamed on another source.
+        """
+        lead_s = min((self._alarm_t - suspect.onset_t) / 2, LONGEST_LEAD_S)
+        size = suspect.size * math.sqrt(suspect.probability / 2)
+        return [(onset_t, Loosen(suspect.source, size, t)) for onset_t in (suspect.onset_t - lead_s, suspect.onset_t)]
 
     def _follow_up(self, t: float) -> list[Suspect]:
         """Readmit each source whose bias is gone, and name one whose bias has since outgrown the ordinary."""
