@@ -100,14 +100,14 @@ def test_fixes_that_creep_away_are_named_and_sigma_falls_again_when_they_return(
     assert "gnss_strays" in flown.warnings and flown.estimates[-1].located.covariance[1, 1] < 3**2
 
 
-def test_a_track_that_creeps_away_from_good_fixes_is_named_and_covered():
+def test_a_velocity_that_creeps_away_from_good_fixes_is_named():
     def too_fast(t, sample):
         is_velocity = isinstance(sample, Velocity)
         return sample._replace(vector=tuple(1.2 * each for each in sample.vector)) if is_velocity else sample
 
     flight = flight_of(AIDED)
     flown = fly(flight, too_fast)
-    assert "gnss_strays" in flown.warnings and on_earth(flight, flown)[1].mean() > 0.9
+    assert flown.warnings == {"velocity"} and on_earth(flight, flown)[1].mean() > 0.9
 
 
 def test_first_fixes_that_were_wrong_move_the_place_and_not_odom():

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
+from vio_nav.core import rotations
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.sensors.sensor import Measurement
 from vio_nav.estimation.state import KEYFRAME_STATES, ZOOM
@@ -39,10 +40,10 @@ class Innovation(NamedTuple):
         return float(np.linalg.norm(self.change[3:]))
 
 
-def last_move(belief: Gaussian) -> Gaussian:
+def last_move(belief: Gaussian, move: np.ndarray = LAST_MOVE) -> Gaussian:
     """Return the change of position (3), attitude (3) and zoom between the two newest keyframes."""
     last = slice(-2 * KEYFRAME_STATES, None)
-    return Gaussian(LAST_MOVE.dot(belief.mean[last]), LAST_MOVE.dot(belief.covariance[last, last]).dot(LAST_MOVE.T))
+    return Gaussian(move.dot(belief.mean[last]), move.dot(belief.covariance[last, last]).dot(move.T))
 
 
 def innovation_of(before: Gaussian, after: Gaussian) -> Innovation:
@@ -53,11 +54,16 @@ def innovation_of(before: Gaussian, after: Gaussian) -> Innovation:
 
 
 def as_measurement(before: Gaussian, after: Gaussian) -> Measurement:
-    """Return the measurement of the last move that would change one Gaussian into the other."""
-    size, before, after = len(before.mean), last_move(before), last_move(after)
+    """Return the measurement of the last move that would change one Gaussian into the other.
+
+    Tracks show the travel in the camera's own axes, so an error of the attitude before the move shows in it too.
+    """
+    size, move = len(before.mean), LAST_MOVE.copy()
+    move[:3, 3:6] = rotations.skew(last_move(before).mean[:3])
+    before, after = last_move(before, move), last_move(after, move)
     left, axes = eigh(after.covariance, before.covariance + 1e-12 * np.eye(len(LAST_MOVE)))  # `before` is I along these
     is_measured = left < 1 - LEAST_GAIN
     left, axes = np.maximum(left[is_measured], 1e-9), axes[:, is_measured]
     H = np.zeros((len(left), size))
-    H[:, -2 * KEYFRAME_STATES :] = axes.T.dot(LAST_MOVE)
+    H[:, -2 * KEYFRAME_STATES :] = axes.T.dot(move)
     return Measurement((after.mean - before.mean).dot(axes) / (1 - left), H, left / (1 - left))
