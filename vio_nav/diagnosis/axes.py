@@ -1,4 +1,4 @@
-"""The one wrong unit, axis or mount that explains why the images, the gyro and the attitude turn differently.
+"""Isolates the wrong unit, axis or mount by which the images, the gyro and the attitude show different rotations.
 
 Where two of the three agree, the third is at fault. A mirrored image turns as
 that of a camera facing the other way would.
@@ -37,6 +37,8 @@ UNEXPLAINED = Finding(
 
 
 class Comparison:
+    """Compares the rotation of the images, the gyro and the attitude, and names the fault that explains a mismatch."""
+
     def __init__(self, changes: Changes, pull: gravity.Gravity, R_bc: np.ndarray) -> None:
         self._changes, self._gravity, self._axis = changes, pull, R_bc[:, 2]
         images, gyro, attitude, _, interval_s = changes
@@ -51,7 +53,7 @@ class Comparison:
 
     @property
     def is_unrelated(self) -> bool:
-        """Whether the aircraft has rocked for long enough to tell, and no turn or mirror maps that on the images."""
+        """Whether the aircraft has rocked for long enough, and no rotation or reflection maps that onto the images."""
         seen, pair = self.seen, clipped(self._felt, self._changes.images)
         if not (seen and pair and AMPLE_S < seen.seconds < 2 * AMPLE_S):  # later, the scene is the likelier cause
             return False
@@ -85,7 +87,7 @@ class Comparison:
         return None
 
     def _gimbal(self) -> Finding | None:
-        """Most gimbals follow the heading, so only the tilt counts."""
+        """Detect a camera on a gimbal. Most gimbals follow the heading, so only the tilt counts."""
         up, pair = self._gravity.up(), clipped(self._felt, self._changes.images)
         if not (pair and self.seen and self.seen.seconds > LEAST_S):
             return None

@@ -1,4 +1,4 @@
-"""Faults of the camera that show in how the tracks miss their fit."""
+"""Detects a wrong lens calibration and a vibrating rolling shutter, from the residuals of the tracks."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The one object through which the estimator has its set-up checked.
+"""Runs all the checks of the set-up for the estimator.
 
 A fault of the set-up sets off other warnings, often before it can be told itself. So those are held until the set-up is
 found sound, or for some seconds, and are left out if a cause is found.
@@ -28,7 +28,7 @@ BATCH_S, MOST_MOTIONS = 0.45, 100  # frames are worked through together, at a th
 
 
 class SetupChecks:
-    """It outlasts a restart of the filter, but not a jump of the clock."""
+    """Collects samples and tracks, and reports set-up faults. It outlasts a filter restart, but not a clock jump."""
 
     def __init__(self, R_bc: np.ndarray, time_offset_s: float, notices: Notices) -> None:
         self._R_bc, self._offset_s, self._notices = R_bc, time_offset_s, notices

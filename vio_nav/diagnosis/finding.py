@@ -1,4 +1,4 @@
-"""A fault of the set-up, and the warnings that any such fault may set off."""
+"""Defines a finding about the set-up, and the warnings that are symptoms of one."""
 
 from typing import NamedTuple
 

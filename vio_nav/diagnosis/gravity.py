@@ -1,4 +1,4 @@
-"""Which way is up in the body, by the accelerometer and by the attitude."""
+"""Checks the direction and size of gravity in the body, by the accelerometer and by the attitude."""
 
 import math
 from collections import deque

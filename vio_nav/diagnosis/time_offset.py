@@ -1,4 +1,4 @@
-"""The time offset between the camera and the IMU, from the rotation that both the gyro and the images show.
+"""Estimates the time offset between the camera and the IMU, from the rotation that the gyro and the images show.
 
 Travel moves the image too, but smoothly. So what is compared is the change of the turn from one frame to the next.
 """

@@ -1,4 +1,4 @@
-"""Whether the stamps of the inputs can be what they claim, and come often enough."""
+"""Checks that the inputs' stamps are plausible, and that their rates suffice."""
 
 import math
 from collections import defaultdict, deque
@@ -18,7 +18,7 @@ SHORTEST_GAP_S, MOST_IN_GAPS, FEWEST_GAPS = 0.05, 0.3, 3
 
 
 def misscaled(times: Sequence[float], name: str) -> Finding | None:
-    """Stamps whose fraction is in the wrong unit crowd into the first millisecond of each second."""
+    """Detect stamps whose fraction is in the wrong unit: they crowd into the first millisecond of each second."""
     if not times or any(t % 1 > 1e-3 for t in reversed(times)):
         return None
     fraction, count = max(t % 1 for t in times), len({math.floor(t) for t in times})

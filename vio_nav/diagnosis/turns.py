@@ -1,4 +1,4 @@
-"""The aircraft's rotation as three witnesses tell of it: the images, the gyro and the attitude.
+"""Measures the aircraft's rotation from three redundant sources: the images, the gyro and the attitude.
 
 Travel moves the image too, and a gyro has a bias, but both change slowly. So what is compared is a second difference:
 by how much the turn over one short span exceeds that over the span before.
@@ -21,7 +21,7 @@ RIDGE = 1e-9 * np.eye(4)
 
 
 class Step(NamedTuple):
-    """From one frame to the next."""
+    """The rotation that the images show from one frame to the next."""
 
     start_t: float
     t: float
@@ -29,7 +29,10 @@ class Step(NamedTuple):
 
 
 class ImageSteps:
-    """From the tracks that two frames share, if enough: over trees, the dominant plane leaps between depths."""
+    """Measures the rotation between frames.
+
+    It uses the tracks that both share, if there are enough: over trees, the dominant plane leaps between depths.
+    """
 
     def __init__(self) -> None:
         self._last: tuple[float, Tracks] | None = None
@@ -61,7 +64,7 @@ def _fitted_turn(before: np.ndarray, now: np.ndarray) -> np.ndarray:
 
 
 class Angles:
-    """The integral of one witness's rate about the body's axes. Rows hold time, three angles and the gaps so far."""
+    """The integral of one source's rate about the body's axes. Rows hold time, three angles and the gaps so far."""
 
     def __init__(self) -> None:
         self.rows = np.zeros((0, 5))
@@ -88,7 +91,7 @@ class Angles:
 
 
 class Changes(NamedTuple):
-    """(n, 3) each, at the same times, in the body frame that the settings give."""
+    """Each source's second differences (n, 3), at the same times, in the body frame that the settings give."""
 
     images: np.ndarray
     gyro: np.ndarray
@@ -98,7 +101,7 @@ class Changes(NamedTuple):
 
 
 class Turns:
-    """Samples are only queued as they come, and `fold` works through them together."""
+    """Integrates the rotation of each source. Samples are queued as they come, and `fold` processes them together."""
 
     def __init__(self, R_bc: np.ndarray) -> None:
         self._R_bc = R_bc
@@ -167,7 +170,7 @@ def _with_yaw_negated(quaternions: np.ndarray) -> np.ndarray:
 
 
 class Relation(NamedTuple):
-    """How one witness's changes follow from another's: `told` is about `gain * matrix @ reference`.
+    """The linear fit of one source's changes to another's: `told` is about `gain * matrix @ reference`.
 
     The arrays are along the three principal directions of the motion, the strongest first.
     """

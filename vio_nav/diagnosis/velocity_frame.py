@@ -1,4 +1,4 @@
-"""Whether the velocity is in the frame that it was read in.
+"""Tests whether the velocity is in the frame that the settings give.
 
 The aircraft rocks. A velocity in the wrong frame then changes in ways that the accelerometer does not feel, even on a
 straight line, and the same numbers read in the right frame do not.

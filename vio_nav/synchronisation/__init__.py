@@ -1,1 +1,1 @@
-"""Samples put in time order, and read at the moments of the frames."""
+"""Puts samples on one clock and in time order, and interpolates them at the frames' times."""

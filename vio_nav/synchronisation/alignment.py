@@ -1,4 +1,7 @@
-"""Time alignment: frames wait here for the inertial samples that bracket them. Only stamps count, never the clock."""
+"""Aligns frames with inertial data: each frame waits for the samples that bracket it.
+
+Only stamps count, never the clock.
+"""
 
 import copy
 import math
@@ -29,7 +32,7 @@ MOST_WAITING_FRAMES = 64
 
 
 class Motion(NamedTuple):
-    """What the sensors say at time t, uncorrected and in the world frame. A stale input is held, or made up."""
+    """The sensors' readings at time t, uncorrected and in the world frame. A stale input is held, or made up."""
 
     t: float
     dt: float  # since the previous Motion; zero for the first
@@ -53,7 +56,7 @@ class Motion(NamedTuple):
 
 
 class TimedFrame(NamedTuple):
-    """A frame, and what the INS says at the moment of its exposure, `offset_s` after its stamp."""
+    """A frame with the INS's readings at its exposure, `offset_s` after its stamp."""
 
     frame: Frame
     offset_s: float
@@ -64,6 +67,8 @@ class TimedFrame(NamedTuple):
 
 
 class Aligner:
+    """Buffers samples, and hands out time steps in order once their data has arrived."""
+
     def __init__(self, notices: Notices, needs_all: bool = True) -> None:
         """Begin with no samples.
 
@@ -84,7 +89,7 @@ class Aligner:
 
     @property
     def has_work(self) -> bool:
-        """False where `pop` would surely do nothing, which is quicker to tell."""
+        """Whether `pop` may have anything to do. It is quicker than calling `pop`."""
         if self._t is None:
             return True
         newest = max(self._newest.values(), default=0)

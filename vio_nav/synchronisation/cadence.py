@@ -1,4 +1,4 @@
-"""The exposure times of a camera with a steady frame rate, whose images are stamped on arrival.
+"""Recovers the exposure times of a camera with a steady frame rate, whose images are stamped on arrival.
 
 A delay is never negative, so the exposures lie on the lower envelope of the stamps. A camera that is truly triggered
 at uneven times can have the same stamps. The images tell them apart: the view moves evenly in the true time.

@@ -1,4 +1,4 @@
-"""All stamps step while the data runs on, as at a computer's first time synchronisation. The step is taken out.
+"""Removes a step that all stamps take while the data runs on, as at a computer's first time synchronisation.
 
 By the stamps alone that is a gap, or another recording. The images tell: the next one goes on where the last left off.
 """

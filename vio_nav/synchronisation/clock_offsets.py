@@ -1,4 +1,4 @@
-"""Sources that are stamped on a clock of their own, such as GPS time or the time since boot, put on the camera's.
+"""Moves sources that are stamped on their own clock, such as GPS time or the time since boot, onto the camera's.
 
 Samples that arrive together were measured together, to within their latency. So the order of arrival gives the offset:
 the IMU's against the images, at the start, and any other source's against the IMU, at any time.
@@ -35,7 +35,10 @@ class ClockOffsets:
         return self._offsets_s[RawImu]
 
     def removed(self, sample: Sample) -> list[Sample]:
-        """Give the samples to go on with. One that is far from the others is held until its clock is known."""
+        """Return the samples that are ready, less their clocks' offsets.
+
+        One that is far from the others is held until its clock is known.
+        """
         if self._early is not None:
             return self._at_start(sample, self._early)
         if isinstance(sample, Frame):
@@ -84,7 +87,7 @@ class ClockOffsets:
             self._imu_t, self._imu_interval_s = sample.t, abs(sample.t - self._imu_t)
 
     def _has_judged(self, kind: type, leads: list[Lead]) -> bool:
-        """Tell whether there are leads enough. If both clocks ran at one pace meanwhile, take their offset."""
+        """Tell whether there are enough measurements of an offset, and adopt it if both clocks ran at one rate."""
         span_s = abs(leads[-1][0].t - leads[0][0].t) if leads else 0.0
         if len(leads) < FEWEST_LEADS or (span_s < EVIDENCE_S and len(leads) < MOST_HELD):
             return False

@@ -1,4 +1,4 @@
-"""Inertial stamps that step while the camera's run on, as when a time synchronisation converges.
+"""Removes steps of the inertial stamps against the camera's, as when a time synchronisation converges.
 
 A gap in a stream looks the same by its own stamps. But in a gap the images go on arriving, and in a step they do not.
 """
@@ -36,7 +36,7 @@ class ClockSteps:
         return self._offsets.imu_offset_s + self._stepped_s
 
     def steadied(self, sample: Sample) -> list[Sample]:
-        """Give the samples to go on with, on the camera's clock: less each source's offset, and less its steps."""
+        """Return the samples that are ready, on the camera's clock: less each source's offset and steps."""
         return [steady for each in self._offsets.removed(sample) for steady in self._without_steps(each)]
 
     @property

@@ -1,4 +1,4 @@
-"""A camera driver that hands out old images under new stamps. To vision they would be a hover, or a step back."""
+"""Detects a camera driver that repeats old images under new stamps, which would look like a hover or a step back."""
 
 import math
 
@@ -49,7 +49,7 @@ class FrozenCamera:
         return shot._replace(frame=shot.frame._replace(image=np.zeros_like(image)))
 
     def _has_returned(self, image: np.ndarray) -> bool:
-        """Tell whether it is far from the last image and all but an earlier one, as a repeat is after a lossy encoder.
+        """Detect a repeat after a lossy encoder: an image unlike the last one, and nearly equal to an earlier one.
 
         Only which of two pixels is the brighter counts, as in a census transform. No exposure or gain reverses that.
         """

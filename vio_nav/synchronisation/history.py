@@ -1,4 +1,4 @@
-"""Recent samples of everything but the camera, readable at any time between their samples."""
+"""Stores the recent samples of every sensor but the camera, and interpolates them at any time."""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -59,7 +59,7 @@ class Series(Generic[S]):
             self.forget_before(times[MOST_SAMPLES // 10])
 
     def forget_before(self, t: float) -> None:
-        """Keeps the last sample at or before t."""
+        """Drop old samples, keeping the last one at or before t."""
         count = max(bisect_right(self.times, t) - 1, 0)
         del self.times[:count], self.samples[:count]
 
@@ -113,7 +113,10 @@ class History:
             series.samples.clear()
 
     def imu_span(self, start: float, end: float) -> ImuSpan | None:
-        """None if there is a gap. Readings change linearly between samples, and are held beyond the last."""
+        """Resample the IMU from `start` to `end`, or return None if it has a gap.
+
+        Readings change linearly between samples, and are held beyond the last.
+        """
         times, low, high = self.imu.times, min(start, end), max(start, end)
         first = max(bisect_right(times, min(low, end - SWEEP_S)) - 1, 0)
         near = slice(first, bisect_left(times, max(high, end + SWEEP_S)) + 1)
@@ -179,7 +182,10 @@ class History:
         return before.metres + share * (after.metres - before.metres)
 
     def aided(self, t: float) -> bool | None:
-        """None if nothing has told. A receiver that falls silent counts as lost."""
+        """Tell whether GNSS aids the INS at t, or return None if nothing has said.
+
+        A receiver that falls silent counts as lost.
+        """
         i = bisect_right(self.aiding.times, t)
         if i == 0:
             return None

@@ -1,4 +1,4 @@
-"""How far the view has moved between two images, by the phase correlation of small copies."""
+"""Measures the shift between two images, by the phase correlation of small copies."""
 
 import math
 

@@ -1,1 +1,1 @@
-"""Camera model, ORB matching and sub-pixel tracking."""
+"""Feature detection, matching, sub-pixel tracking and place recognition."""

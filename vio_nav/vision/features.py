@@ -1,4 +1,4 @@
-"""ORB features, spread over the image, and their descriptor matches."""
+"""Detects ORB features spread over the image, and matches their descriptors."""
 
 import math
 from collections.abc import Sequence
@@ -19,6 +19,8 @@ STRONGEST_THRESHOLD, WEAKEST_THRESHOLD = 40, 4  # FAST, in grey levels
 
 @dataclass(frozen=True, eq=False)
 class Effort:
+    """Parameters of feature detection and matching."""
+
     count: int
     levels: int
     halved: bool  # detect in the half-size image
@@ -41,12 +43,15 @@ class Features(NamedTuple):
 
 
 class View:
-    """One image, with its features found on first use."""
+    """One image, whose features are detected on first use."""
 
     def __init__(
         self, image: np.ndarray, camera: Camera, clear: np.ndarray | None = None, angle_deg: float = 0.0
     ) -> None:
-        """`clear` is a mask of any size, which is zero where no feature is wanted. `angle_deg` steers descriptors."""
+        """Wrap an image.
+
+        `clear` is a mask of any size, which is zero where no feature is wanted. `angle_deg` steers descriptors.
+        """
         self.image, self.camera, self._clear, self.angle_deg = image, camera, clear, angle_deg
         self._spare = np.zeros((0, 2))
         self.half = cv2.pyrDown(image)
@@ -66,12 +71,15 @@ class View:
 
     @property
     def has_shading(self) -> bool:
-        """Whether it has blotches, as ground out of focus does. Haze has at most a lens's smooth falling off."""
+        """Whether the image has coarse texture, as defocused ground does.
+
+        Haze has at most a lens's smooth vignetting.
+        """
         sketch = cv2.resize(self.half, (16, 12), interpolation=cv2.INTER_AREA).astype(np.float32)
         return float(np.abs(cv2.Laplacian(sketch, cv2.CV_32F)[1:-1, 1:-1]).mean()) > SHADING
 
     def corners(self, effort: Effort) -> np.ndarray:
-        """Its features in the image plane, and then the next best corners, which got no descriptor."""
+        """Return the features in the image plane, followed by the next best corners, which got no descriptor."""
         plane = self.features(effort).plane
         if not effort.steered:
             return plane
@@ -80,7 +88,7 @@ class View:
 
 
 def east_in_image(R_wc: np.ndarray) -> float:
-    """The angle in degrees at which east runs through the middle of the image, as a keypoint's is counted."""
+    """Return the direction of east at the image's centre, in degrees, counted as a keypoint's angle is."""
     (x, y, z), _, (up_x, up_y, up_z) = R_wc.tolist()
     lean = z / min(up_z, -0.1)
     return math.degrees(math.atan2(y - up_y * lean, x - up_x * lean)) % 360
@@ -89,7 +97,10 @@ def east_in_image(R_wc: np.ndarray) -> float:
 def detect(
     image: np.ndarray, effort: Effort, clear: np.ndarray | None, angle_deg: float | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Pixels, descriptors, and the pixels of spare corners. `angle_deg` steers every descriptor alike."""
+    """Detect features, and return their pixels, their descriptors and the pixels of spare corners.
+
+    `angle_deg` steers every descriptor alike.
+    """
     mask = None if clear is None else cv2.resize(clear, image.shape[::-1], interpolation=cv2.INTER_NEAREST)
     orb = cv2.ORB.create(8 * effort.count, 1.25, effort.levels, edgeThreshold=8, scoreType=cv2.ORB_FAST_SCORE)
 
@@ -117,7 +128,7 @@ def detect(
 
 
 def _threshold(image: np.ndarray, gain: float, mask: np.ndarray | None) -> int:
-    """A FAST threshold that follows the image's local contrast, so that exposure does not set the feature count."""
+    """Choose a FAST threshold from the local contrast, so that exposure does not set the feature count."""
     rows = image[::8]
     if rows.shape[1] <= 3:
         return WEAKEST_THRESHOLD
@@ -129,7 +140,7 @@ def _threshold(image: np.ndarray, gain: float, mask: np.ndarray | None) -> int:
 
 
 def spread(pixels: np.ndarray, merit: np.ndarray, cell_px: float) -> np.ndarray:
-    """Indices in an order that takes the best point of every grid cell, then every second best, and so on."""
+    """Order points for even coverage: the indices of each grid cell's best, then of each second best, and so on."""
     best_first = (-merit).argsort(kind="stable")
     column, row = (pixels / cell_px).astype(np.int16).T  # 16 bits are sorted by radix
     cell = (row * 128 + column)[best_first]
@@ -140,7 +151,7 @@ def spread(pixels: np.ndarray, merit: np.ndarray, cell_px: float) -> np.ndarray:
 
 
 def match(before: Features, now: Features, ratio: float) -> tuple[np.ndarray, np.ndarray]:
-    """Index pairs of the distinctive, one-to-one descriptor matches."""
+    """Match descriptors one to one with Lowe's ratio test, and return the index pairs."""
     if min(len(before.pixels), len(now.pixels)) < 2:
         return np.zeros(0, int), np.zeros(0, int)
     distance, index = cv2.batchDistance(before.descriptors, now.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=2)
@@ -154,7 +165,7 @@ def match(before: Features, now: Features, ratio: float) -> tuple[np.ndarray, np
 
 
 def nearest(points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each of `points` (n, 2): the distance to the nearest of `among` (m, 2), and its index."""
+    """Find each of `points` (n, 2) its nearest neighbour in `among` (m, 2), and return distances and indices."""
     if not len(points) or not len(among):
         return np.full(len(points), np.inf), np.zeros(len(points), int)
     excess = points.dot(-2 * among.T)

@@ -1,4 +1,4 @@
-"""What is fixed to the camera, such as legs, propellers and burnt-in text: it stays put while the rest moves."""
+"""Masks what is fixed to the camera, such as legs, propellers and burnt-in text, which stay put as the ground moves."""
 
 from functools import lru_cache
 from pathlib import Path
@@ -21,7 +21,7 @@ MARGIN = np.ones((3, 3), np.uint8)  # cells: a patch must not reach the part
 
 @lru_cache(maxsize=1)
 def read_mask(file: str) -> np.ndarray:
-    """255 where the view is to be ignored."""
+    """Read a mask image, and return it with 255 where the view is to be ignored."""
     try:
         data = np.frombuffer(Path(file).read_bytes(), np.uint8)
         image = cv2.imdecode(data, cv2.IMREAD_GRAYSCALE) if len(data) else None
@@ -35,6 +35,8 @@ def read_mask(file: str) -> np.ndarray:
 
 
 class FixedParts:
+    """Learns which cells of the image are fixed to the camera, and joins them with the user's mask."""
+
     def __init__(self, mask_file: str = "") -> None:
         self.clear: np.ndarray | None = None  # 255 for each cell that shows the ground; None if all do
         self._given = read_mask(mask_file) if mask_file else None
@@ -65,7 +67,10 @@ class FixedParts:
         return self.clear[row, column] > 0
 
     def learn(self, before: View, now: View, homography: np.ndarray) -> None:
-        """`homography` is the least that the ground has moved from one view to the other."""
+        """Update the mask from two views.
+
+        `homography` is the least that the ground has moved from one view to the other.
+        """
         shift = warp(homography, self._cells) - self._cells
         moved = (np.hypot(*shift.T) * now.camera.focal > MOVED_PX).reshape(self._likeness.shape)
         if not moved.any():

@@ -1,4 +1,7 @@
-"""Geometric checks of matches, and bearings turned level. All points are (n, 2) image-plane coordinates."""
+"""Verifies matches geometrically, and projects bearings onto level ground.
+
+All points are (n, 2) image-plane coordinates.
+"""
 
 from typing import NamedTuple
 
@@ -54,7 +57,10 @@ def verify(before: np.ndarray, now: np.ndarray, tolerance: float) -> Link | None
 
 
 def verify_moving_first(before: np.ndarray, now: np.ndarray, tolerance: float) -> Link | None:
-    """If a good part of the view moves as one, that is the ground, even if more of it stands still."""
+    """Verify the moving matches first.
+
+    A good part of the view that moves as one is the ground, even if more of it stands still.
+    """
     moving = lengths(now - before) > tolerance
     count = np.count_nonzero(moving)
     if len(before) - count >= FEWEST_MATCHES and count >= max(2 * FEWEST_MATCHES, LEAST_MOVING * len(before)):
@@ -75,7 +81,7 @@ def epipolar_inliers(before: np.ndarray, now: np.ndarray, tolerance: float) -> n
 
 
 def _is_plausible(homography: np.ndarray, x: float, y: float) -> bool:
-    """Whether the map neither mirrors, nor crushes, nor stretches the ground around this point."""
+    """Test that the homography neither mirrors, crushes nor stretches the ground around this point."""
     (ux, uy, u1), (vx, vy, v1), (wx, wy, w1) = homography.tolist()
     u, v, w = ux * x + uy * y + u1, vx * x + vy * y + v1, wx * x + wy * y + w1
     a, b, c, d = ux * w - u * wx, uy * w - u * wy, vx * w - v * wx, vy * w - v * wy  # its Jacobian, times w^2
@@ -84,9 +90,9 @@ def _is_plausible(homography: np.ndarray, x: float, y: float) -> bool:
 
 
 def level(plane: np.ndarray, R_wc: np.ndarray) -> np.ndarray:
-    """Metres east and north for each metre down along each bearing. NaN for a bearing near or above the horizon.
+    """Project bearings onto level ground, as metres east and north for each metre down.
 
-    Takes (..., n, 2) points with (..., 3, 3) attitudes.
+    NaN for a bearing near or above the horizon. Takes (..., n, 2) points with (..., 3, 3) attitudes.
     """
     rays = R_wc[..., :2] @ plane.swapaxes(-1, -2) + R_wc[..., 2:]
     east, north, down = rays[..., :1, :], rays[..., 1:2, :], -rays[..., 2:, :]
@@ -106,12 +112,12 @@ def facing(R_wc: np.ndarray) -> np.ndarray:
 
 
 def parallax(before: np.ndarray, now: np.ndarray, R_now_before: np.ndarray) -> float:
-    """The median image motion that the camera's rotation does not explain."""
+    """Return the median image motion that the camera's rotation does not explain."""
     return median(lengths(warp(R_now_before, before) - now))
 
 
 def shared(ids: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Indices into two ascending id arrays of the ids that both hold."""
+    """Intersect two ascending id arrays, and return the common ids' indices in each."""
     if not len(among):
         return np.zeros(0, int), np.zeros(0, int)
     at = among.searchsorted(ids)
@@ -120,7 +126,7 @@ def shared(ids: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def median(values: np.ndarray) -> float:
-    """The upper median of a 1-D array, at a tenth of np.median's cost."""
+    """Return the upper median of a 1-D array, at a tenth of np.median's cost."""
     middle, values = len(values) // 2, values.copy()
     values.partition(middle)
     return float(values[middle])

@@ -1,4 +1,4 @@
-"""Which matches are the ground's, where two motions share the image. RANSAC would take the majority."""
+"""Selects the ground's matches where two motions share the image. RANSAC would take the majority."""
 
 from enum import Enum
 from typing import NamedTuple, Protocol
@@ -19,16 +19,18 @@ MOST_CANDIDATES = 30
 
 
 class Prediction(Protocol):
-    """Where fixed ground must show, by the motion since the last keyframe."""
+    """Predicts where static ground must appear, from the motion since the last keyframe."""
 
     homography: np.ndarray  # of the ground level
     tolerance: float  # of what all matches miss alike, because the motion is uncertain
 
     def misses(self, before: np.ndarray, now: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By how much each match misses that of a fixed point at any likely depth, as x + iy, and its own slack."""
+        """Return each match's residual from a static point at any likely depth, as x + iy, and its tolerance."""
 
 
 class Layers(Enum):
+    """The outcome of segmenting the matches by their motion."""
+
     ONE = "nothing speaks against the matches"
     TWO = "they fit the prediction, and others in the view do not"
     RIVALS = "two motions share the view, and the prediction tells neither to be the ground"
@@ -44,7 +46,7 @@ class Matches(NamedTuple):
 def select(
     views: tuple[View, View], points: np.ndarray, matches: Matches, prediction: Prediction
 ) -> tuple[Matches, np.ndarray, Layers]:
-    """The matches to go on with, and where those are that were left out as moving."""
+    """Segment the matches, and return those to use, the positions of those left out as moving, and the outcome."""
     found, good, _ = matches
     misses, slack = prediction.misses(points, found)
     tolerance = SPREAD * slack + prediction.tolerance
@@ -73,7 +75,7 @@ def select(
 
 
 def _motion(misses: np.ndarray, slack: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """The largest group of matches that miss the prediction alike."""
+    """Find the largest cluster of matches with like residuals from the prediction."""
     if not among.any():
         return among
     candidates = misses[among][:: among.sum() // MOST_CANDIDATES + 1]
@@ -84,7 +86,10 @@ def _motion(misses: np.ndarray, slack: np.ndarray, among: np.ndarray) -> np.ndar
 def _split(
     misses: np.ndarray, good: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """The two groups in full, if a gap parts them. One motion, seen through a poor lens or in trees, has none."""
+    """Return both clusters in full if a gap separates them, or else None.
+
+    One motion, seen through a poor lens or in trees, has none.
+    """
     a, b = misses[first].mean(), misses[second].mean()
     first, second, between = (good & (np.abs(misses - each) < abs(a - b) / 4) for each in (a, b, (a + b) / 2))
     is_clear = between.sum() < GAP * min(first.sum(), second.sum()) and (first | second).sum() > EXPLAINED * good.sum()

@@ -1,5 +1,7 @@
-"""Whether what is tracked keeps its looks. Ground does for seconds. Foam, waves and smoke can be followed from one
-keyframe to the next, but their patches no longer match those of a few keyframes ago.
+"""Tests whether the tracked texture persists.
+
+Ground keeps its appearance for seconds. Foam, waves and smoke can be followed from one keyframe to the next, but their
+patches no longer match those of a few keyframes ago.
 """
 
 from typing import NamedTuple
@@ -35,7 +37,7 @@ class PersistenceTest:
         self._tested_t = -np.inf
 
     def take(self, t: float, view: View, ids: np.ndarray, points: np.ndarray, step: np.ndarray) -> Persistence | None:
-        """Each keyframe, with its tracks and the homography from the one before."""
+        """Add a keyframe with its tracks and the homography from the one before, and run the test if it is due."""
         kept = [each._replace(homography=step.dot(each.homography)) for each in self._earlier if t - each.t < LONGEST_S]
         self._earlier = [*kept, _Earlier(t, view, ids, points, np.eye(3))]
         if t - self._tested_t < INTERVAL_S:

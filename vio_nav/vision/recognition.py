@@ -1,4 +1,4 @@
-"""Whether two images, taken long apart, show the same ground, and whether they would also fit another way.
+"""Place recognition: tests whether two images taken long apart show the same ground, and whether the match is unique.
 
 Attitude and height are known well enough to describe both images north up and at one resolution. That holds from any
 heading, and is far more selective than ORB's own invariance.
@@ -27,6 +27,8 @@ SCALE_STEP = 1.05
 
 @dataclass
 class Sight:
+    """An image and its attitude, with features cached by scale."""
+
     image: np.ndarray
     camera: Camera
     R_wc: np.ndarray
@@ -34,7 +36,7 @@ class Sight:
     _features: dict[tuple[int, Effort], Features] = field(default_factory=dict)
 
     def features(self, reduction: float, effort: Effort) -> Features:
-        """In the image made smaller by `reduction`, and described north up."""
+        """Detect features in the image shrunk by `reduction`, with descriptors oriented north up."""
         steps = round(math.log(reduction, SCALE_STEP))
         if (steps, effort) not in self._features:
             image, scale = self.image, SCALE_STEP**-steps
@@ -54,7 +56,7 @@ class Comparison(NamedTuple):
 
 
 def compare(old: Sight, new: Sight, depths: tuple[float, float], effort: Effort) -> Comparison:
-    """`depths` are the heights of the two cameras above that ground."""
+    """Match two sights of the ground. `depths` are the heights of the two cameras above that ground."""
     metres_px = depths[0] / old.camera.focal, depths[1] / new.camera.focal
     common = max(max(metres_px), min(metres_px) * (2 if effort.halved else 1))
     before, now = old.features(common / metres_px[0], effort), new.features(common / metres_px[1], effort)
@@ -76,7 +78,10 @@ def compare(old: Sight, new: Sight, depths: tuple[float, float], effort: Effort)
 
 
 def repeats(before: Features, now: Features, homography: np.ndarray, tolerance: float) -> bool:
-    """Whether the two would also fit another way. Where ground repeats, many look-alikes miss the fit by one step."""
+    """Test for perceptual aliasing: whether the two images would also fit another way.
+
+    Where ground repeats, many look-alikes miss the fit by one step.
+    """
     distance, index = cv2.batchDistance(
         now.descriptors, before.descriptors, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=NEIGHBOURS
     )

@@ -1,4 +1,4 @@
-"""Sub-pixel matches: Lucas-Kanade alignment of patches, each with its own affine warp, gain and offset.
+"""Refines matches to sub-pixel accuracy by Lucas-Kanade alignment, with an affine warp, gain and offset a patch.
 
 OpenCV's tracker only translates patches, which biases it under rotation, zoom and exposure changes.
 """
@@ -18,7 +18,7 @@ SETTLED_PX = 0.15
 
 
 def _grid(radius: int) -> np.ndarray:
-    """(3, side^2): the homogeneous offsets of a square patch, row by row."""
+    """Return the homogeneous offsets (3, side^2) of a square patch, row by row."""
     y, x = np.mgrid[-radius : radius + 1, -radius : radius + 1]
     return np.array([x.ravel(), y.ravel(), np.ones(x.size)], dtype=np.float32)
 
@@ -50,7 +50,7 @@ def refine(
 
 
 def _affine(stencils: np.ndarray) -> np.ndarray:
-    """(..., 2, 3) maps from patch offsets to pixels, from the pixels (..., 3, 2) of two unit steps and the centre."""
+    """Build the maps (..., 2, 3) from patch offsets to pixels, given the pixels (..., 3, 2) of two steps and centre."""
     stencils[..., :2, :] -= stencils[..., 2:, :]
     return np.ascontiguousarray(np.swapaxes(stencils, -1, -2), dtype=np.float32)
 
@@ -63,7 +63,10 @@ def _sample(image: np.ndarray, affine: np.ndarray, grid: np.ndarray) -> np.ndarr
 def _align(
     before: np.ndarray, now: np.ndarray, source: np.ndarray, target: np.ndarray, iterations: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Inverse compositional alignment. Moves `target` in place; returns its centres, the good ones, and variances."""
+    """Align patches by the inverse compositional method.
+
+    Moves `target` in place; returns its centres, the good ones, and variances.
+    """
     n = len(source)
     bordered = _sample(before, source, BORDERED_PATCH).reshape(n, SIDE + 2, SIDE + 2)
     basis = np.empty((n, 3, SIDE, SIDE), np.float32)  # twice the x and y gradients, and the template

@@ -1,4 +1,4 @@
-"""Feature tracks: every frame is matched with the last keyframe, and some frames become keyframes."""
+"""Tracks features: every frame is matched with the last keyframe, and some frames become keyframes."""
 
 import math
 from collections.abc import Callable
@@ -100,8 +100,13 @@ class _Keyframe:
 
 
 class Tracker:
+    """Matches each frame with the last keyframe, and selects new keyframes."""
+
     def __init__(self, keyframe_interval_s: float, stopwatch: Stopwatch, fixed: FixedParts | None = None) -> None:
-        """`fixed` selects the way of `fused`: fixed parts left out, steered descriptors, only keyframes refined."""
+        """Create a tracker.
+
+        `fixed` selects the way of `fused`: fixed parts left out, steered descriptors, only keyframes refined.
+        """
         self._fixed, self.is_low_cpu = fixed, False
         self.keyframe_interval_s = keyframe_interval_s
         self._stopwatch = stopwatch
@@ -115,7 +120,7 @@ class Tracker:
         self._view: View | None = None
 
     def forget(self) -> None:
-        """The next frame is matched with nothing."""
+        """Drop the keyframe, so that the next frame is matched with nothing."""
         self._key = self._due = None
 
     @property
@@ -130,9 +135,10 @@ class Tracker:
         may_wait: bool = False,
         predict: Callable[[], Prediction | None] = lambda: None,
     ) -> Tracks:
-        """`R_wc` steers descriptors and tells rotation from parallax. If it is wrong, a thorough search matches.
+        """Match a frame with the last keyframe, and return its tracks.
 
-        With `may_wait`, a frame that is due to become a keyframe is tracked like any other, and `renew` makes it one.
+        `R_wc` steers descriptors and tells rotation from parallax. If it is wrong, a thorough search matches. With
+        `may_wait`, a frame that is due to become a keyframe is tracked like any other, and `renew` makes it one.
         `predict` is asked at a keyframe where fixed ground must show.
         """
         if self._key and self._key.view.camera != frame.camera:
@@ -157,14 +163,14 @@ class Tracker:
         return self._renewed(look, link)
 
     def hear(self, t: float) -> None:
-        """Of a frame, which need not be decoded to count as one of a video."""
+        """Note a frame's time, to tell video from photos. The frame need not be decoded."""
         self._quick_frames = self._quick_frames + 1 if t - self._heard_t < VIDEO_INTERVAL_S else 0
         self._heard_t = t
         if self._fixed and self._quick_frames >= VIDEO_FRAMES:
             self._video_t = t
 
     def renew(self) -> Tracks | None:
-        """The last frame's tracks again, if its keyframe was left waiting."""
+        """Make the last frame a keyframe if that was deferred, and return its new tracks."""
         due, self._due = self._due, None
         return self._renewed(*due) if due else None
 
@@ -214,7 +220,10 @@ class Tracker:
         return tracks
 
     def _is_photo(self, t: float) -> bool:
-        """A gap in a video makes no photo. Those cost so much that one dropped spell would cause the next."""
+        """Tell whether the frame at t is a photo.
+
+        A gap in a video makes none: photos cost so much that one spell of dropped frames would cause the next.
+        """
         self.hear(t)
         return t - self._frame_t > PHOTO_INTERVAL_S and t - self._video_t > VIDEO_LASTS_S
 
@@ -246,7 +255,7 @@ class Tracker:
         return tracks
 
     def _locate_few(self, key: _Keyframe, view: View, link: Link) -> Tracks:
-        """Between keyframes: only tracks that ORB itself has matched."""
+        """Locate, between keyframes, only the tracks that ORB itself has matched."""
         if not key.tracks.linked:  # a first keyframe has no tracks yet
             key.tracks = self._started(link.before)
         distance, track = nearest(link.before, key.tracks.now)
@@ -268,7 +277,7 @@ class Tracker:
         )
 
     def _locate_ground(self, key: _Keyframe, look: _Look) -> Tracks:
-        """Between keyframes, where ORB's matches are those of what moves."""
+        """Locate the ground's tracks from the prediction, between keyframes, where ORB has matched what moves."""
         if (prediction := look.predict()) is None:
             return Tracks()
         ids, points, H = key.tracks.ids[: 2 * FRAME_TRACKS], key.tracks.now[: 2 * FRAME_TRACKS], prediction.homography
@@ -278,7 +287,7 @@ class Tracker:
         )
 
     def _locate_all(self, key: _Keyframe, look: _Look, link: Link, effort: Effort) -> Tracks:
-        """For a new keyframe: carry on every track, matched by ORB this time or not, and start more in the gaps."""
+        """Locate every track in a new keyframe, matched by ORB this time or not, and start more in the gaps."""
         view, camera, old = look.view, look.view.camera, key.tracks
         candidates = np.concatenate([link.before, key.view.corners(effort)])
         candidates = candidates[nearest(candidates, old.now)[0] > SPACING_PX / camera.focal]
@@ -315,7 +324,7 @@ class Tracker:
 
 
 def _without_fixed(tracks: Tracks, homography: np.ndarray, turn: np.ndarray, focal: float) -> Tracks:
-    """Less the tracks that stayed put, though the rest of the view or the camera's `turn` should have moved them."""
+    """Drop the tracks that stayed put, though the rest of the view or the camera's `turn` should have moved them."""
     before = tracks.before
     fixed = np.hypot(*(tracks.now - before).T) < STILL_PX / focal
     if fixed.any():
@@ -332,7 +341,7 @@ def _without_fixed(tracks: Tracks, homography: np.ndarray, turn: np.ndarray, foc
 
 
 def _predict(link: Link, points: np.ndarray) -> np.ndarray:
-    """Where points of the keyframe now lie: on the dominant surface, plus the parallax of the nearest match."""
+    """Predict where keyframe points now lie: on the dominant surface, plus the parallax of the nearest match."""
     if not len(points):
         return points
     parallax = link.now - geometry.warp(link.homography, link.before)
