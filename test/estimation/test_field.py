@@ -166,3 +166,10 @@ def test_a_velocity_that_is_known_to_be_misread_is_left_out(heading):
     flown = fly(flight, as_if_in_the_body)
     assert "velocity_frame" in flown.warnings and flown.states(12) == {"tracking"}
     assert flown.within_three_sigma[flown.t > 8].all()
+
+
+def test_a_mask_beyond_the_limit_is_refused_before_it_is_decoded(tmp_path):
+    png = cv2.imencode(".png", np.uint8([[255]]))[1].tobytes()
+    (tmp_path / "mask.png").write_bytes(png[:16] + (20_000).to_bytes(4, "big") * 2 + png[24:])
+    with pytest.raises(InputError, match="limit of 120 megapixels"):
+        read_mask(str(tmp_path / "mask.png"))

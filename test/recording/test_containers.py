@@ -31,7 +31,9 @@ from small_flight import (
 )
 
 from vio_nav.core.errors import InputError
+from vio_nav.core.samples import Frame
 from vio_nav.messages.builders import raw_image
+from vio_nav.messages.conversion import stamp_ns
 from vio_nav.messages.typestore import STORE
 from vio_nav.recording.bag_writer import write_entries
 
@@ -215,3 +217,37 @@ def test_a_last_part_that_the_metadata_lacks_is_read(tmp_path, small):
     metadata = split_with_metadata(tmp_path / "flight") / "metadata.yaml"
     metadata.write_text(metadata.read_text().replace(", 'flight_11.mcap'", ""))
     assert_same_samples(tmp_path / "flight", small)
+
+
+def cut_ros1(path, recorded):
+    file = ros1(path, recorded=recorded)
+    file.write_bytes(file.read_bytes()[:-20])
+    return file
+
+
+OVERSIZED = FILES | {
+    "mcap, no chunks": lambda path, recorded: mcap(path, recorded=recorded, use_chunking=False),
+    "mcap, no index": lambda path, recorded: mcap(path, recorded=recorded, use_statistics=False),
+    "by message": lambda path, recorded: ros2(path, StoragePlugin.SQLITE3, CompressionMode.MESSAGE, recorded),
+    "ros1, no index": cut_ros1,
+}
+
+
+@pytest.mark.parametrize("form", OVERSIZED)
+def test_a_record_beyond_the_limit_is_skipped_and_named(form, tmp_path, monkeypatch):
+    for module in ("bag", "mcap_file", "ros1_file", "sqlite_file"):
+        monkeypatch.setattr(f"vio_nav.recording.{module}.LARGEST_RECORD_BYTES", 2 << 20)
+    recorded, huge = few_entries(), np.zeros((2048, 1536), np.uint8)
+    images = [i for i, entry in enumerate(recorded) if entry.topic == RAW]
+    third = recorded[images[2]]
+    recorded[images[2]] = third._replace(message=raw_image(third.message.header, huge, "mono8"))
+    samples, notices = samples_in(OVERSIZED[form](tmp_path / "one", recorded))
+    assert "limit of 2 MiB" in str(notices) and ("cut short" in str(notices)) == (form == "ros1, no index")
+    frames = [sample.stamp_ns for sample in samples if isinstance(sample, Frame)]
+    assert frames[-3:] == [stamp_ns(recorded[i].message) for i in images[-3:]] and stamp_ns(third.message) not in frames
+
+
+def test_a_bag_whose_only_images_are_beyond_the_limit_is_refused_for_that(tmp_path, monkeypatch):
+    monkeypatch.setattr("vio_nav.recording.sqlite_file.LARGEST_RECORD_BYTES", 2000)
+    with pytest.raises(InputError, match="beyond the limit"):
+        samples_in(FILES["db3"](tmp_path / "flight", entries()[:90]))

@@ -1,7 +1,9 @@
 """Text and YAML files as people save them, within limits that keep a wrong file from costing time or memory."""
 
 import codecs
+import io
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from vio_nav.core.errors import InputError
 
 LARGEST_YAML_BYTES = 256 * 1024
 DEEPEST_NESTING = 16
+LONGEST_ROW = 1 << 16  # characters
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,19 +23,46 @@ MARKS = (
 
 
 def read_text(path: Path, largest_bytes: int) -> str:
-    """With plain newlines and spaces. A byte that is not UTF-8, as in a comment in an old code page, becomes U+FFFD."""
+    """Read a whole text file, with plain newlines, spaces and minus signs. A byte that is not UTF-8 becomes U+FFFD."""
+    return "".join(_lines(path, largest_bytes, largest_bytes + 1))
+
+
+def read_table_lines(path: Path, largest_bytes: int) -> Iterator[tuple[int, str]]:
+    """Yield a table's numbered lines one at a time, as `read_text` would spell them. Binary content is refused."""
+    nul_line = 0
+    for number, line in enumerate(_lines(path, largest_bytes, LONGEST_ROW), 1):
+        if "\0" in line or nul_line:  # a crash pads the end of a file with them, which is harmless
+            if line.partition("\0")[2].strip("\0\n") or (nul_line and line.strip("\0\n")):
+                raise InputError(
+                    f"{path}, line {nul_line or number} has a NUL character, so the file is damaged or is not text. "
+                    "Correct that line, or export the file again."
+                )
+            nul_line, line = nul_line or number, line.partition("\0")[0]
+        if len(line) >= LONGEST_ROW:
+            raise InputError(f"{path}, line {number} is over {LONGEST_ROW} characters long. Is it the right file?")
+        yield number, line.rstrip("\n")
+
+
+def _lines(path: Path, largest_bytes: int, longest: int) -> Iterator[str]:
+    too_large = InputError(f"{path} is larger than the limit of {largest_bytes // 1024} KiB. Is it the right file?")
     try:
         with path.open("rb") as file:
-            data = file.read(largest_bytes + 1) if path.stat().st_size <= largest_bytes else None
+            if path.stat().st_size > largest_bytes:
+                raise too_large
+            with io.TextIOWrapper(file, _encoding(file.peek(4)), errors="replace") as text:
+                size = 0  # a pipe has none beforehand
+                while line := text.readline(longest):
+                    if (size := size + len(line)) > largest_bytes:
+                        raise too_large
+                    yield line.replace("\ufeff", "").replace("\xa0", " ").replace("\u2212", "-").rstrip("\x1a")
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
-    if data is None or len(data) > largest_bytes:
-        raise InputError(f"{path} is larger than the limit of {largest_bytes // 1024} KiB. Is it the right file?")
-    encoding = next((name for mark, name in MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:2].count(0) == 1:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    text = data.decode(encoding, errors="replace").replace("\ufeff", "").rstrip("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").replace("\u2212", "-")
+
+
+def _encoding(start: bytes) -> str:
+    if encoding := next((name for mark, name in MARKS if start.startswith(mark)), None):
+        return encoding
+    return "utf-8" if start[:2].count(0) != 1 else "utf-16-le" if start[0] else "utf-16-be"
 
 
 class _Loader(yaml.SafeLoader):

@@ -2,7 +2,6 @@
 
 import math
 import re
-import struct
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,8 +11,8 @@ import numpy as np
 
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import InputError
+from vio_nav.core.image_size import JPEG_START, MOST_PIXELS, encoded_size
 
-MOST_PIXELS = 120_000_000
 NEAR_ENOUGH = 0.9  # of the working size, where that is quicker
 NARROW_LEVELS, MOST_GAIN = 48, 4.0  # an image with fewer grey levels is stretched
 
@@ -47,7 +46,6 @@ def _layouts() -> dict[str, Layout]:
 
 LAYOUTS = _layouts()
 REDUCED = {8: cv2.IMREAD_REDUCED_GRAYSCALE_8, 4: cv2.IMREAD_REDUCED_GRAYSCALE_4, 2: cv2.IMREAD_REDUCED_GRAYSCALE_2}
-JPEG_FRAME_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 
 Unpacker = Callable[[Any], np.ndarray]
 
@@ -114,7 +112,10 @@ def eight_bits(image: np.ndarray) -> np.ndarray:
 
 def _decompress(message: Any, camera: Camera, working_size_px: int) -> tuple[np.ndarray, int | None, Camera]:
     data = np.frombuffer(message.data, np.uint8)
-    is_jpeg, width, height = _header(data.data)
+    is_jpeg = data.data[:2] == JPEG_START
+    if (size := encoded_size(data.data)) is None:
+        raise _corrupt("the JPEG is cut short" if is_jpeg else "it is neither JPEG nor PNG")
+    width, height = size
     _check_size(width, height, camera)
     bayer = re.match(r"bayer_[rgb]{4}(8|16)", message.format)
     mosaic = LAYOUTS.get(bayer[0]) if bayer and not re.search(r"(bgr|rgb)a?\d", message.format[bayer.end() :]) else None
@@ -131,24 +132,6 @@ def _decompress(message: Any, camera: Camera, working_size_px: int) -> tuple[np.
         height, width = image.shape
         camera = replace(camera, width=width * factor, height=height * factor).resized(width, height)
     return image, mosaic.grey if mosaic else None, camera
-
-
-def _header(data: memoryview) -> tuple[bool, int, int]:
-    """Whether it is a JPEG, and its width and height, so that the size is checked before any memory is spent."""
-    if data[:8] == b"\x89PNG\r\n\x1a\n" and len(data) > 24:
-        width, height = struct.unpack_from(">II", data, 16)
-        return False, width, height
-    if data[:2] != b"\xff\xd8":
-        raise _corrupt("it is neither JPEG nor PNG")
-    at = 2
-    while at + 9 < len(data) and data[at] == 0xFF:
-        if data[at + 1] in JPEG_FRAME_MARKERS:
-            if data[-2:] != b"\xff\xd9" and b"\xff\xd9" not in bytes(data[at:]):
-                break
-            height, width = struct.unpack_from(">HH", data, at + 5)
-            return True, width, height
-        at += 1 if data[at + 1] == 0xFF else 2 + struct.unpack_from(">H", data, at + 2)[0]
-    raise _corrupt("the JPEG is cut short")
 
 
 def _check_size(width: int, height: int, camera: Camera) -> None:

@@ -21,6 +21,7 @@ BAG_FILE = re.compile(r"[^.].*\.(mcap|db3|bag)(\.zstd?|\.active)?", re.IGNORECAS
 class Bag:
     def __init__(self, path: Path, notices: Notices) -> None:
         self.path, self._notices = path, notices
+        self.oversized = ""  # the cause and the remedy, once a record has been skipped for its size
         self._scratch: tempfile.TemporaryDirectory[str] | None = None  # removed when the bag is collected
         try:
             paths = self._files()
@@ -31,20 +32,37 @@ class Bag:
         if not self._parts:
             raise InputError(f"{path} is not a bag. Give a ROS 2 bag folder, or a .mcap, .db3 or ROS 1 .bag file.")
         for file, part in opened:
-            if part is None or part.damaged:
+            if part:
+                self._report_losses(file, part)
+            else:
                 self._report_damage(file)
         self.types = {topic: kind for _, part in self._parts for topic, kind in part.types.items()}
         self.counts: Counter[str] = sum((Counter(part.counts) for _, part in self._parts), Counter())
         if not self.types:
-            raise InputError(f"The bag {path} holds no readable messages. It is empty, or was cut at its very start.")
+            cause = self.oversized or "It is empty, or was cut at its very start."
+            raise InputError(f"The bag {path} holds no readable messages. {cause}")
 
     def records(self, topics: Collection[str]) -> Iterator[Record]:
         for file, part in self._parts:
             if not part.types.keys().isdisjoint(topics):
                 for record in part.records(topics):
-                    yield _decompressed(record) if record.data[:4] == ZSTD_MAGIC else record
-            if part.damaged:
-                self._report_damage(file)
+                    if whole := _decompressed(record) if record.data[:4] == ZSTD_MAGIC else record:
+                        yield whole
+                    else:
+                        part.has_oversized = True
+            self._report_losses(file, part)
+
+    def _report_losses(self, file: Path, part: Container) -> None:
+        if part.damaged:
+            self._report_damage(file)
+        if part.has_oversized and not self.oversized:
+            cause = (
+                f"The bag file {file.name} has a message or a chunk of messages beyond the limit of "
+                f"{LARGEST_RECORD_BYTES / 2**20:g} MiB, which is skipped."
+            )
+            remedy = "Record smaller images or chunks, and leave out topics that are not needed."
+            self.oversized = f"{cause} {remedy}"
+            self._notices.add("oversized", cause, remedy)
 
     def _report_damage(self, file: Path) -> None:
         if not self._notices.count(f"damaged:{file.name}"):
@@ -105,8 +123,10 @@ def _by_number(name: str) -> str:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
 
 
-def _decompressed(record: Record) -> Record:
+def _decompressed(record: Record) -> Record | None:
+    """Decompress a message. None if it is beyond the limit, and one with no data if it is garbled."""
     with suppress(zstandard.ZstdError):
-        if zstandard.frame_content_size(record.data) <= LARGEST_RECORD_BYTES:
-            return record._replace(data=zstandard.decompress(record.data, LARGEST_RECORD_BYTES))
+        if zstandard.frame_content_size(record.data) > LARGEST_RECORD_BYTES:
+            return None
+        return record._replace(data=zstandard.decompress(record.data, LARGEST_RECORD_BYTES))
     return record._replace(data=b"")

@@ -27,6 +27,7 @@ class Container(Protocol):
     types: dict[str, str]  # by topic, of the topics that have messages
     counts: dict[str, int]
     damaged: bool  # cut short or partly unreadable; may turn true while reading
+    has_oversized: bool  # a record beyond LARGEST_RECORD_BYTES was skipped; likewise
 
     def records(self, topics: Collection[str]) -> Iterator[Record]:
         """In the order of recording."""

@@ -154,7 +154,7 @@ class Flight:
         """An input's first usable messages, with their times of recording. Of an image, only the header is kept."""
         converter, topic = Converter(self.settings, Notices(), self.camera), self.topics[role]
         found: list[tuple[int, Any]] = []
-        problem = InputError("It is unreadable.")
+        problem: InputError | None = None
         for record in islice(self._records(topic), MOST_BAD_IMAGES if role is roles.IMAGE else None):
             try:
                 message = self.message(record)
@@ -169,7 +169,7 @@ class Flight:
             if len(found) >= min(FIRST_LOOK, self.bag.counts[topic]):
                 break
         if not found:
-            raise InputError(f"{topic} cannot be used. {problem}")
+            raise InputError(f"{topic} cannot be used. {problem or self.bag.oversized or 'It is unreadable.'}")
         return found
 
     def _read_static_mount(self) -> None:

@@ -5,13 +5,14 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from io import BytesIO
+from io import SEEK_CUR, BytesIO
 from operator import itemgetter
 from pathlib import Path
 from typing import IO, Any
 
 import lz4.frame
 import zstandard
+from mcap.exceptions import RecordLengthLimitExceeded
 from mcap.opcode import Opcode
 from mcap.reader import SeekingReader
 from mcap.records import Channel, Chunk, Footer, Message, Schema
@@ -26,7 +27,7 @@ _Message = tuple[int, int, bytes]  # the channel, the time of recording, and the
 
 class McapFile:
     def __init__(self, path: Path) -> None:
-        self._path, self.damaged = path, False
+        self._path, self.damaged, self.has_oversized = path, False, False
         summary = None
         with path.open("rb") as file, suppress(Exception):  # without its footer, any error may come
             summary = SeekingReader(file, record_size_limit=LARGEST_RECORD_BYTES).get_summary()
@@ -74,6 +75,9 @@ class McapFile:
                 ready = bisect_left(pending, index.message_start_time, key=itemgetter(0))
                 yield from pending[:ready]
                 file.seek(min(index.chunk_start_offset, self._path.stat().st_size))  # the index may be garbled
+                if max(index.uncompressed_size, index.chunk_length) > LARGEST_RECORD_BYTES:
+                    self.has_oversized, pending = True, pending[ready:]
+                    continue
                 chunk = next(self._until_the_cut(file), None)
                 pending = [*pending[ready:], *chosen(_messages_of(chunk) or _messages_among(self._unpacked(chunk)))]
                 pending.sort(key=itemgetter(0))
@@ -88,12 +92,24 @@ class McapFile:
         self.damaged |= not isinstance(record, Footer)
 
     def _until_the_cut(self, file: IO[bytes]) -> Iterator[Any]:
+        """Yield the records up to the first that cannot be read, and skip whole ones that are beyond the limit."""
         reader = StreamReader(file, skip_magic=True, emit_chunks=True, record_size_limit=LARGEST_RECORD_BYTES)
         with suppress(Exception):  # the library has no one error for a record that is cut or garbled
-            yield from reader.records
+            while True:
+                with suppress(RecordLengthLimitExceeded):
+                    yield from reader.records
+                    return
+                file.seek(-RECORD_HEAD.size, SEEK_CUR)
+                file.seek(RECORD_HEAD.unpack(file.read(RECORD_HEAD.size))[1] - 1, SEEK_CUR)
+                if not file.read(1):
+                    return
+                self.has_oversized = True
 
     def _unpacked(self, chunk: object) -> list[Any]:
         """A chunk's records, or as many as can be saved."""
+        if isinstance(chunk, Chunk) and chunk.compression and chunk.uncompressed_size > LARGEST_RECORD_BYTES:
+            self.has_oversized = True
+            return []
         if isinstance(chunk, Chunk) and chunk.uncompressed_size <= LARGEST_RECORD_BYTES:
             with suppress(Exception):
                 if chunk.compression or len(chunk.data) == chunk.uncompressed_size:

@@ -17,7 +17,7 @@ from vio_nav.recording.container import LARGEST_RECORD_BYTES, Record, from_ros1
 
 class Ros1File:
     def __init__(self, path: Path) -> None:
-        self._path, self.damaged = path, False
+        self._path, self.damaged, self.has_oversized = path, False, False
         self.types: dict[str, str] = {}
         self.counts: dict[str, int] = Counter()
         try:
@@ -34,7 +34,9 @@ class Ros1File:
 
     def records(self, topics: Collection[str]) -> Iterator[Record]:
         for time_ns, topic, data in self._by_index(topics) if self._indexed else self._from_the_front():
-            if topic in topics:
+            if len(data) > LARGEST_RECORD_BYTES:
+                self.has_oversized = True
+            elif topic in topics:
                 yield Record(time_ns, topic, from_ros1(data, self.types[topic]))
 
     def _by_index(self, topics: Collection[str]) -> Iterator[Record]:
@@ -53,14 +55,21 @@ class Ros1File:
     def _walk(self, file: BinaryIO, topics: dict[int, str]) -> Iterator[Record]:
         while True:
             header = Header.read(file)
-            size, kind = min(read_uint32(file), LARGEST_RECORD_BYTES), header.get_uint8("op")
-            if kind == RecordType.CHUNK:
-                compression = header.get_string("compression")
-                if compression != "none":  # the records of a plain chunk simply follow
+            size, kind = read_uint32(file), header.get_uint8("op")
+            compression = header.get_string("compression") if kind == RecordType.CHUNK else ""
+            is_packed = compression not in ("", "none")
+            if (
+                compression != "none"
+                and max(size, header.get_uint32("size") if is_packed else 0) > LARGEST_RECORD_BYTES
+            ):
+                file.seek(size - 1, SEEK_CUR)
+                self.has_oversized |= bool(read_bytes(file, 1))  # which raises if the record is not whole
+            elif kind == RecordType.CHUNK:
+                if is_packed:  # the records of a plain chunk simply follow
                     unpacker = bz2.BZ2Decompressor() if compression == "bz2" else lz4.frame.LZ4FrameDecompressor()
                     data = file.read(size or 1 << 24)  # the size of the last chunk was never filled in
                     with suppress(Exception):
-                        most = min(header.get_uint32("size") or 1 << 24, LARGEST_RECORD_BYTES)
+                        most = header.get_uint32("size") or 1 << 24
                         yield from self._walk(BytesIO(unpacker.decompress(data, most)), topics)
             elif kind == RecordType.CONNECTION:
                 file.seek(-4, SEEK_CUR)

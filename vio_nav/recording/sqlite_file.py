@@ -7,16 +7,17 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from vio_nav.recording.container import Record
+from vio_nav.recording.container import LARGEST_RECORD_BYTES, Record
 
 ERRORS = sqlite3.DatabaseError, UnicodeDecodeError, MemoryError  # the last two from a garbled schema or length
+OVERSIZED = -1  # in place of a message's data
 
 
 class SqliteFile:
     def __init__(self, path: Path) -> None:
         has_log = path.with_name(path.name + "-wal").exists()
         self._uri = path.resolve().as_uri() + ("?mode=ro" if has_log else "?immutable=1")
-        self.damaged = False
+        self.damaged = self.has_oversized = False
         topics = {
             number: (name, kind)
             for number, name, kind in self._rows("SELECT id, name, type FROM topics")
@@ -30,10 +31,13 @@ class SqliteFile:
     def records(self, topics: Collection[str]) -> Iterator[Record]:
         numbers = ",".join(str(int(number)) for number, topic in self._topics.items() if topic in topics)
         order = "id" if self.damaged else "timestamp, id"  # the index of a cut file is lost first
-        query = f"SELECT timestamp, topic_id, data FROM messages WHERE topic_id IN ({numbers}) ORDER BY {order}"
+        content = f"CASE WHEN length(data) > {LARGEST_RECORD_BYTES} THEN {OVERSIZED} ELSE data END"
+        query = f"SELECT timestamp, topic_id, {content} FROM messages WHERE topic_id IN ({numbers}) ORDER BY {order}"
         for time_ns, number, data in self._rows(query):
             if isinstance(time_ns, int) and number in self._topics and isinstance(data, bytes):
                 yield Record(time_ns, self._topics[number], data)
+            elif data == OVERSIZED:
+                self.has_oversized = True
             else:  # a damaged page gives values of any type
                 self.damaged = True
 

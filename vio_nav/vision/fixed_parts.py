@@ -1,5 +1,6 @@
 """Masks what is fixed to the camera, such as legs, propellers and burnt-in text, which stay put as the ground moves."""
 
+import math
 from functools import lru_cache
 from pathlib import Path
 
@@ -8,10 +9,12 @@ import numpy as np
 
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import InputError
+from vio_nav.core.image_size import MOST_PIXELS, encoded_size
 from vio_nav.vision.features import View
 from vio_nav.vision.geometry import warp
 
 CELL_PX = 8
+LARGEST_MASK_BYTES = 128 << 20
 MOVED_PX = 4.0  # ground that has moved less may still resemble itself
 MEMORY = 4.0  # pairs of images
 FIXED_ABOVE, MOST_FIXED = 0.5, 0.6  # of a cell's correlation, and of all cells
@@ -23,15 +26,22 @@ MARGIN = np.ones((3, 3), np.uint8)  # cells: a patch must not reach the part
 def read_mask(file: str) -> np.ndarray:
     """Read a mask image, and return it with 255 where the view is to be ignored."""
     try:
-        data = np.frombuffer(Path(file).read_bytes(), np.uint8)
-        image = cv2.imdecode(data, cv2.IMREAD_GRAYSCALE) if len(data) else None
-    except (OSError, ValueError, cv2.error) as error:
+        with Path(file).open("rb") as opened:
+            data = np.frombuffer(opened.read(LARGEST_MASK_BYTES), np.uint8)
+        is_too_large = len(data) == LARGEST_MASK_BYTES or math.prod(encoded_size(data.data) or ()) > MOST_PIXELS
+        image = cv2.imdecode(data, cv2.IMREAD_GRAYSCALE) if len(data) and not is_too_large else None
+    except (OSError, ValueError, MemoryError, cv2.error) as error:
         raise InputError(f"The mask {file} cannot be read: {error}. Correct camera.mask_file.") from None
+    if is_too_large or (image is not None and image.size > MOST_PIXELS):
+        raise InputError(
+            f"The mask {file} is beyond the limit of {MOST_PIXELS // 10**6} megapixels or {LARGEST_MASK_BYTES >> 20} "
+            "MiB. Scale it down: camera.mask_file may have any size."
+        )
     if image is None:
         raise InputError(f"The mask {file} is not an image. Set camera.mask_file to a PNG or JPEG.")
     if not image.any():
         raise InputError(f"The mask {file} is all black, which hides everything. Paint the ground's part white.")
-    return np.where(image > image.max() // 2, 0, 255).astype(np.uint8)
+    return cv2.threshold(image, int(image.max()) // 2, 255, cv2.THRESH_BINARY_INV, dst=image)[1]
 
 
 class FixedParts:

@@ -14,7 +14,7 @@ from vio_nav.messages import builders, images
 from vio_nav.messages.calibration import read_calibration, sensor_pose, with_mount
 from vio_nav.recording import static_mount
 from vio_nav.recording.bag_writer import Entry
-from vio_nav.recording.importing.asl_table import read_numbers, read_rows
+from vio_nav.recording.importing.asl_table import read_column, read_numbers
 from vio_nav.recording.sample_messages import ABSENT, IDENTITY
 
 IMU_COLUMNS = [f"{quantity}_RS_S_{axis}" for quantity in "wa" for axis in "xyz"]
@@ -106,7 +106,7 @@ def _image_files(folder: Path, notices: Notices) -> dict[int, Path]:
     """List the images that are there, by their stamps. With no data.csv, their names are the stamps."""
     present = {file.name: file for file in (folder / "data").glob("[!.]*")}
     if (folder / "data.csv").exists():
-        listed = {at: name for at, (name,) in read_rows(folder / "data.csv", ["filename"], _file_name, notices).items()}
+        listed = read_column(folder / "data.csv", "filename", _file_name, notices)
     else:
         listed = {int(file.stem): name for name, file in present.items() if file.stem.isdecimal()}
     files = {stamp: present[name] for stamp, name in sorted(listed.items()) if name in present}

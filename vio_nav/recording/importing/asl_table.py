@@ -1,7 +1,8 @@
-"""The data.csv files of the ASL layout: a stamp in nanoseconds and a sensor's values on each row."""
+"""Reads the data.csv files of the ASL layout: a stamp in nanoseconds and a sensor's values on each row."""
 
 import re
-from collections.abc import Callable, Sequence
+from array import array
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vio_nav.core.errors import InputError, Notices
-from vio_nav.core.text_files import read_text
+from vio_nav.core.text_files import read_table_lines
 from vio_nav.recording.trajectory import LARGEST_FILE_BYTES, NO_NUMBER, fields_of
 
 STAMP = re.compile(r"\+?\d{1,19}(\.\d*)?([eE]\+?\d\d?)?")
@@ -20,8 +21,11 @@ SHORTEST_INTERVAL_NS = 50_000  # 20 kHz: stamps that lie closer are in a coarser
 
 def read_numbers(path: Path, columns: Sequence[str], notices: Notices) -> tuple[np.ndarray, np.ndarray]:
     """Read the stamps (n,) and the values (n, columns) of the rows that are finite."""
-    rows = read_rows(path, columns, float, notices)
-    stamps, values = np.array(list(rows)), np.array(list(rows.values()))
+    all_stamps, numbers = array("q"), array("d")
+    for stamp, cells in _rows(path, columns, float, notices):
+        all_stamps.append(stamp)
+        numbers.extend(cells)
+    stamps, values = _by_stamp(np.asarray(all_stamps), np.asarray(numbers).reshape(len(all_stamps), -1), path)
     finite = np.isfinite(values).all(axis=1)
     if finite.sum() < 2:
         raise InputError(f"{path} has fewer than two rows of finite numbers. Check the file.")
@@ -30,31 +34,39 @@ def read_numbers(path: Path, columns: Sequence[str], notices: Notices) -> tuple[
     return stamps[finite], values[finite]
 
 
-def read_rows(
+def read_column(path: Path, column: str, parse: Callable[[str], str], notices: Notices) -> dict[int, str]:
+    """Read a column of text by its stamps, in time order."""
+    all_stamps, cells = zip(*_rows(path, [column], parse, notices), strict=True)
+    stamps, texts = _by_stamp(np.array(all_stamps), np.array(cells, object), path)
+    return dict(zip(stamps.tolist(), texts[:, 0], strict=True))
+
+
+def _rows(
     path: Path, columns: Sequence[str], parse: Callable[[str], Any], notices: Notices
-) -> dict[int, list[Any]]:
-    """Read the cells of `columns` by their stamps, in time order. Text above and below the rows is passed over.
+) -> Iterator[tuple[int, list[Any]]]:
+    """Yield each row's stamp and its cells of `columns`. Text above and below the rows is passed over.
 
     A header that names all the columns gives their order. Otherwise they follow the stamp as listed.
     """
-    rows: list[tuple[int, list[Any]]] = []
-    names, stray = ["timestamp", *columns], ""
+    names, stray, count = ["timestamp", *columns], "", 0
     wanted, places, width = [name.lower() for name in names], list(range(len(names))), None
-    for number, line in enumerate(NO_NUMBER.sub("nan", read_text(path, LARGEST_FILE_BYTES)).split("\n"), 1):
+    for number, saved in read_table_lines(path, LARGEST_FILE_BYTES):
+        line = NO_NUMBER.sub("nan", saved)
         if set(wanted) <= set(header := _names(line)):
             places, width = [header.index(name) for name in wanted], len(header)
         elif fields := _cells(line):
             row = _row(fields, places, width, parse)
-            if row is None and not stray and (rows or LONG_NUMBER.search(line)):
+            if row is None and not stray and (count or LONG_NUMBER.search(line)):
                 stray = f"{path}, line {number}: {line[:80]!r}"
             if row and stray:
                 raise InputError(f"{stray} is not `{','.join(names)}`. Correct that line.")
-            rows += [row] if row else []
-    if len(rows) < 2:
+            if row:
+                count += 1
+                yield row
+    if count < 2:
         raise InputError(f"{stray or path} does not give two rows of `{','.join(names)}`. Check the file.")
     if stray:
         notices.add(f"below_rows:{path.parent.name}", f"Passed over what follows the last whole row, from {stray}.")
-    return _by_stamp(rows, path)
 
 
 def _names(line: str) -> list[str]:
@@ -84,13 +96,15 @@ def _row(
         return None
 
 
-def _by_stamp(rows: list[tuple[int, list[Any]]], path: Path) -> dict[int, list[Any]]:
-    """Sort the rows and drop repeats. Raises InputError if the stamps cannot be nanoseconds."""
-    by_stamp = dict(sorted(dict(rows).items()))
-    is_rounded = len(by_stamp) < max(len({(stamp, *cells) for stamp, cells in rows}) * 0.9, 2)
-    if is_rounded or np.median(np.diff(list(by_stamp))) < SHORTEST_INTERVAL_NS:
+def _by_stamp(stamps: np.ndarray, cells: np.ndarray, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Sort the rows, and keep the last of each stamp. Raises InputError if the stamps cannot be nanoseconds."""
+    order = np.argsort(stamps, kind="stable")
+    stamps, cells = stamps[order], cells[order]
+    is_last = np.append(np.diff(stamps) > 0, True)
+    distinct = np.sum(is_last | np.append((cells[1:] != cells[:-1]).any(axis=1), True))
+    if is_last.sum() < max(distinct * 0.9, 2) or np.median(np.diff(stamps[is_last])) < SHORTEST_INTERVAL_NS:
         raise InputError(
             f"The stamps in {path} are not in nanoseconds, or have been rounded, as a spreadsheet does. "
             "Use the file as it was published."
         )
-    return by_stamp
+    return stamps[is_last], cells[is_last]
