@@ -14,8 +14,11 @@ from small_flight import (
     VELOCITY,
     bag_of,
     changed,
+    entries,
     ned_attitude,
     ned_velocity,
+    restamped,
+    seconds,
 )
 
 from vio_nav.messages.builders import raw_image, vector
@@ -36,6 +39,17 @@ def test_a_velocity_that_drifts_once_gnss_is_lost_gets_no_advice(tmp_path):
     drifting = {"legs": [[24, 4, 0, 0]], "ins.outage_s": 6, "ins.acceleration_error_mps2": 0.4, "ins.coast_s": 12}
     outcome = vio_nav("check", bag_of(tmp_path, flight_of(FIELD | drifting).entries()))
     assert outcome.code == 0 and "No settings are needed" in outcome.out
+
+
+def test_an_input_on_another_clock_has_no_gap_and_one_that_ends_has(tmp_path):
+    recorded = [
+        restamped(entry, 18 * 10**9) if entry.topic == PRESSURE else entry
+        for entry in entries()
+        if seconds(entry) < (2 if entry.topic == VELOCITY else 5)
+    ]
+    outcome = vio_nav("check", bag_of(tmp_path, recorded))
+    assert "another clock" in outcome.err and f"{PRESSURE} is silent" not in outcome.err
+    assert f"{VELOCITY} is silent for 2." in outcome.err
 
 
 def advice_in(outcome):

@@ -5,6 +5,7 @@ import pytest
 from commands import assert_refused, run, vio_nav
 from evo.core import metrics, sync
 from evo.tools import file_interface
+from flying import FIELD, flight_of
 
 from vio_nav.core.version import VERSION
 
@@ -21,6 +22,27 @@ def test_drift_worked_by_hand(tmp_path):
     (tmp_path / "estimate").write_text("0 0 0 0\n1 103 4 70\n2 101 100 0\n")
     assert evaluate(tmp_path / "estimate", tmp_path / "truth")["drift_percent"] == pytest.approx(2.5)
     assert "2.50% (5.0 m in 200 m)" in vio_nav("evaluate", tmp_path / "estimate", tmp_path / "truth").out
+
+
+def test_drift_counts_the_distance_without_gnss_within_the_scored_span(tmp_path):
+    """The truth goes on for 10 km, the estimate covers 300 m of it, and GNSS the first 100 m."""
+    (tmp_path / "truth").write_text("".join(f"{t} {100 * t} 0 0\n" for t in range(101)))
+    (tmp_path / "estimate").write_text("0 0 0 0\n1 100 6 0\n2 200 4 0\n3 300 1 0\n")
+    files = tmp_path / "estimate", tmp_path / "truth"
+    scores = evaluate(*files)
+    assert (scores["unaided_drift_percent"], scores["drift_percent"], scores["distance_m"]) == (2, 0.06, 10_000)
+    assert "2.00% (4.0 m in 200 m)" in vio_nav("evaluate", *files, "--gnss-lost-at", 1).out
+    assert "no distance flown without GNSS" in vio_nav("evaluate", *files, "--gnss-lost-at", 3).out
+
+
+@pytest.mark.parametrize("method", ["fused", "ins"])
+def test_a_run_counts_its_drift_from_the_last_fix(method, tmp_path):
+    flight = flight_of(FIELD | {"legs": [[7, 9, 0, 0]], "ins.outage_s": 2, "gnss.rate_hz": 5, "camera.rate_hz": 4})
+    flight.write(tmp_path)
+    result = run(tmp_path / "bag", tmp_path / "out", "--truth", tmp_path / "truth.tum", "--method", method)
+    scores = result.summary["evaluation"]
+    assert scores["distance_m"] - scores["unaided_distance_m"] == pytest.approx(2 * 9, abs=5)
+    assert f"{scores['unaided_drift_percent']:.2f}%" in result.summary["verdict"]
 
 
 def test_ate_and_rpe_agree_with_evo(small, clean):

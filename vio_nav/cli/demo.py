@@ -21,7 +21,7 @@ def execute(args: argparse.Namespace) -> int:
         flush=True,
     )
     simulate(scenario, flight)
-    print("Drift, the worst horizontal error over the distance flown:", flush=True)
+    print("Drift, the worst horizontal error over the distance flown without GNSS:", flush=True)
     for method in METHODS:
         out = args.out if method == Settings.method else args.out / method
         summary = run_bag(flight / "bag", Settings(method=method), out, flight / "truth.tum")

@@ -5,6 +5,7 @@ import argparse
 from vio_nav.cli import common
 from vio_nav.cli.figures import add_trial_arguments, outcomes_of, settings_of
 from vio_nav.evaluation.benchmark import drift
+from vio_nav.evaluation.consistency import LEAST_WITHIN_3_SIGMA
 from vio_nav.simulation.scenario import load_scenario
 
 HEIGHTS_M, SPEEDS_MPS = (3, 10, 40, 150), (3, 10, 25)
@@ -32,7 +33,6 @@ def execute(args: argparse.Namespace) -> int:
         f"\nThe worst error in 40 s without GNSS, and its share of that distance: medians of seeds 1 to {args.seeds}."
         f"\nThe camera is {sensors.width_px}x{sensors.height_px} at {sensors.frame_rate_hz:g} Hz, and "
         f"{sensors.field_of_view_deg:g} degrees wide. In bold: on some seed, vision tracked in under "
-        f"{drift.LEAST_TRACKING:.0%} of the frames,\nor under {drift.LEAST_COVERED:.0%} of the errors lay within "
-        "3 sigma + 2 m."
+        f"{drift.LEAST_TRACKING:.0%} of the frames,\nor under {LEAST_WITHIN_3_SIGMA:.0%} of the errors lay within 3 sigma."
     )
     return 0

@@ -82,7 +82,7 @@ def _print_drift(args: argparse.Namespace) -> None:
     trials = [drift.Trial(load_scenario(name), settings_of(args), with_baseline=True) for name in args.scenarios]
     print("\n".join(drift.drift_table(args.scenarios, outcomes_of(trials, args))))
     print(
-        f"\nMedians of seeds 1 to {args.seeds}. Drift is the worst horizontal error over the distance flown without "
-        "GNSS.\nWithin 3 sigma is that share of the errors, on the worst seed.\nWithout the camera is the "
+        f"\nMedians of seeds 1 to {args.seeds}. Drift is the worst horizontal error without GNSS, over the distance "
+        "flown without it.\nWithin 3 sigma is that share of the errors, on the worst seed.\nWithout the camera is the "
         "drift of the same filter, blind from the loss of GNSS on."
     )

@@ -1,7 +1,9 @@
-"""Drift, absolute trajectory error and relative pose error. docs/simulation.md defines them."""
+"""Computes drift, absolute trajectory error and relative pose error. docs/simulation.md defines them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,20 +16,48 @@ LONGEST_GAP_S, LONGEST_GAP_INTERVALS = 1.0, 10  # beyond both, the truth is not 
 LARGEST_TILT = math.radians(30)  # between two attitudes that are of the same body axes
 
 
+Spans = Sequence[tuple[float, float]]  # of time, which do not overlap
+
+
+class Drift(NamedTuple):
+    """The worst horizontal error without GNSS, over the horizontal distance flown without GNSS."""
+
+    worst_error_m: float
+    distance_m: float
+
+    @classmethod
+    def of(cls, t: np.ndarray, errors: np.ndarray, true: np.ndarray, with_gnss: Spans) -> "Drift":
+        """Measure it from the errors and the true positions at the times `t`, both (n, 2)."""
+        flown = np.append(0, np.linalg.norm(np.diff(true, axis=0), axis=1).cumsum())
+        distance, is_unaided = float(flown[-1]), np.ones(len(t), bool)
+        for start, end in with_gnss:
+            distance -= float(np.ptp(np.interp([start, end], t, flown)))
+            is_unaided &= (t < start) | (t > end)
+        return cls(float(np.linalg.norm(errors[is_unaided], axis=1).max(initial=0)), distance * is_unaided.any().item())
+
+    @property
+    def percent(self) -> float | None:
+        return 100 * self.worst_error_m / self.distance_m if self.distance_m > 0 else None
+
+
 @dataclass
 class Scores:
-    drift_percent: float | None  # None for a flight that goes nowhere
+    drift_percent: float | None  # over the truth's whole path; None for a flight that goes nowhere
     worst_error_m: float
     distance_m: float
     coverage: float  # of the truth's time span
     ate_rmse_m: float
     rpe_rmse_m: float
     ate_position_yaw_rmse_m: float
+    unaided_drift_percent: float | None  # these three are a Drift's
+    unaided_worst_error_m: float
+    unaided_distance_m: float
 
     @property
     def drift_text(self) -> str:
-        drift = "undefined" if self.drift_percent is None else f"{self.drift_percent:.2f}%"
-        return f"{drift} ({self.worst_error_m:.1f} m in {self.distance_m:.0f} m)"
+        if (percent := self.unaided_drift_percent) is None:
+            return f"{self.worst_error_m:.1f} m at most, with no distance flown without GNSS"
+        return f"{percent:.2f}% ({self.unaided_worst_error_m:.1f} m in {self.unaided_distance_m:.0f} m) without GNSS"
 
 
 def interpolated(t: np.ndarray, known_t: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -43,7 +73,7 @@ def is_measured(t: np.ndarray, truth: Trajectory) -> np.ndarray:
 
 
 def horizontal_errors(estimate: Trajectory, truth: Trajectory) -> tuple[np.ndarray, np.ndarray]:
-    """The truth's times within the estimate's span, and the east and north errors with only the start aligned."""
+    """Give the truth's times within the estimate's span, and the east and north errors with the start aligned."""
     inside = _inside(truth, estimate)
     if inside.sum() < 2:
         raise InputError(
@@ -54,8 +84,10 @@ def horizontal_errors(estimate: Trajectory, truth: Trajectory) -> tuple[np.ndarr
     return truth.t[inside], errors - errors[0]
 
 
-def score(estimate: Trajectory, truth: Trajectory) -> Scores:
+def score(estimate: Trajectory, truth: Trajectory, with_gnss: Spans = ()) -> Scores:
+    """Score an estimate against the truth. `with_gnss` holds the spans of time that do not count for the drift."""
     t, errors = horizontal_errors(estimate, truth)
+    drift = Drift.of(t, errors, truth.position[_inside(truth, estimate), :2], with_gnss)
     worst = float(np.linalg.norm(errors, axis=1).max())
     distance = float(np.linalg.norm(np.diff(truth.position[:, :2], axis=0), axis=1).sum())
     sparser, measured = _common_times(estimate, truth), _common_times(estimate, truth, skips_gaps=True)
@@ -68,6 +100,9 @@ def score(estimate: Trajectory, truth: Trajectory) -> Scores:
         ate_rmse_m=_ate(estimated.position, true.position),
         rpe_rmse_m=_rpe(estimated, true),
         ate_position_yaw_rmse_m=_ate_position_yaw(*(_centred(each, measured) for each in (estimate, truth))),
+        unaided_drift_percent=drift.percent,
+        unaided_worst_error_m=drift.worst_error_m,
+        unaided_distance_m=drift.distance_m,
     )
 
 
@@ -125,16 +160,18 @@ def _inside(trajectory: Trajectory, other: Trajectory) -> np.ndarray:
 
 
 def _resampled(trajectory: Trajectory, t: np.ndarray) -> Trajectory:
+    near = slice(max(int(np.searchsorted(trajectory.t, t[0])) - 1, 0), np.searchsorted(trajectory.t, t[-1]) + 1)
     quaternions = trajectory.quat_xyzw
     if quaternions is not None:
+        quaternions = quaternions[near]
         flips = np.where(np.einsum("ni,ni->n", quaternions[1:], quaternions[:-1]) < 0, -1, 1)
-        quaternions = interpolated(t, trajectory.t, quaternions * np.cumprod([1, *flips])[:, None])
+        quaternions = interpolated(t, trajectory.t[near], quaternions * np.append(1, flips).cumprod()[:, None])
         quaternions /= np.linalg.norm(quaternions, axis=1, keepdims=True)
     return Trajectory(t, interpolated(t, trajectory.t, trajectory.position), quaternions)
 
 
 def _ate(estimated: np.ndarray, true: np.ndarray) -> float:
-    """After the best rigid alignment, without scale."""
+    """Give the absolute trajectory error after the best rigid alignment, without scale."""
     estimated, true = estimated - estimated.mean(axis=0), true - true.mean(axis=0)
     u, _, vt = np.linalg.svd(estimated.T @ true)
     u[:, 2] *= np.sign(np.linalg.det(u @ vt))
@@ -142,7 +179,7 @@ def _ate(estimated: np.ndarray, true: np.ndarray) -> float:
 
 
 def _rpe(estimated: Trajectory, true: Trajectory) -> float:
-    """Of the translation from each pose to the next, in the body frame if both have attitudes."""
+    """Give the RMS error of the translation from each pose to the next, in the body frame if both have attitudes."""
     steps = [np.diff(trajectory.position, axis=0) for trajectory in (estimated, true)]
     if estimated.quat_xyzw is not None and true.quat_xyzw is not None:
         steps = [_in_body(steps[0], estimated.quat_xyzw[:-1]), _in_body(steps[1], true.quat_xyzw[:-1])]

@@ -65,7 +65,7 @@ def run_flight(
                 estimated = read_trajectory(stage / "trajectory.tum", estimator.notices)
                 if estimator.notices.count("no_north"):
                     truth, turn_deg = _in_world_of(estimated, truth, estimator.notices)
-                scores, ins_scores = score(estimated, truth), _ins_scores(log, truth)
+                scores, ins_scores = score(estimated, truth, log.presence.with_gnss), _ins_scores(log, truth)
             except InputError as error:  # the run itself is good, so it is kept
                 estimator.notices.add("truth", "The run could not be scored.", str(error))
                 estimated = None
@@ -158,4 +158,5 @@ def _ins_scores(log: RunLog, truth: Trajectory) -> Scores | None:
     during = truth.t <= (rows[-1, 0] if log.has_ins_ended else np.inf)
     if np.sum(during & (truth.t >= rows[0, 0])) < 2:
         return None
-    return score(Trajectory(rows[:, 0], rows[:, 1:], None), Trajectory(truth.t[during], truth.position[during], None))
+    ins, true = Trajectory(rows[:, 0], rows[:, 1:], None), Trajectory(truth.t[during], truth.position[during], None)
+    return score(ins, true, log.presence.with_gnss)

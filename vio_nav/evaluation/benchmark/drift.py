@@ -1,4 +1,4 @@
-"""Drift over simulated flights and seeds, beside that of inertial dead reckoning from the same loss of GNSS."""
+"""Measures drift over simulated flights and seeds, beside that of inertial dead reckoning from the same loss of GNSS."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +12,8 @@ from vio_nav.core.samples import Estimate, Frame, Sample, State
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.evaluation.benchmark.parallel import mapped
-from vio_nav.evaluation.gnss_loss import SLACK_M
+from vio_nav.evaluation.consistency import LEAST_WITHIN_3_SIGMA, Consistency
+from vio_nav.evaluation.metrics import Drift
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter
 from vio_nav.messages.frame_rate import FrameReader, RateLimit
@@ -22,7 +23,7 @@ from vio_nav.simulation.scenario import Leg, Scenario
 ROLES = {kind: role for role in roles.roles_for(Settings()) for kind in role.types}
 ENVELOPE_LEGS = ((8.0, 45.0), (32.0, 0.0), (20.0, 60.0))  # seconds and course: no ground is seen twice
 ENVELOPE_OUTAGE_S, ENVELOPE_RELIEF = 20.0, 0.1  # the latter is a share of the height
-LEAST_TRACKING, LEAST_COVERED = 0.9, 0.95
+LEAST_TRACKING = 0.9
 
 
 class Trial(NamedTuple):
@@ -33,9 +34,8 @@ class Trial(NamedTuple):
 
 class Outcome(NamedTuple):
     distance_m: float  # flown without GNSS
-    error_m: float  # the worst horizontal one, with only the start aligned
-    covered: float  # the share of the errors within three sigma and SLACK_M
-    within_3_sigma: float  # the same with no slack
+    error_m: float  # the worst horizontal one without GNSS, with only the start aligned
+    within_3_sigma: float  # the share of the errors, on both horizontal axes
     tracking: float  # the share of the frames since the loss
     baseline_m: float  # the worst error with the camera blind from the loss on
     warnings: frozenset[str]
@@ -62,14 +62,16 @@ def flown(trial: Trial) -> Outcome:
     after = [estimate for estimate in estimates if estimate.t >= lost_t]
     if len(after) < 2:
         raise InputError("The scenario ends before GNSS is lost. Lower its ins.outage_s.")
-    errors, sigmas = _errors(flight, estimates), np.sqrt([e.position_covariance.diagonal()[:2] for e in estimates])
+    drift, sigmas = (
+        _drift(flight, estimates, lost_t),
+        np.sqrt([e.position_covariance.diagonal()[:2] for e in estimates]),
+    )
     return Outcome(
-        distance_m=float(np.linalg.norm(np.diff(_truth(flight, after), axis=0), axis=1).sum()),
-        error_m=float(np.linalg.norm(errors, axis=1).max()),
-        covered=float((np.abs(errors) <= 3 * sigmas + SLACK_M).all(axis=1).mean()),
-        within_3_sigma=float((np.abs(errors) <= 3 * sigmas).all(axis=1).mean()),
+        distance_m=drift.distance_m,
+        error_m=drift.worst_error_m,
+        within_3_sigma=Consistency.of(_errors(flight, estimates), sigmas).within_3_sigma_strict,
         tracking=float(np.mean([estimate.state is State.TRACKING for estimate in after])),
-        baseline_m=float(np.linalg.norm(_errors(flight, coasted), axis=1).max()) if coasted else math.nan,
+        baseline_m=_drift(flight, coasted, lost_t).worst_error_m if coasted else math.nan,
         warnings=frozenset(kind for kind, notice in seeing.notices.by_kind.items() if notice.remedy),
     )
 
@@ -121,11 +123,11 @@ def envelope_table(
 
 
 def _envelope_cell(runs: Sequence[Outcome]) -> str:
-    tracking, covered = min(run.tracking for run in runs), min(run.covered for run in runs)
+    tracking, within = min(run.tracking for run in runs), min(run.within_3_sigma for run in runs)
     error_m, drift = np.median([(run.error_m, run.drift_percent) for run in runs], axis=0)
     words = f"{error_m:.1f} m, {drift:.1f}%"
     words += f", **tracks {tracking:.0%}**" * (tracking < LEAST_TRACKING)
-    return words + f", **covered {covered:.0%}**" * (covered < LEAST_COVERED)
+    return words + f", **{within:.0%} within 3 sigma**" * (within < LEAST_WITHIN_3_SIGMA)
 
 
 def _samples(flight: SimulatedFlight, settings: Settings) -> Iterator[Sample]:
@@ -141,6 +143,11 @@ def _samples(flight: SimulatedFlight, settings: Settings) -> Iterator[Sample]:
 
 def _blank(frame: Frame) -> Frame:
     return frame._replace(image=np.zeros((frame.camera.height, frame.camera.width), np.uint8))
+
+
+def _drift(flight: SimulatedFlight, estimates: Sequence[Estimate], lost_t: float) -> Drift:
+    t = np.array([estimate.t for estimate in estimates])
+    return Drift.of(t, _errors(flight, estimates), _truth(flight, estimates), [(-math.inf, lost_t)])
 
 
 def _truth(flight: SimulatedFlight, estimates: Sequence[Estimate]) -> np.ndarray:

@@ -12,6 +12,7 @@ from vio_nav.core.samples import Estimate
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.evaluation.benchmark.attribution import blames_a_sound_source
+from vio_nav.evaluation.metrics import Drift
 from vio_nav.simulation.draws import Draw, draw
 from vio_nav.simulation.faults import flow_at, injected, zoom_at
 from vio_nav.simulation.landmark_tracker import tracker_factory
@@ -101,7 +102,7 @@ def scored(trace: Trace) -> DrawOutcome:
     """Reduce a trace to its figures."""
     scenario, faulty = trace.draw.scenario, [fault.source for fault in trace.draw.faults]
     unaided, metres = trace.t > scenario.outage_s, np.linalg.norm(trace.pose.metres, axis=1)
-    distance_m = np.linalg.norm(np.diff(trace.truth[unaided, :2], axis=0), axis=1).sum()
+    drift = Drift.of(trace.t, trace.pose.metres, trace.truth[:, :2], [(-math.inf, scenario.outage_s)])
     first = next(iter(trace.warnings.items()), None)
     return DrawOutcome(
         draw=trace.draw,
@@ -109,7 +110,7 @@ def scored(trace: Trace) -> DrawOutcome:
         place=_consistency(trace.place, unaided),
         worst_m=float(metres.max()),
         worst_sigmas=float(np.nanmax([trace.pose.in_sigmas, trace.place.in_sigmas])),
-        drift_percent=float(100 * metres[unaided].max() / distance_m) if distance_m > SHORTEST_DRIFT_M else math.nan,
+        drift_percent=(drift.percent or 0.0) if drift.distance_m > SHORTEST_DRIFT_M else math.nan,
         misleading_s=float((trace.pose.is_misleading | trace.place.is_misleading).sum() / scenario.frame_rate_hz),
         warnings=tuple(trace.warnings),
         blames_sound=first is not None and blames_a_sound_source(*first, faulty),

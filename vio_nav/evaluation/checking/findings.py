@@ -66,8 +66,7 @@ def _streams(flight: Flight, findings: Findings, notices: Notices) -> None:
         timing = f"{s.rate_hz:6.1f} Hz{s.longest_gap_s:11.2f} s{offset_ms:+11.0f} ms"
         findings.lines.append(f"{role.name:12}{s.topic:{width}}{s.messages:10d}{timing}")
         if role in (roles.IMU, roles.VELOCITY, roles.PRESSURE):
-            images = streams[roles.IMAGE]
-            gap_s = max(s.longest_gap_s, images.last_s - s.last_s, s.first_s - images.first_s)
+            images, gap_s = streams[roles.IMAGE], s.silence_s
             if gap_s <= max(2 * STALE_AFTER_S, images.longest_gap_s + STALE_AFTER_S):  # photos bring their own samples
                 continue
             if roles.is_optional(role, flight.settings):

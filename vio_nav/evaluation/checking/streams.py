@@ -1,4 +1,4 @@
-"""Rates, gaps and stamp offsets of a flight's topics."""
+"""Measures the rates, gaps and stamp offsets of a flight's topics."""
 
 from array import array
 from contextlib import suppress
@@ -18,9 +18,8 @@ class Stream(NamedTuple):
     rate_hz: float
     longest_gap_s: float
     delay_s: float  # the median, from a stamp to its recording
-    first_s: float
-    last_s: float
     jumps_back: int
+    silence_s: float  # the longest time without a message, while there were images
 
 
 def measure_streams(flight: Flight) -> dict[Role, Stream]:
@@ -28,7 +27,7 @@ def measure_streams(flight: Flight) -> dict[Role, Stream]:
     for record in flight.bag.records(times):
         with suppress(InputError):
             times[record.topic].extend((stamp_ns(flight.message(record)) / 1e9, record.time_ns / 1e9))
-    streams = {}
+    streams, images = {}, np.array(times[flight.topics[IMAGE]]).reshape(-1, 2).T
     for role, topic in flight.topics.items():
         stamps, recorded = np.array(times[topic]).reshape(-1, 2).T
         if not len(stamps) and role in (IMAGE, IMU):
@@ -42,8 +41,13 @@ def measure_streams(flight: Flight) -> dict[Role, Stream]:
                 rate_hz=len(onward) / onward.sum() if len(onward) else 0.0,
                 longest_gap_s=onward.max(initial=0.0),
                 delay_s=float(np.median(recorded - stamps)),
-                first_s=stamps.min(),
-                last_s=stamps.max(),
                 jumps_back=int(np.sum(steps < -1)),
+                silence_s=min(_silence_s(stamps, images[0]), _silence_s(recorded, images[1])),
             )
     return streams
+
+
+def _silence_s(times: np.ndarray, image_times: np.ndarray) -> float:
+    """Find the longest gap. One that shows in the stamps but not in the times of recording is a clock's offset."""
+    ends = (image_times.max() - times.max(), times.min() - image_times.min()) if len(image_times) else ()
+    return float(max([np.diff(times).max(initial=0.0), *ends]))
