@@ -239,12 +239,14 @@ def test_a_record_beyond_the_limit_is_skipped_and_named(form, tmp_path, monkeypa
         monkeypatch.setattr(f"vio_nav.recording.{module}.LARGEST_RECORD_BYTES", 2 << 20)
     recorded, huge = few_entries(), np.zeros((2048, 1536), np.uint8)
     images = [i for i, entry in enumerate(recorded) if entry.topic == RAW]
-    third = recorded[images[2]]
-    recorded[images[2]] = third._replace(message=raw_image(third.message.header, huge, "mono8"))
+    second = recorded[images[1]]
+    recorded[images[1]] = second._replace(message=raw_image(second.message.header, huge, "mono8"))
     samples, notices = samples_in(OVERSIZED[form](tmp_path / "one", recorded))
     assert "limit of 2 MiB" in str(notices) and ("cut short" in str(notices)) == (form == "ros1, no index")
     frames = [sample.stamp_ns for sample in samples if isinstance(sample, Frame)]
-    assert frames[-3:] == [stamp_ns(recorded[i].message) for i in images[-3:]] and stamp_ns(third.message) not in frames
+    assert (
+        frames[-3:] == [stamp_ns(recorded[i].message) for i in images[-3:]] and stamp_ns(second.message) not in frames
+    )
 
 
 def test_a_bag_whose_only_images_are_beyond_the_limit_is_refused_for_that(tmp_path, monkeypatch):
