@@ -37,10 +37,10 @@ LATEST_S = 1e10
 
 
 class Estimator(estimator.Estimator):
-    """`add` samples in the order they arrive, and collect `estimates` as often as you like."""
+    """Estimates the aircraft's pose from samples. `add` them as they arrive, and collect `estimates` at any time."""
 
     def add(self, sample: Sample) -> None:
-        """Raises InputError for a sample that cannot be used, and is then as it was before."""
+        """Add one sample. One that cannot be used raises InputError, and leaves the estimator as it was."""
         try:
             usable = _usable(sample) if abs(sample.t) < LATEST_S else None
         except (AttributeError, TypeError, ValueError):
@@ -53,7 +53,7 @@ class Estimator(estimator.Estimator):
 def estimate_bag(
     path: str | os.PathLike[str], settings: Mapping[str, object] | None = None, notices: Notices | None = None
 ) -> Iterator[Estimate]:
-    """One for each frame, as `vio-nav run` gives them. Raises InputError at once for a bag that cannot be used."""
+    """Estimate each frame of a bag, as `vio-nav run` does. Raises InputError at once if the bag cannot be used."""
     from vio_nav.recording.flight import Flight  # pushing samples needs no bag library
 
     notices = notices or Notices()
@@ -63,7 +63,7 @@ def estimate_bag(
 
 
 def _usable(sample: Sample) -> Sample | None:
-    """By the rules that messages are held to. A variance that is none is left out."""
+    """Validate a sample by the rules for messages, and drop a variance that is not valid. None if it is unusable."""
     match sample:
         case Frame(stamp_ns, None, camera):
             return Frame(int(stamp_ns), None, camera)

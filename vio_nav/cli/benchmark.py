@@ -1,4 +1,4 @@
-"""`vio-nav benchmark`"""
+"""`vio-nav benchmark`: measures time and memory."""
 
 import argparse
 import importlib.util

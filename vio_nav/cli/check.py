@@ -1,4 +1,4 @@
-"""`vio-nav check`"""
+"""`vio-nav check`: says whether a bag is usable, and what to set."""
 
 import argparse
 import json

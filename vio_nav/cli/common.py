@@ -36,7 +36,7 @@ def number(kind: Callable[[str], float], low: float, high: float) -> Callable[[s
 
 
 def printed_notices() -> Notices:
-    """The first notice of each kind goes to standard error."""
+    """Make a Notices that prints the first notice of each kind to standard error."""
 
     def show(kind: str, notice: Notice) -> None:
         if notice.count == 1:
@@ -48,7 +48,7 @@ def printed_notices() -> Notices:
 
 @contextmanager
 def progress(total: int, unit: str) -> Iterator[Callable[[], object]]:
-    """Gives a function to call for each unit. The bar shows only on a terminal."""
+    """Show a progress bar on a terminal, and yield the function that advances it by one unit."""
     if not sys.stderr.isatty():
         yield lambda: None
         return

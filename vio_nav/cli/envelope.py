@@ -1,4 +1,4 @@
-"""`vio-nav envelope`"""
+"""`vio-nav envelope`: measures the heights and speeds at which a camera works."""
 
 import argparse
 
@@ -33,6 +33,7 @@ def execute(args: argparse.Namespace) -> int:
         f"\nThe worst error in 40 s without GNSS, and its share of that distance: medians of seeds 1 to {args.seeds}."
         f"\nThe camera is {sensors.width_px}x{sensors.height_px} at {sensors.frame_rate_hz:g} Hz, and "
         f"{sensors.field_of_view_deg:g} degrees wide. In bold: on some seed, vision tracked in under "
-        f"{drift.LEAST_TRACKING:.0%} of the frames,\nor under {LEAST_WITHIN_3_SIGMA:.0%} of the errors lay within 3 sigma."
+        f"{drift.LEAST_TRACKING:.0%} of the frames,\nor under {LEAST_WITHIN_3_SIGMA:.0%} of the errors lay "
+        "within 3 sigma."
     )
     return 0

@@ -1,4 +1,4 @@
-"""`vio-nav evaluate`"""
+"""`vio-nav evaluate`: scores a trajectory against truth."""
 
 import argparse
 import json

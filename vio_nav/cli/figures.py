@@ -1,4 +1,4 @@
-"""`vio-nav figures`"""
+"""`vio-nav figures`: measures drift and consistency over simulated flights."""
 
 import argparse
 import os
@@ -40,7 +40,7 @@ def add_trial_arguments(parser: argparse.ArgumentParser, seeds: int) -> None:
 
 
 def settings_of(args: argparse.Namespace) -> Settings:
-    """Those that choose how much work is done. The others describe a real aircraft, and not the simulated one."""
+    """Load the settings that choose how much work is done. The others describe a real aircraft, and are ignored."""
     given = load_settings(args.config)
     kept = ("method", "working_size_px", "max_rate_hz", "recognition", "velocity_independent")
     return Settings(**{name: getattr(given, name) for name in kept})

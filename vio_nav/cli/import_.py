@@ -1,4 +1,4 @@
-"""`vio-nav import`"""
+"""`vio-nav import`: makes a bag of photos, of a video and its log, or of a EuRoC or TUM-VI folder."""
 
 import argparse
 import shlex

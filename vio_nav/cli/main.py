@@ -74,7 +74,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _imported(name: str) -> ModuleType:
-    """The libraries' objects last as long as the process. To search them for garbage takes 50 ms each time."""
+    """Import a module with the garbage collector off, and freeze what it made.
+
+    The libraries' objects last as long as the process. To search them for garbage takes 50 ms each time.
+    """
     gc.disable()
     try:
         return importlib.import_module(name)
@@ -84,7 +87,7 @@ def _imported(name: str) -> ModuleType:
 
 
 def _advice(library: str) -> str:
-    """NumPy is pinned, since ROS's compiled modules fail under another."""
+    """Word the pip command for a missing library. It pins NumPy, since ROS's compiled modules fail under another."""
     needs, packages = LIBRARIES[library]
     return (
         f"{needs} {library}. Install it: pip install {packages} numpy=={importlib.import_module('numpy').__version__}"
@@ -92,7 +95,10 @@ def _advice(library: str) -> str:
 
 
 def _keep_freed_memory() -> None:
-    """glibc would give every image's pages back to the kernel, and the next frame would fault them in again."""
+    """Make glibc keep freed memory for reuse.
+
+    glibc would give every image's pages back to the kernel, and the next frame would fault them in again.
+    """
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(M_TRIM_THRESHOLD, KEPT_BYTES)
         mallopt(M_MMAP_THRESHOLD, KEPT_BYTES // 2)

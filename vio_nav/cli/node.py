@@ -1,4 +1,4 @@
-"""`vio-nav node`"""
+"""`vio-nav node`: runs the ROS 2 node."""
 
 import argparse
 

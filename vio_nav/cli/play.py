@@ -1,4 +1,4 @@
-"""`vio-nav play`"""
+"""`vio-nav play`: publishes a bag, with /clock."""
 
 import argparse
 from contextlib import closing

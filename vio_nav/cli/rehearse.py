@@ -1,4 +1,4 @@
-"""`vio-nav rehearse`"""
+"""`vio-nav rehearse`: flies an autopilot's simulator with the node in the loop."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""`vio-nav reproduce`"""
+"""`vio-nav reproduce`: runs the paper's one-hour simulation."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""`vio-nav simulate`"""
+"""`vio-nav simulate`: writes a simulated flight as a bag with truth."""
 
 import argparse
 from pathlib import Path

@@ -81,7 +81,7 @@ class Camera:
         return self.to_pixels(plane)[..., 1] / self.height - 0.5
 
     def to_plane(self, pixels: np.ndarray) -> np.ndarray:
-        """(n, 2) pixels to (n, 2) image-plane coordinates."""
+        """Undistort pixels (n, 2) to image-plane coordinates (n, 2)."""
         if not len(pixels):
             return np.zeros((0, 2))
         points = np.ascontiguousarray(pixels, dtype=float).reshape(-1, 1, 2)
@@ -92,7 +92,7 @@ class Camera:
         return plane.reshape(-1, 2)
 
     def to_pixels(self, plane: np.ndarray) -> np.ndarray:
-        """The inverse of `to_plane`, for shape (..., 2). cv2.projectPoints would also compute unused Jacobians."""
+        """Project image-plane coordinates (..., 2) to pixels. cv2.projectPoints would also compute unused Jacobians."""
         if len(self.distortion) > 8 and plane.size:  # a thin prism or a tilted sensor
             points, still = np.insert(plane.reshape(-1, 2), 2, 1.0, axis=1), np.zeros(3)
             return cv2.projectPoints(points, still, still, self.matrix, self._coefficients)[0].reshape(plane.shape)

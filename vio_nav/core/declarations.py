@@ -25,12 +25,15 @@ class Declaration:
 
     @property
     def constraint(self) -> str:
-        """In words; empty if there is none."""
+        """The range or the choices, in words. Empty if there are none."""
         low, high = self.limits
         return f"{low:g} to {high:g}" if math.isfinite(low) else ", ".join(self.choices)
 
     def checked(self, value: object) -> Any:
-        """`value` as this setting's type. An integer serves for a float, and capitals and quotes do not matter."""
+        """Check `value` and convert it to this setting's type.
+
+        An integer serves for a float; case and quotes are ignored.
+        """
         if isinstance(value, str) and (self.choices or not isinstance(self.default, str)):
             value = _unquoted(value)
         if isinstance(self.default, bool):
@@ -86,12 +89,12 @@ def setting(name: str, default: T, description: str, **rules: Any) -> T:
 
 
 def declarations_of(declaring: Any) -> dict[str, Declaration]:
-    """By field name, of a dataclass or its instance."""
+    """Give the declarations of a dataclass or its instance, by field name."""
     return {field.name: field.metadata["declaration"] for field in dataclasses.fields(declaring) if field.metadata}
 
 
 def checked_fields(declaring: Any, values: Mapping[str, object]) -> dict[str, Any]:
-    """Values by dotted name, checked and keyed by the dataclass's field names."""
+    """Check values that are given by dotted name, and key them by the dataclass's field names."""
     known = {declaration.name: (field, declaration) for field, declaration in declarations_of(declaring).items()}
     for name in values:
         if name not in known:

@@ -1,4 +1,4 @@
-"""How the product says that something is wrong: one error that ends the work, and notices that do not."""
+"""Errors and warnings: InputError ends the work, and a Notice does not."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -39,7 +39,7 @@ class Notices:
             self.held.append(kind)
 
     def add_cause(self, kind: str, cause: str, remedy: str, symptoms: Collection[str]) -> None:
-        """A fault that explains the kinds in `symptoms`. Those are left out, before it and until `lift_causes`."""
+        """Add a root cause, and suppress the kinds in `symptoms`, earlier ones and later ones until `lift_causes`."""
         self._explained.update(symptoms)
         if kind not in self.causes:
             self._forget([each for each in list(self.by_kind) if each.partition(":")[0] in symptoms])
@@ -47,11 +47,11 @@ class Notices:
         self._tell(kind, Notice(cause, remedy, self._counted(kind, cause, remedy)))
 
     def lift_causes(self) -> None:
-        """Let later symptoms through again, until a cause is added again. One that has passed explains nothing."""
+        """Stop suppressing symptoms, until a root cause is added again."""
         self._explained.clear()
 
     def hold(self, kinds: Collection[str]) -> None:
-        """Keep these from the listener until `release`, since their cause may yet be found."""
+        """Hold these kinds back from the listener until `release`, since their root cause may yet be found."""
         self._holding = kinds
 
     def release(self) -> None:
@@ -60,7 +60,7 @@ class Notices:
             self._tell(kind, replace(self.by_kind[kind], count=1))
 
     def withdraw(self, kinds: Collection[str]) -> None:
-        """Forget those that are still held, since their cause has been mended."""
+        """Drop the notices of these kinds that are still held back, since their cause has been mended."""
         self._forget([kind for kind in self.held if kind.partition(":")[0] in kinds])
 
     def count(self, kind: str) -> int:

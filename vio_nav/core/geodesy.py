@@ -1,4 +1,4 @@
-"""Metres east, north and up, as an aircraft counts them along its way over the WGS 84 ellipsoid."""
+"""Converts between places on the WGS 84 ellipsoid and local metres east, north and up."""
 
 import math
 from typing import NamedTuple
@@ -17,14 +17,14 @@ class Place(NamedTuple):
 
 
 def offset(start: Place, end: Place) -> np.ndarray:
-    """East, north and up from `start`, along the geodesic."""
+    """Give the metres east, north and up from `start` to `end`, along the geodesic."""
     line = Geodesic.WGS84.Inverse(start.latitude, start.longitude, end.latitude, end.longitude)
     azimuth = math.radians(line["azi1"])
     return np.array([line["s12"] * math.sin(azimuth), line["s12"] * math.cos(azimuth), end.altitude - start.altitude])
 
 
 def moved(start: Place, by: np.ndarray) -> Place:
-    """The inverse of `offset`."""
+    """Move a place by metres east, north and up. This is the inverse of `offset`."""
     east, north, up = by.tolist()
     azimuth, distance = math.degrees(math.atan2(east, north)), math.hypot(east, north)
     line = Geodesic.WGS84.Direct(start.latitude, start.longitude, azimuth, distance)
@@ -32,7 +32,7 @@ def moved(start: Place, by: np.ndarray) -> Place:
 
 
 def moved_nearby(start: Place, by: np.ndarray) -> Place:
-    """`moved`, and far quicker for a short step: that goes by the ellipsoid's radii of curvature."""
+    """Move a place as `moved` does, but take a short step far more quickly, by the ellipsoid's radii of curvature."""
     east, north, up = by.tolist()
     if math.hypot(east, north) > ANCHOR_REACH_M or abs(start.latitude) > FLAT_WITHIN_DEG:
         return moved(start, by)
@@ -44,7 +44,7 @@ def moved_nearby(start: Place, by: np.ndarray) -> Place:
 
 
 class Chart:
-    """Metres from a first place. Its anchor follows the aircraft, so that north and up are always the local ones."""
+    """A local ENU frame from a first place. Its anchor follows the aircraft, so north and up are the local ones."""
 
     def __init__(self, first: Place) -> None:
         self._anchor, self._at = first, np.zeros(3)

@@ -1,4 +1,4 @@
-"""Writing results so that a failure leaves earlier ones whole, and other people's files are never replaced."""
+"""Writes results so that a failure leaves earlier ones whole, and other people's files are never replaced."""
 
 import hashlib
 import json
@@ -17,7 +17,7 @@ LEDGER = ".vio_nav_files.json"  # digests of the files that were written here
 
 @contextmanager
 def staged(folder: Path, names: Sequence[str], optional: Sequence[str] = ()) -> Iterator[Path]:
-    """A scratch folder in which to write the files `names`. They move into `folder` once all are complete.
+    """Yield a scratch folder in which to write the files `names`. They move into `folder` once all are complete.
 
     Of the `optional` files, one that is not written takes an earlier run's away with it.
     """

@@ -52,7 +52,7 @@ def between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def tilt_and_heading(R: np.ndarray) -> np.ndarray:
-    """(x, y, z) such that R = exp((x, y, 0)) exp((0, 0, z)). The heading z may be large."""
+    """Split R into a tilt and a heading: (x, y, z) such that R = exp((x, y, 0)) exp((0, 0, z)). z may be large."""
     (a, b, c), (d, e, f), (_, _, up) = R.tolist()
     lean = math.hypot(c, f)
     gain = math.atan2(lean, up) / lean if lean > 1e-12 else 1.0
@@ -60,7 +60,7 @@ def tilt_and_heading(R: np.ndarray) -> np.ndarray:
 
 
 def integrated(R: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R after each of the small body `turns` (n, 3) in order: halfway through each (n, 3, 3), and at the end."""
+    """Integrate small body rotations (n, 3) from R. Returns the attitudes midway through each, and the last one."""
     x, y, z, w = 0.0, 0.0, 0.0, 1.0
     halfway: list[float] = []
     for a, b, c in (turns / 2).tolist():
@@ -76,7 +76,7 @@ def integrated(R: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def matrix_from_xyzw(quaternion: Sequence[float]) -> np.ndarray:
-    """The quaternion need not have unit length."""
+    """Convert a quaternion, of any length, to a rotation matrix."""
     x, y, z, w = quaternion
     s = 2 / (x * x + y * y + z * z + w * w)
     return np.array(
@@ -89,7 +89,7 @@ def matrix_from_xyzw(quaternion: Sequence[float]) -> np.ndarray:
 
 
 def _matrix_from_products() -> np.ndarray:
-    """(16, 9): a rotation matrix is this linear function of the products of its quaternion's parts."""
+    """Build the (16, 9) linear map from the products of a quaternion's parts to its rotation matrix."""
 
     def unscaled(q: np.ndarray) -> np.ndarray:
         return matrix_from_xyzw(q.tolist()).ravel() * q.dot(q)
@@ -103,7 +103,7 @@ _NORM_FROM_PRODUCTS = np.eye(4).reshape(16, 1)
 
 
 def xyzw_from_matrix(R: np.ndarray) -> Quaternion:
-    """Of unit length, with w >= 0."""
+    """Convert a rotation matrix to a unit quaternion with w >= 0."""
     (a, b, c), (d, e, f), (g, h, i) = R.tolist()
     rows = (  # of the matrix 4 q q^T; the row with the largest diagonal is the best conditioned
         (1 + a - e - i, b + d, c + g, h - f),
@@ -117,7 +117,7 @@ def xyzw_from_matrix(R: np.ndarray) -> Quaternion:
 
 
 def matrix_from_rpy(rpy: np.ndarray) -> np.ndarray:
-    """Turns about the fixed x, y and z axes, in that order."""
+    """Build the rotation matrix of roll, pitch and yaw: turns about the fixed x, y and z axes, in that order."""
     x, y, z = np.diag(np.asarray(rpy, dtype=float))
     return exp(z) @ exp(y) @ exp(x)
 
@@ -130,6 +130,6 @@ def rpy_from_matrix(R: np.ndarray) -> np.ndarray:
 
 
 def swap_enu_ned_xyzw(quaternion: Sequence[float]) -> Quaternion:
-    """The attitude of a FLU body in ENU from that of a FRD body in NED, or the reverse."""
+    """Convert the attitude of a FRD body in NED to that of a FLU body in ENU, or the reverse."""
     x, y, z, w = (math.sqrt(0.5) * float(part) for part in quaternion)
     return x + y, x - y, w - z, w + z

@@ -1,4 +1,4 @@
-"""What goes into the estimator and what comes out. SI units, radians, world ENU, body FLU."""
+"""The estimator's input samples and its output. SI units, radians, world ENU, body FLU."""
 
 from dataclasses import dataclass, field
 from enum import Enum
@@ -74,7 +74,7 @@ Sample = Inertial | Frame
 
 
 class Located(NamedTuple):
-    """On the map: metres east, north and up from the first place known."""
+    """A position in the map frame: metres east, north and up from the first place known."""
 
     point: np.ndarray
     covariance: np.ndarray
@@ -82,7 +82,7 @@ class Located(NamedTuple):
 
 
 class MapFix(NamedTuple):
-    """A fix on that map."""
+    """A GNSS fix in the map frame."""
 
     t: float
     point: np.ndarray  # its height is NaN where the receiver gave none
@@ -90,7 +90,7 @@ class MapFix(NamedTuple):
 
 
 class Recognition(NamedTuple):
-    """Of ground that was seen before."""
+    """A loop closure: the recognition of ground that was seen before."""
 
     seen_t: float  # when that was
     correction_m: float
@@ -144,11 +144,11 @@ class Estimate:
         return self.stamp_ns / 1e9
 
     def pose_covariance(self, R: np.ndarray) -> np.ndarray:
-        """(6, 6) of position and attitude, in the axes that R turns the world's into."""
+        """Give the (6, 6) covariance of position and attitude, rotated from the world's axes by R."""
         return _turned_blocks(R, self.position_covariance, self.attitude_covariance)
 
     def twist_covariance(self, R: np.ndarray) -> np.ndarray:
-        """The same of velocity and angular velocity."""
+        """Give the (6, 6) covariance of velocity and angular velocity, rotated from the world's axes by R."""
         return _turned_blocks(R, self.velocity_covariance, ANGULAR_VELOCITY_SIGMA**2 * np.eye(3))
 
     @property

@@ -159,7 +159,7 @@ PRESETS: dict[str, dict[str, object]] = {
 
 
 def settings_from(values: Mapping[str, object]) -> Settings:
-    """Validated settings from values by dotted name, such as {"camera.time_offset_s": 0.02}."""
+    """Make validated settings from values by dotted name, such as {"camera.time_offset_s": 0.02}."""
     given = checked_fields(Settings, values)
     settings = Settings(
         **{**checked_fields(Settings, PRESETS[given.get("autopilot", "none")]), **given}, given=frozenset(values)
@@ -178,12 +178,12 @@ def settings_from(values: Mapping[str, object]) -> Settings:
 
 
 def values_of(settings: Settings) -> dict[str, Any]:
-    """The inverse of `settings_from`."""
+    """Give the settings' values by dotted name. This is the inverse of `settings_from`."""
     return {declaration.name: getattr(settings, name) for name, declaration in declarations_of(Settings).items()}
 
 
 def read_settings_file(path: Path, node_name: str = "") -> dict[str, object]:
-    """Values by dotted name from a ROS parameter file, or from the same YAML without its two wrapping levels.
+    """Read values by dotted name from a ROS parameter file, or from the same YAML without its two wrapping levels.
 
     `node_name` is a running node's full name. Without one, the section for vio_nav in any namespace serves.
     """

@@ -1,4 +1,4 @@
-"""CPU time by stage, for the benchmark."""
+"""Measures CPU time by stage, for the benchmark."""
 
 import time
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Text and YAML files as people save them, within limits that keep a wrong file from costing time or memory."""
+"""Reads text and YAML files as people save them, within limits that keep a wrong file from costing time or memory."""
 
 import codecs
 import io
@@ -66,7 +66,7 @@ def _encoding(start: bytes) -> str:
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses repeated keys, and reads numbers as ROS does: 1e-3 is one, and 090 is ninety."""
+    """A YAML loader that refuses repeated keys, and reads numbers as ROS does: 1e-3 is one, and 090 is ninety."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -109,7 +109,7 @@ def read_yaml(path: Path) -> dict[Any, Any]:
 
 
 def flattened(content: dict[Any, Any], path: Path, prefix: str = "") -> dict[str, object]:
-    """Nested mappings as dotted names. A heading with nothing under it is left out."""
+    """Flatten nested mappings to dotted names. A heading with nothing under it is left out."""
     values: dict[str, object] = {}
     for key, value in content.items():
         name = f"{prefix}{key}"

@@ -1,4 +1,4 @@
-"""Whether a sigma is consistent with the true errors: judged from both sides, and with no slack."""
+"""Judges whether a sigma is consistent with the true errors: judged from both sides, and with no slack."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The figures and the summary of the paper's simulation."""
+"""Writes the figures and the summary of the paper's simulation."""
 
 import json
 from pathlib import Path
@@ -19,7 +19,7 @@ CAVEAT = (
 
 
 def write_reproduction(folder: Path, flights: list[Errors]) -> dict[str, Any]:
-    """Writes FILES, and returns the summary."""
+    """Write FILES, and return the summary."""
     minutes, ins = flights[0].t / 60, np.array([flight.ins for flight in flights])
     cases = {case: np.array([flight.by_case[case] for flight in flights]) for case in CASES}
     paper = cases["zero_mean"]
@@ -51,6 +51,6 @@ def write_reproduction(folder: Path, flights: list[Errors]) -> dict[str, Any]:
 
 
 def _spread(errors: np.ndarray) -> dict[str, float]:
-    """Over the seeds, of the error at the end."""
+    """Summarise the final error over the seeds."""
     names = "min", "lower_quartile", "median", "upper_quartile", "max"
     return dict(zip(names, np.percentile(errors[:, -1], [0, 25, 50, 75, 100]).round(1).tolist(), strict=True))

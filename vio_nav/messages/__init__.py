@@ -1,1 +1,1 @@
-"""ROS messages to samples and back: one copy, for bags and live topics."""
+"""Converts ROS messages to samples and back, for bags and live topics alike."""

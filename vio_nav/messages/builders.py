@@ -1,4 +1,4 @@
-"""ROS messages to write into a bag."""
+"""Builds ROS messages to write into a bag."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -28,7 +28,7 @@ def imu(
     variance: np.ndarray,
     raw: tuple[Iterable[float], Iterable[float]] | None = None,
 ) -> Any:
-    """`raw` is the rate and the specific force."""
+    """Build an Imu message. `raw` is the angular rate and the specific force."""
     absent = np.array([0.0 if raw else -1.0] + [0.0] * 8)
     return build(
         "sensor_msgs/Imu",

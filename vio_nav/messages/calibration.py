@@ -1,4 +1,4 @@
-"""Camera calibrations: CameraInfo, and the files of ROS, Kalibr, EuRoC and VINS."""
+"""Reads camera calibrations: CameraInfo, and the files of ROS, Kalibr, EuRoC and VINS."""
 
 import os
 import re
@@ -30,7 +30,7 @@ class Calibration(NamedTuple):
 
 
 def camera_from_info(message: Any, topic: str = "", notices: Notices | None = None) -> Camera:
-    """The camera of the images as published on `topic`, after the region of interest and the binning."""
+    """Convert a CameraInfo to the camera of the images on `topic`, after the region of interest and the binning."""
     camera = _camera(message.width, message.height, message.k, message.distortion_model, message.d)
     camera, roi = _as_published(camera, message.p, topic), message.roi
     if (roi.width or camera.width, roi.height or camera.height) == (camera.width, camera.height):
@@ -48,7 +48,7 @@ def camera_from_info(message: Any, topic: str = "", notices: Notices | None = No
 
 
 def _as_published(camera: Camera, projection: Any, topic: str) -> Camera:
-    """A calibration describes the raw image, which may not be what is sent."""
+    """Adapt the calibration of the raw image to the images that `topic` carries, which may be rectified."""
     if "image_rect" in topic and any(camera.distortion):
         has_own = len(projection) == 12 and projection[0] > 0
         matrix = np.reshape(projection, (3, 4))[:, :3] if has_own else camera.matrix
@@ -57,7 +57,7 @@ def _as_published(camera: Camera, projection: Any, topic: str) -> Camera:
 
 
 def _rescaled(camera: Camera, notices: Notices) -> Camera:
-    """A centre far from the middle gives away the size that the calibration was made for."""
+    """Rescale a calibration that was made for another image size, as a principal point far off centre shows."""
     made_for = max(2 * camera.cx + 1, 1), max(2 * camera.cy + 1, 1)
     across, down = camera.width / made_for[0], camera.height / made_for[1]
     misses, remedy = sorted((abs(across - 1), abs(down - 1))), "Calibrate the lens at this resolution."
@@ -77,7 +77,7 @@ def _rescaled(camera: Camera, notices: Notices) -> Camera:
 
 
 def with_calibration_file(settings: Settings, notices: Notices | None = None) -> tuple[Settings, Camera | None]:
-    """The camera of `camera.calibration_file`, and the settings with the mount and time offset that it gives.
+    """Read `camera.calibration_file`. Returns the settings with its mount and time offset, and its camera.
 
     A mount or time offset in the settings wins.
     """
@@ -145,7 +145,7 @@ def _described(content: dict[Any, Any], path: Path, image_topic: str) -> Calibra
 
 
 def _from_ini(text: str) -> dict[str, Any]:
-    """ROS's older format: each name has its numbers on the lines below it. Only the first camera is read."""
+    """Parse the first camera of ROS's .ini format, in which each name has its numbers on the lines below it."""
     found: dict[str, list[str]] = {}
     numbers: list[str] = []
     for line in (line.partition("#")[0].strip().lower() for line in text.splitlines()):
@@ -203,7 +203,10 @@ def _from_vins(content: dict[str, Any]) -> Calibration:
 
 
 def with_mount(settings: Settings, T_bc: np.ndarray | None, time_offset_s: object) -> Settings:
-    """`T_bc` (4, 4) places the camera in the IMU's own axes. What the settings give already stays."""
+    """Fill in the mount and time offset that the settings lack.
+
+    `T_bc` (4, 4) is the camera's pose in the IMU's axes.
+    """
     found: dict[str, Any] = {"camera.time_offset_s": time_offset_s}
     if T_bc is not None:
         T_bc = rotations.FLU_FROM_FRD @ T_bc[:3] if settings.attitude_frame == "ned" else T_bc[:3]

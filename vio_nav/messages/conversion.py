@@ -1,4 +1,4 @@
-"""ROS messages as the estimator's samples. One copy serves live topics and bags: their fields have the same names.
+"""Converts ROS messages to the estimator's samples, from live topics and from bags alike.
 
 A message that cannot be used raises InputError. The caller decides whether that is a stray or the end.
 """
@@ -65,7 +65,7 @@ def attitude_sample(t: float, quat_xyzw: Sequence[float], is_ned: bool, variance
 
 
 def imu_samples(t: float, rate: Sequence[float], force: Sequence[float], is_frd: bool) -> list[RawImu]:
-    """Empty where the fields were left at zero, or are no reading at all."""
+    """Make a RawImu sample, or none where the fields were left at zero or are not a reading."""
     (p, q, r), (x, y, z), sign = rate, force, -1.0 if is_frd else 1.0
     if not (0 < math.hypot(x, y, z) < STRONGEST_FORCE and math.hypot(p, q, r) < FASTEST_RATE):
         return []
@@ -73,7 +73,7 @@ def imu_samples(t: float, rate: Sequence[float], force: Sequence[float], is_frd:
 
 
 def fix_sample(t: float, place: Place, variance: Vector | None) -> Fix | None:
-    """None for zeros and NaN, which a receiver may send while its status still says that it has a fix."""
+    """Make a Fix. None for zeros and NaN, which a receiver may send while its status still claims a fix."""
     latitude, longitude, altitude = map(float, place)
     if not (abs(latitude) <= 90 and abs(longitude) <= 360) or latitude == longitude == 0:
         return None
@@ -84,14 +84,14 @@ def fix_sample(t: float, place: Place, variance: Vector | None) -> Fix | None:
 
 
 def fix_of(message: Any) -> Fix | None:
-    """Of a NavSatFix, whatever its status."""
+    """Convert a NavSatFix to a Fix, whatever its status."""
     east, north, up = message.position_covariance[::4].tolist()
     place = Place(message.latitude, message.longitude, message.altitude)
     return fix_sample(stamp_ns(message) / 1e9, place, (east, north, up) if message.position_covariance_type else None)
 
 
 class FixReader:
-    """Drops a fix that repeats the last: a live receiver's does not, even at rest. Silence soon counts as a loss."""
+    """Turns fixes into samples, and drops exact repeats: a live receiver's fix changes, even at rest."""
 
     def __init__(self) -> None:
         self._last: tuple[float, ...] = ()
@@ -104,7 +104,7 @@ class FixReader:
 
 
 def velocity_sample(t: float, vector: Sequence[float], frame: str, variance: float | None = None) -> Velocity:
-    """`frame` is enu, ned, end, flu or frd."""
+    """Make a Velocity from a vector in `frame`, which is enu, ned, end, flu or frd."""
     x, y, z = map(float, vector)
     if not math.hypot(x, y, z) < FASTEST_MPS:
         raise InputError(f"A velocity is ({x:.4g}, {y:.4g}, {z:.4g}). It must be finite and in m/s: check the INS.")
@@ -114,7 +114,7 @@ def velocity_sample(t: float, vector: Sequence[float], frame: str, variance: flo
 
 
 def field_sample(t: float, tesla: Vector, is_frd: bool) -> MagneticField | None:
-    """None for a reading that is zero or not finite. Only direction and relative change count: any unit does."""
+    """Make a MagneticField, in any unit. None for a reading that is zero or not finite."""
     x, y, z = (float(each) for each in tesla)
     if not 0 < math.hypot(x, y, z) < math.inf:
         return None
@@ -162,7 +162,7 @@ class Converter:
         }
 
     def convert(self, role: roles.Role, message: Any) -> list[Sample]:
-        """Empty for a CameraInfo, which is kept for the images."""
+        """Convert a message to samples. A CameraInfo gives none, and is kept for the images."""
         return self._by_role[role](message)
 
     def _frame(self, message: Any) -> list[Sample]:
@@ -271,7 +271,7 @@ class Converter:
 
 
 def _turned(sample: Sample, R_bs: np.ndarray) -> Sample:
-    """From a sensor's axes to the body's."""
+    """Rotate a sample from its sensor's axes to the body's."""
     if isinstance(sample, Attitude):
         R_wb = rotations.matrix_from_xyzw(sample.quat_xyzw).dot(R_bs.T)
         return sample._replace(quat_xyzw=rotations.xyzw_from_matrix(R_wb))

@@ -1,4 +1,4 @@
-"""Which images are decoded. One that is not still becomes a frame, and the estimator predicts its pose."""
+"""Limits the rate at which images are decoded. The others still become frames, whose poses are predicted."""
 
 import math
 from contextlib import suppress
@@ -15,7 +15,7 @@ STAMP_END = 12  # bytes into a serialised message with a header
 
 
 def is_video(message: Any) -> bool:
-    """Whether later images need this one to be decoded."""
+    """Tell whether later images need this one to be decoded."""
     with suppress(InputError):
         return codec_of(message) is not None
     return False
@@ -28,7 +28,7 @@ class RateLimit:
         self._due_t = self.taken_t = -math.inf
 
     def takes(self, t: float, rate_hz: float) -> bool:
-        """A rate of zero is no limit."""
+        """Tell whether to decode the image at `t`. A rate of zero is no limit."""
         if t < self.taken_t:  # the clock went back
             self._due_t = -math.inf
         if rate_hz and t < self._due_t:
@@ -44,13 +44,13 @@ class FrameReader:
         self._camera: Camera | None = None  # at the working size
 
     def decoded(self, message: Any) -> list[Frame]:
-        """A video packet may give none, or several."""
+        """Decode a message into frames. A video packet may give none, or several."""
         frames = [each for each in self._converter.convert(roles.IMAGE, message) if isinstance(each, Frame)]
         self._camera = frames[-1].camera if frames else self._camera
         return frames
 
     def undecoded(self, stamp: int) -> list[Frame]:
-        """Empty until an image has been decoded, since there is nothing to predict from."""
+        """Make a frame with no image. There is none before the first decoded one, with nothing to predict from."""
         return [Frame(stamp, None, self._camera)] if self._camera else []
 
     def frames(self, message: Any, is_wanted: bool) -> list[Frame]:

@@ -1,4 +1,4 @@
-"""Image and CompressedImage messages as 8-bit grey images of a working size."""
+"""Decodes Image and CompressedImage messages to 8-bit grey images of a working size."""
 
 import math
 import re
@@ -60,7 +60,7 @@ def layout_of(encoding: str) -> Layout:
 
 
 def unpack(message: Any) -> np.ndarray:
-    """An Image's pixels as (height, width) or (height, width, channels), without a copy where the layout allows."""
+    """View an Image's pixels as (height, width[, channels]), without a copy where the layout allows."""
     channels, itemsize, _ = layout_of(message.encoding)
     height, row_bytes = message.height, message.width * channels * itemsize
     data, step = np.frombuffer(message.data, np.uint8), message.step or row_bytes
@@ -76,7 +76,7 @@ def unpack(message: Any) -> np.ndarray:
 def decode(
     message: Any, camera: Camera, working_size_px: int, unpacker: Unpacker = unpack
 ) -> tuple[np.ndarray, Camera]:
-    """The grey image, scaled down to the working size, and `camera` scaled with it."""
+    """Decode a message to a grey image of at most the working size, and scale `camera` with it."""
     if hasattr(message, "encoding"):
         _check_size(message.width, message.height, camera)
         grey = layout_of(message.encoding).grey
@@ -99,7 +99,10 @@ def decode(
 
 
 def eight_bits(image: np.ndarray) -> np.ndarray:
-    """10, 12 or 14 bits may be all that is used of 16, and a thermal camera's counts span far less."""
+    """Reduce a 16-bit image to 8 bits, by the range that it uses.
+
+    10, 12 or 14 bits may be all that is used of 16, and a thermal camera's counts span far less.
+    """
     sample = image[::4, ::4].ravel()
     ranks = [len(sample) // 200, len(sample) * 199 // 200]  # but for dead and hot pixels
     darkest, brightest = map(int, np.partition(sample, ranks)[ranks])

@@ -1,4 +1,4 @@
-"""Two habits of IMU drivers that can be undone: half a reading in each message, and stamps that come in bursts."""
+"""Repairs two habits of IMU drivers: half a reading in each message, and stamps that come in bursts."""
 
 import math
 from collections import deque
@@ -15,7 +15,7 @@ Reading = Sequence[float]
 
 
 def parts_of(message: Any) -> set[str]:
-    """Which of rate and force an Imu message fills in."""
+    """Tell which of rate and force an Imu message fills in."""
     parts = {
         "rate": (message.angular_velocity, message.angular_velocity_covariance),
         "force": (message.linear_acceleration, message.linear_acceleration_covariance),
@@ -32,7 +32,10 @@ class Halves:
         self._first_t = math.nan
 
     def joined(self, t: float, rate: Reading | None, force: Reading | None) -> tuple[Reading, Reading] | None:
-        """None stands for a part that is marked absent. Zeros do too, but a gyro at rest may truly read zero."""
+        """Join this message's part with the latest of the other.
+
+        None stands for a part that is marked absent. Zeros do too, but a gyro at rest may truly read zero.
+        """
         if force is not None and any(force):
             self._force_t, self._force = t, force
             return None if rate is None or (not any(rate) and self._is_split(t)) else (rate, force)
@@ -42,7 +45,7 @@ class Halves:
         return (rate, self._force) if self._is_split(t) else None
 
     def is_recent(self, t: float) -> bool:
-        """Whether the stream has accelerations, or may yet have, though this message gave no reading."""
+        """Tell whether the stream has accelerations, or may yet have, though this message gave no reading."""
         return abs(t - self._force_t) < LONGEST_HELD_S or abs(t - self._first_t) < LONGEST_HELD_S
 
     def _is_split(self, t: float) -> bool:

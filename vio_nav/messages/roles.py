@@ -40,7 +40,7 @@ EXTRAS = (GNSS, RANGE, MAGNETOMETER)  # whose absence is not worth a word
 
 
 def camera_of(topic: str) -> str:
-    """An image topic without its transport."""
+    """Strip the transport, such as /compressed, from an image topic."""
     return next((topic.removesuffix(end) for end in TRANSPORTS.values() if topic.endswith(end)), topic)
 
 

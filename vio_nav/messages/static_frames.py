@@ -1,4 +1,4 @@
-"""How the sensors are turned against the body, by /tf_static."""
+"""Looks up the sensors' rotations against the body in /tf_static."""
 
 import math
 from collections.abc import Iterable
@@ -16,20 +16,23 @@ LEAST_DOWNWARD = math.cos(math.radians(25))  # of a rangefinder
 
 class StaticFrames:
     def __init__(self, settings: Settings, transforms: Iterable[Any] = ()) -> None:
-        """`settings` are those that the user gave: a mount among them is in the IMU's axes, which then stay."""
+        """Build the tree of transforms.
+
+        `settings` are those that the user gave: a mount among them is in the IMU's axes, which then stay.
+        """
         self._settings = settings
         self._parents = {each.child_frame_id.lstrip("/"): each for each in transforms}
         self._turns: dict[str, np.ndarray | None] = {}
 
     def between(self, parent: str, child: str) -> np.ndarray | None:
-        """(4, 4), which places `child` in `parent`. None unless they are two frames of one tree."""
+        """Give the pose (4, 4) of `child` in `parent`. None unless they are two frames of one tree."""
         (root, T_rp), (other_root, T_rc) = (self._from_root(frame.lstrip("/")) for frame in (parent, child))
         if root != other_root or parent.lstrip("/") == child.lstrip("/") or not np.isfinite(T_rp + T_rc).all():
             return None
         return np.linalg.inv(T_rp) @ T_rc
 
     def imu_turn(self, frame: str) -> np.ndarray | None:
-        """From the axes of an inertial sensor, once they are FLU, to the body's. None where nothing is to be turned."""
+        """Give the rotation from an inertial sensor's FLU axes to the body's. None where there is nothing to rotate."""
         if frame not in self._turns:
             T = None if any(self._settings.mount_rpy_deg) else self.between(self._settings.body_frame, frame)
             R = np.eye(3) if T is None else T[:3, :3]
@@ -39,7 +42,7 @@ class StaticFrames:
         return self._turns[frame]
 
     def downward(self, frame: str) -> float:
-        """The share of a range, along its frame's x, that lies down the body. Zero if it looks elsewhere."""
+        """Give the share of a range, along its frame's x, that lies down the body. Zero if it looks elsewhere."""
         T = self.between(self._settings.body_frame, frame)
         return 1.0 if T is None else -float(T[2, 0]) * bool(-T[2, 0] > LEAST_DOWNWARD)
 

@@ -1,4 +1,4 @@
-"""H.264 and H.265 packets as images. A packet builds on those before it, so one decoder must be given them all."""
+"""Decodes H.264 and H.265 packets. Each builds on those before it, so one decoder must be given them all."""
 
 from types import SimpleNamespace
 from typing import Any
@@ -12,7 +12,7 @@ MOST_PIXELS = 40_000_000
 
 
 def codec_of(message: Any) -> str | None:
-    """Of a CompressedImage, an FFMPEGPacket or a CompressedVideo. None for a still image."""
+    """Name the codec of a CompressedImage, an FFMPEGPacket or a CompressedVideo. None for a still image."""
     is_packet = hasattr(message, "pts") or hasattr(message, "timestamp")
     name = str(getattr(message, "format", message.encoding if hasattr(message, "pts") else "")).lower()
     codec = next((codec for codec, words in CODECS.items() if any(word in name for word in words)), None)
@@ -22,7 +22,7 @@ def codec_of(message: Any) -> str | None:
 
 
 def grey_of(frame: Any) -> np.ndarray:
-    """The luma of one of PyAV's frames."""
+    """Extract the luma of one of PyAV's frames."""
     if frame.format.name not in ("yuv420p", "yuvj420p", "yuv422p", "yuvj422p", "yuv444p", "nv12", "gray"):
         frame = frame.reformat(format="gray")
     plane = frame.planes[0]
@@ -45,7 +45,10 @@ class VideoDecoder:
         self._context.thread_count = 1
 
     def images(self, stamp_ns: int, data: Any) -> list[tuple[int, Any]]:
-        """Stamps and mono8 images. There are none until a keyframe has come, and a reordered stream's come late."""
+        """Decode a packet to stamps and mono8 images.
+
+        There are none before a keyframe, and reordered ones come late.
+        """
         if not len(data):
             raise InputError("A video packet is empty. Check the encoder.")
         packet = self._av.Packet(bytes(data))

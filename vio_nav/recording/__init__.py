@@ -1,1 +1,1 @@
-"""Messages to samples, for bags and live topics alike, and the reading of bags."""
+"""Reads, writes and imports recordings: bags and trajectory files."""

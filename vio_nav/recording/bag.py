@@ -1,4 +1,4 @@
-"""A bag in any container, whole or split, as one stream of records."""
+"""Reads a bag in any container, whole or split, as one stream of records."""
 
 import re
 import shutil

@@ -1,4 +1,4 @@
-"""Writing ROS 2 bags."""
+"""Writes ROS 2 bags."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,7 +16,7 @@ class Entry(NamedTuple):
 
 
 def bag_files(name: str) -> list[str]:
-    """The files of a bag folder that `write_bag` makes."""
+    """List the files of a bag folder that `write_bag` makes."""
     return [f"{name}/{name}.mcap", f"{name}/metadata.yaml"]
 
 

@@ -1,4 +1,4 @@
-"""All that steers a running estimator beside its samples. The node and the replay of its recording both obey these."""
+"""The commands that steer a running estimator. The node and the replay of its recording both obey them."""
 
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple

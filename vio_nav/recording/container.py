@@ -1,4 +1,4 @@
-"""What the readers of the three bag formats have in common."""
+"""The interface that the readers of the three bag formats share."""
 
 from collections.abc import Collection, Iterator
 from typing import NamedTuple, Protocol
@@ -30,4 +30,4 @@ class Container(Protocol):
     has_oversized: bool  # a record beyond LARGEST_RECORD_BYTES was skipped; likewise
 
     def records(self, topics: Collection[str]) -> Iterator[Record]:
-        """In the order of recording."""
+        """Yield the messages of these topics, in the order of recording."""

@@ -41,7 +41,7 @@ def _header_of(image: Any) -> Any:
 
 
 class Flight:
-    """Raises InputError, with the cause and the remedy, if the bag cannot be used with these settings."""
+    """A bag's inputs as samples. Raises InputError if the bag cannot be used with these settings."""
 
     def __init__(self, path: Path, settings: Settings, notices: Notices) -> None:
         self._notices = notices
@@ -92,7 +92,7 @@ class Flight:
             raise InputError(f"A message on {record.topic} is corrupt. Check the recorder and its disk.") from None
 
     def samples(self, estimator: Estimator | None = None) -> Iterator[Sample]:
-        """Unusable messages are skipped and counted. `estimator` gets the commands that a recording of the node has."""
+        """Yield the samples, and skip and count unusable messages. `estimator` gets a node recording's commands."""
         converter = Converter(self.settings, self._notices, self.camera)
         converter.frames = self._frames
         reader = self._replay.reader(self.settings, converter, estimator)
@@ -107,7 +107,10 @@ class Flight:
             yield from samples
 
     def _batches(self, wanted: dict[str, Role | None]) -> Iterator[list[tuple[Role | None, Record]]]:
-        """Reading and estimating push each other out of the processor's caches, so they take turns seldom."""
+        """Yield the records in batches.
+
+        Reading and estimating push each other out of the processor's caches, so they take turns seldom.
+        """
         batch: list[tuple[Role | None, Record]] = []
         lens, images, size = b"", 0, 0
         for record in self.bag.records(wanted):
@@ -124,7 +127,7 @@ class Flight:
         yield batch
 
     def _split_imu(self) -> dict[str, str]:
-        """Where one topic has only rates and another only accelerations: by the one that stands for both, the other."""
+        """Pair a topic that has only rates with one that has only accelerations, as {the IMU's topic: the other}."""
         topics = [topic for topic, kind in self.bag.types.items() if kind in roles.IMU.types]
         halves = {}
         for topic in topics if len(topics) == 2 else ():
@@ -151,7 +154,10 @@ class Flight:
         return False
 
     def _first_look(self, role: Role) -> list[tuple[int, Any]]:
-        """An input's first usable messages, with their times of recording. Of an image, only the header is kept."""
+        """Read an input's first usable messages, with their times of recording.
+
+        Of an image, only the header is kept.
+        """
         converter, topic = Converter(self.settings, Notices(), self.camera), self.topics[role]
         found: list[tuple[int, Any]] = []
         problem: InputError | None = None

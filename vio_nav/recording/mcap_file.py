@@ -1,4 +1,4 @@
-"""MCAP files, by their index where they have one and from the front where they were cut short."""
+"""Reads MCAP files, by their index where they have one and from the front where they were cut short."""
 
 import struct
 from bisect import bisect_left
@@ -106,7 +106,7 @@ class McapFile:
                 self.has_oversized = True
 
     def _unpacked(self, chunk: object) -> list[Any]:
-        """A chunk's records, or as many as can be saved."""
+        """Unpack a chunk's records, or as many as can be saved."""
         if isinstance(chunk, Chunk) and chunk.compression and chunk.uncompressed_size > LARGEST_RECORD_BYTES:
             self.has_oversized = True
             return []
@@ -131,7 +131,7 @@ def _messages_among(records: Iterable[Any]) -> Iterator[_Message]:
 
 
 def _messages_of(chunk: Any) -> list[_Message]:
-    """Of a sound chunk, at a quarter of the cost of the library's objects. Empty if anything is amiss."""
+    """Parse a sound chunk's messages, four times as fast as the library. Empty if anything is amiss."""
     messages, at = [], 0
     with suppress(Exception):
         if chunk.uncompressed_size <= LARGEST_RECORD_BYTES:

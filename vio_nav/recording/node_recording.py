@@ -1,4 +1,4 @@
-"""What a recording of the node holds beside its inputs and outputs, and how a replay follows that.
+"""Reads the settings and decisions that a recording of the node holds, so that a replay follows them.
 
 Each of these topics has a std_msgs/String of JSON. docs/reference.md gives their forms.
 """
@@ -35,12 +35,12 @@ class FeedChange(NamedTuple):
 
 
 def gist(reason: str) -> str:
-    """Without its figures, which change with every frame."""
+    """Strip a reason of its figures, which change with every frame."""
     return re.sub(r"[\d.]+", "", reason)
 
 
 def feed_changes(bag: Bag) -> list[FeedChange]:
-    """Empty unless the node recorded the bag while it fed an autopilot."""
+    """List the starts and stops of the autopilot feed. Empty unless the node recorded the bag while it fed one."""
     changes = []
     for record in bag.records([FEED_STATE]) if bag.types.get(FEED_STATE) == TEXT else ():
         with suppress(InputError, TypeError, ValueError):
@@ -50,12 +50,12 @@ def feed_changes(bag: Bag) -> list[FeedChange]:
 
 
 def topic_in_bag(topic: str) -> str:
-    """Inputs are recorded under their settings' names, whatever the node's namespace and remapping."""
+    """Give a topic's name in a recording: that of its setting, whatever the node's namespace and remapping."""
     return "/" + topic.lstrip("~/")
 
 
 class Replay:
-    """Any bag's images at `camera.max_rate_hz`. For a recording of the node, also its settings and its decisions."""
+    """Replays a bag's images at `camera.max_rate_hz`, and a node recording's settings and decisions too."""
 
     def __init__(self, bag: Bag, settings: Settings) -> None:
         first = next(bag.records([SETTINGS]), None) if bag.types.get(SETTINGS) == TEXT else None
@@ -65,7 +65,7 @@ class Replay:
         self._bag, self._is_recording = bag, bool(recorded)
 
     def topics(self, image_topic: str) -> dict[str, roles.Role | None]:
-        """Those to read beside the chosen ones. The node follows a camera from one transport to another."""
+        """List the topics to read beside the chosen ones. The node follows a camera from one transport to another."""
         if not self._is_recording:
             return {}
         camera = roles.camera_of(image_topic)
@@ -79,7 +79,7 @@ class Replay:
 
 
 class Reader:
-    """One pass over the bag. Its methods raise InputError for a message that cannot be used."""
+    """Converts the messages of one pass over the bag. Its methods raise InputError for one that cannot be used."""
 
     def __init__(
         self, settings: Settings, converter: Converter, estimator: Estimator | None, rate_hz: float, has_aiding: bool

@@ -1,4 +1,4 @@
-"""ROS 1 bags, by their index where they have one and from the front where they were cut short."""
+"""Reads ROS 1 bags, by their index where they have one and from the front where they were cut short."""
 
 import bz2
 from collections import Counter

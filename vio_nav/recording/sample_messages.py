@@ -1,4 +1,4 @@
-"""Samples back into the messages of a bag that `run` reads with no settings."""
+"""Converts samples back to the messages of a bag that `run` reads with no settings."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -19,7 +19,7 @@ IDENTITY, ABSENT = (0.0, 0.0, 0.0, 1.0), np.array([-1.0, 0, 0])
 
 
 def message_of(sample: Inertial) -> tuple[roles.Role, Any] | None:
-    """The message that converts to this sample. None for an Aiding that is true: the fix that follows says so."""
+    """Build the message that converts to this sample. None for a true Aiding, which the next fix implies."""
     stamp = round(sample.t * 1e9)
     match sample:
         case RawImu(_, rate, force):
@@ -43,7 +43,10 @@ def message_of(sample: Inertial) -> tuple[roles.Role, Any] | None:
 
 
 def entries_of(samples: Iterable[Inertial]) -> Iterator[Entry]:
-    """`samples` are roughly in time order. An Imu holds a raw sample with the attitude at its time, or either alone."""
+    """Convert samples, roughly in time order, to a bag's entries.
+
+    An Imu holds a raw sample with the attitude at its time, or either alone.
+    """
     history, waiting, imu_t = History(), list[RawImu](), -np.inf
     for sample in samples:
         stamp = round(sample.t * 1e9)

@@ -1,4 +1,4 @@
-"""ROS 2 bags in SQLite, read-only, with a write-ahead log that a crash left behind, or cut short."""
+"""Reads ROS 2 bags in SQLite without changing them, even when cut short or left with a write-ahead log."""
 
 import sqlite3
 from collections import Counter

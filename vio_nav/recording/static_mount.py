@@ -1,4 +1,4 @@
-"""The camera's mount from /tf_static."""
+"""Reads the camera's mount from /tf_static."""
 
 import re
 from collections.abc import Iterable

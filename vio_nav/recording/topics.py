@@ -1,4 +1,4 @@
-"""Which of a bag's topics serves each input."""
+"""Chooses which of a bag's topics serves each input."""
 
 import re
 from collections.abc import Callable
@@ -19,7 +19,10 @@ MAVROS_CHOICE = {
 def choose_topics(
     types: dict[str, str], settings: Settings, usable: Callable[[Role, str], bool], notices: Notices
 ) -> dict[Role, str]:
-    """`types` is by topic. `usable` looks into a topic, and is asked only where several have the right type."""
+    """Choose a topic for each input.
+
+    `types` is by topic. `usable` looks into a topic, and is asked only where several have the right type.
+    """
     defaults = settings_from({"autopilot": settings.autopilot})
     chosen: dict[Role, str] = {}
     refusals = []

@@ -144,7 +144,7 @@ class SimulatedFlight(FlightTruth):
 
 
 def _legs(camera: Camera) -> np.ndarray:
-    """Their grey levels, and zero beside them."""
+    """Draw the aircraft's legs as grey levels, with zero beside them."""
     y, x = np.mgrid[: camera.height, : camera.width]
     covered = np.abs(np.abs(x / camera.width - 0.5) - 0.42 + 0.15 * y / camera.height) < 0.05
     return covered * np.random.default_rng(0).choice(np.array([30, 110, 230], np.float32), y.shape)[y // 7, x // 7]

@@ -17,7 +17,7 @@ class Ground:
     def __init__(
         self, texel_m: float, height_m: float, relief_m: float, rng: np.random.Generator, scenery: Scenery = STILL
     ) -> None:
-        """Hills are from one to twenty flying heights long."""
+        """Generate the texture and the hills, which are from one to twenty flying heights long."""
         self._texel_m, self._texture = texel_m, _texture(rng)
         length_m = height_m * np.geomspace(1, 20, HILL_COUNT)
         direction = rng.uniform(0, 2 * np.pi, HILL_COUNT)
@@ -30,12 +30,12 @@ class Ground:
         self._cloud = Cloud(scenery.overcast, texel_m, rng) if scenery.overcast else None
 
     def repeat_every(self, metres: float) -> None:
-        """Exactly, east and north, as an orchard or a solar farm nearly does."""
+        """Make the ground repeat exactly, east and north, as an orchard or a solar farm nearly does."""
         texels = min(max(round(metres / self._texel_m), 2), TEXELS)
         self._texel_m, self._texture = metres / texels, self._texture[:texels, :texels].copy()
 
     def elevation(self, east_north: np.ndarray) -> np.ndarray:
-        """Water is level, and the land comes down or up to it within one flying height of the bank."""
+        """Give the ground's elevation. Water is level, and the land meets it within one flying height of the bank."""
         if self._river is None:
             return self._hills(east_north)
         level = self._hills(np.array(self._river.centre_m))
@@ -54,7 +54,7 @@ class Ground:
         sweep: np.ndarray | None = None,
         t: float = 0.0,
     ) -> np.ndarray:
-        """A float image. `mesh` is `ray_mesh(camera)`. Toward the horizon the ground fades into haze.
+        """Render a float image, which fades into haze toward the horizon. `mesh` is `ray_mesh(camera)`.
 
         `sweep` is the travel (3) and the turn (3) while a rolling shutter goes from the top row to the bottom.
         `t` is the time in seconds, for the scenery.
@@ -91,7 +91,7 @@ class Ground:
 
 
 def ray_mesh(camera: Camera) -> np.ndarray:
-    """(rows, columns, 3) rays through the centres of cells of MESH_PX that cover the image and a border."""
+    """Make the rays (rows, columns, 3) through the centres of cells of MESH_PX that cover the image and a border."""
     across, down = (MESH_PX * np.arange(-1, size // MESH_PX + 2) for size in (camera.width, camera.height))
     pixels = np.dstack(np.meshgrid(across, down)) + (MESH_PX - 1) / 2
     plane = camera.to_plane(pixels.reshape(-1, 2)).reshape(pixels.shape)
@@ -99,7 +99,7 @@ def ray_mesh(camera: Camera) -> np.ndarray:
 
 
 def _texture(rng: np.random.Generator) -> np.ndarray:
-    """Fields, tracks, roofs and bushes, over noise at several scales."""
+    """Draw fields, tracks, roofs and bushes, over noise at several scales."""
     image = np.full((TEXELS, TEXELS), 120, np.uint8)
     for count, smallest, largest in ((120, 100, 400), (2500, 6, 40)):
         for _ in range(count):

@@ -10,7 +10,7 @@ class Mipmap:
     """An image pyramid, stacked into one atlas so that a single remap reads a different level at each pixel."""
 
     def __init__(self, texture: np.ndarray) -> None:
-        """`texture` is square, and its side is a power of two from 512 up."""
+        """Build the pyramid of a square `texture`, whose side is a power of two from 512 up."""
         self.side = len(texture)
         self._atlas = np.zeros((2 * self.side + 2 * LEVELS, self.side + 2), np.uint8)
         top = 0

@@ -1,4 +1,4 @@
-"""Errors that persist."""
+"""Draws time-correlated noise."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 
 def wander(rng: np.random.Generator, count: int, dt: float, time_s: float, axes: int = 3) -> np.ndarray:
-    """(count, axes) of a stationary first-order Markov process with unit sigma."""
+    """Draw (count, axes) values of a stationary first-order Gauss-Markov process with unit sigma."""
     keep = math.exp(-dt / time_s)
     values = rng.standard_normal((count, axes))
     values[1:] *= math.sqrt(1 - keep * keep)

@@ -75,7 +75,7 @@ def fly(seed: int, duration_s: float) -> Errors:
 
 
 def _links(truth: np.ndarray, rng: np.random.Generator) -> list[Tracks]:
-    """For each frame, its tracks from the one before. Group k of the landmarks is seen in frames k - 1, k and k + 1."""
+    """Make each frame's tracks from the one before. Group k of the landmarks is seen in frames k - 1, k and k + 1."""
     reach = (HEIGHT_M - RELIEF_M) * np.tan(HALF_VIEW)
     extent = np.array([reach - SPEED_MPS * FRAME_INTERVAL_S, reach, RELIEF_M])
     below = rng.uniform(-1, 1, (len(truth), 1, LANDMARKS, 3)) * extent - np.array([0, 0, HEIGHT_M])

@@ -1,4 +1,4 @@
-"""What a gyro, an accelerometer, a magnetometer and a GNSS receiver report along a path.
+"""Simulates what a gyro, an accelerometer, a magnetometer and a GNSS receiver report along a path.
 
 The errors follow other laws than the estimator assumes: heavy tails, slow swings, skewed axes and steps.
 """
@@ -39,7 +39,7 @@ def read_imu(scenario: Scenario, path: FlightPath, rng: np.random.Generator) -> 
 
 
 def read_magnetometer(scenario: Scenario, path: FlightPath, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Times, and the field in the body, in tesla."""
+    """Simulate the magnetometer. Returns its times, and the field in the body, in tesla."""
     t = np.arange(0, scenario.duration_s, 1 / scenario.magnetometer_rate_hz)
     east_of_north, dip = np.radians([scenario.declination_deg, scenario.inclination_deg])
     direction = [np.cos(dip) * np.sin(east_of_north), np.cos(dip) * np.cos(east_of_north), -np.sin(dip)]
@@ -48,7 +48,7 @@ def read_magnetometer(scenario: Scenario, path: FlightPath, rng: np.random.Gener
 
 
 def read_gnss(scenario: Scenario, path: FlightPath, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Times, and metres from gnss.origin."""
+    """Simulate the GNSS receiver. Returns its times, and the metres from gnss.origin."""
     t = np.arange(0, scenario.duration_s, 1 / scenario.gnss_rate_hz)
     steps = rng.normal(0, 0.3, (int(t[-1] / GNSS_STEP_S) + 1, 3))[(t / GNSS_STEP_S).astype(int)]
     error = scenario.gnss_error_m * (0.6 * rng.normal(size=3) + 0.5 * _swings(t, rng) + steps)
@@ -56,5 +56,5 @@ def read_gnss(scenario: Scenario, path: FlightPath, rng: np.random.Generator) ->
 
 
 def _swings(t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """(n, 3) of unit sigma."""
+    """Draw oscillations (n, 3) of unit sigma."""
     return np.asarray(np.sqrt(2) * np.sin(2 * np.pi * (t[:, None] / rng.uniform(90, 400, 3) + rng.random(3))))

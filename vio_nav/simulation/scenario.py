@@ -1,4 +1,4 @@
-"""What to simulate: a built-in scenario or a YAML file. docs/simulation.md lists the keys."""
+"""Declares and loads scenarios, built in or from a YAML file. docs/simulation.md lists the keys."""
 
 import math
 from collections.abc import Mapping

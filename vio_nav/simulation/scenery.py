@@ -1,4 +1,4 @@
-"""What moves over the ground: flowing water, vegetation that sways, and cloud.
+"""Simulates what moves over the ground: flowing water, vegetation that sways, and cloud.
 
 Each is evaluated on the coarse mesh of rays, as points (rows, columns, 2) in metres east and north.
 """
@@ -22,7 +22,7 @@ ToPixels = Callable[[np.ndarray], np.ndarray]  # from the mesh to float32 at eve
 
 
 class River(NamedTuple):
-    """Straight and endless. A lake is a wide one."""
+    """A straight and endless river. A lake is a wide one."""
 
     width_m: float
     centre_m: tuple[float, float] = (0.0, 0.0)  # a point of its centre line, east and north
@@ -36,7 +36,7 @@ class River(NamedTuple):
         return np.array([math.cos(math.radians(self.course_deg)), math.sin(math.radians(self.course_deg))])
 
     def offshore_m(self, points: np.ndarray) -> np.ndarray:
-        """From the nearer bank; negative on land."""
+        """Give each point's distance from the nearer bank, which is negative on land."""
         east, north = self.downstream
         return np.asarray(self.width_m / 2 - np.abs((points - self.centre_m) @ np.array([-north, east])))
 
@@ -58,7 +58,7 @@ class Scenery(NamedTuple):
 
 
 class Water:
-    """Two patterns ride the current. Each fades in and out over `renewal_s`, and is then replaced by another."""
+    """A water surface: two patterns that ride the current, each of which fades in and out over `renewal_s`."""
 
     def __init__(self, river: River, texel_m: float, rng: np.random.Generator) -> None:
         self._river, self._texel_m = river, texel_m
@@ -81,7 +81,7 @@ class Water:
 
 
 class Sway:
-    """Gusts cross the vegetation as waves, from a tenth of a flying height to two heights long."""
+    """Swaying vegetation: gusts cross it as waves, from a tenth of a flying height to two heights long."""
 
     def __init__(self, sigma_m: float, height_m: float, rng: np.random.Generator) -> None:
         course, self._phases = rng.uniform(0, 2 * np.pi, (2, SWAY_WAVES))
@@ -107,7 +107,10 @@ class Cloud:
     def over(
         self, image: np.ndarray, points: np.ndarray, eye: np.ndarray, slope: np.ndarray, t: float, to_pixels: ToPixels
     ) -> np.ndarray:
-        """`points` are on the ground. `slope` is each ray's travel east and north for a metre down from `eye`."""
+        """Draw the cloud and its shadow over an image.
+
+        `points` are on the ground. `slope` is each ray's travel east and north for a metre down from `eye`.
+        """
         blown, height_m = t * np.array(self._overcast.wind_mps), self._overcast.height_m
         shade = _looked_up(self._opacity, (points + SUN_SLOPE * height_m - blown) / self._texel_m, to_pixels)
         image = image * (1 - SHADOW_DEPTH * shade)
@@ -131,7 +134,7 @@ def _looked_up(texture: np.ndarray, texels: np.ndarray, to_pixels: ToPixels) -> 
 
 
 def _noise(rng: np.random.Generator, blurs: tuple[float, ...]) -> np.ndarray:
-    """Of unit sigma and without a seam, with equal power at each blur, in texels."""
+    """Draw a seamless noise texture of unit sigma, with equal power at each blur, in texels."""
     squared = np.fft.fftfreq(TEXELS)[:, None] ** 2 + np.fft.rfftfreq(TEXELS) ** 2
     gain = sum(blur * np.exp(-2 * (np.pi * blur) ** 2 * squared) for blur in blurs)
     return _standardised(np.fft.irfft2(gain * np.exp(2j * np.pi * rng.random(squared.shape))))

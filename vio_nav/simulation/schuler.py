@@ -1,4 +1,4 @@
-"""The errors of an unaided INS that flies east along the equator, level and at a steady speed."""
+"""Simulates the errors of an unaided INS that flies east along the equator, level and at a steady speed."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ class InsErrors(NamedTuple):
 
 
 def propagate(misalignment: np.ndarray, speed_mps: float, dt: float, count: int) -> InsErrors:
-    """From a first attitude error (3,), with perfect instruments and the height held by the barometer.
+    """Propagate a first attitude error (3,), with perfect instruments and the height held by the barometer.
 
     A tilt leaks gravity into the velocity, and the velocity error tilts the platform back: the 84-minute Schuler
     oscillation. A heading error turns part of the Earth's and the flight's rotation into a tilt about east.

@@ -1,4 +1,4 @@
-"""What a MEMS INS and a barometer report along a path."""
+"""Simulates what a MEMS INS and a barometer report along a path."""
 
 from typing import NamedTuple
 

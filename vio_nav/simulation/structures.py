@@ -21,7 +21,7 @@ UP = np.array([0.0, 0.0, 1.0])
 
 
 class Box(NamedTuple):
-    """Stands upright on the ground."""
+    """A box that stands upright on the ground."""
 
     centre: np.ndarray  # east and north
     half_sides: np.ndarray  # (2,)
@@ -53,11 +53,14 @@ class Structures:
         self.visibility_m = visibility_m
 
     def eye_in_faces(self, eye: np.ndarray) -> np.ndarray:
-        """The point `eye` in each face's axes, (faces, 3). The last column is positive in front of the face."""
+        """Transform the point `eye` to each face's axes, (faces, 3).
+
+        The last column is positive in front of the face.
+        """
         return np.asarray(np.einsum("fij,fj->fi", self.axes, eye - self.centres))
 
     def cast(self, eye: np.ndarray, rays: np.ndarray) -> np.ndarray:
-        """The multiple of each of the `rays` (n, 3) from `eye` at which it first meets a face, or infinity."""
+        """Cast `rays` (n, 3) from `eye`, and give the multiple of each at which it first meets a face, or infinity."""
         local = self.eye_in_faces(eye)
         facing = local[:, 2] > 0
         local, along = local[facing, :, None], self.axes[facing] @ rays.T

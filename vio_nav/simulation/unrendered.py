@@ -1,4 +1,4 @@
-"""A flight as the estimator's samples, made directly: with no ROS messages, and with blank frames."""
+"""Makes a flight's samples directly, with no ROS messages and with blank frames."""
 
 from collections.abc import Iterator
 

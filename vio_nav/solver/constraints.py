@@ -12,7 +12,7 @@ CONSISTENCY_TOLERANCE = 1e-9  # relative to |b|
 
 
 class Constraints(NamedTuple):
-    """A = left @ diag(singular) @ right, without the singular values that are rounding errors."""
+    """The SVD of the constraints, A = left @ diag(singular) @ right, without singular values that are rounding."""
 
     left: np.ndarray  # (m, rank)
     singular: np.ndarray
@@ -22,7 +22,7 @@ class Constraints(NamedTuple):
     consistent: bool
 
     def nearest_feasible(self, x: np.ndarray, miss: np.ndarray) -> np.ndarray:
-        """`miss` is b - A x. A start that misses by rounding alone is kept."""
+        """Project x onto the constraints, given `miss` = b - A x. A start that misses by rounding alone is kept."""
         if not len(self.singular) or math.hypot(*miss.tolist()) <= ROUNDING * self.singular.item(-1) * math.hypot(
             *x.tolist()
         ):

@@ -116,7 +116,7 @@ def follow(
     dt: float | None,
     callback: Callable[[np.ndarray], object] | None = None,
 ) -> Reached:
-    """`minimize` without its checks and its report. `miss` is b - A x."""
+    """Follow the flow to a minimum, as `minimize` does without its checks and its report. `miss` is b - A x."""
     Z = constraints.null
     x = constraints.nearest_feasible(x, miss)
     f, nit = float(fun(x)), 0

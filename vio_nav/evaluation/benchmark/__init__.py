@@ -1,1 +1,1 @@
-"""Time and memory, measured side by side with a yardstick."""
+"""Benchmarks of drift, consistency, time and memory."""

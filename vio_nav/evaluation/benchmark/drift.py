@@ -1,4 +1,4 @@
-"""Measures drift over simulated flights and seeds, beside that of inertial dead reckoning from the same loss of GNSS."""
+"""Measures drift over simulated flights and seeds, beside that of inertial dead reckoning."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -77,7 +77,7 @@ def flown(trial: Trial) -> Outcome:
 
 
 def over_seeds(trials: Sequence[Trial], seeds: int, jobs: int, on_flight: Callable[[], object]) -> list[list[Outcome]]:
-    """For each trial, the outcomes of seeds 1 to `seeds`."""
+    """Fly each trial with seeds 1 to `seeds`, and give the outcomes by trial."""
     seeded = [each._replace(scenario=replace(each.scenario, seed=k + 1)) for each in trials for k in range(seeds)]
     outcomes = mapped(flown, seeded, jobs, on_flight)
     return [outcomes[start : start + seeds] for start in range(0, len(outcomes), seeds)]
@@ -105,7 +105,7 @@ def drift_table(names: Sequence[str], outcomes: Sequence[Sequence[Outcome]]) -> 
 
 
 def level_flight(sensors: Scenario, height_m: float, speed_mps: float) -> Scenario:
-    """A minute with the camera, the sensors and the scenery of `sensors`."""
+    """Make a minute of level flight with the camera, the sensors and the scenery of `sensors`."""
     legs = tuple(Leg(seconds, speed_mps, course) for seconds, course in ENVELOPE_LEGS)
     changes = {"height_m": height_m, "relief_m": ENVELOPE_RELIEF * height_m, "outage_s": ENVELOPE_OUTAGE_S}
     return replace(sensors, legs=legs, from_ground=False, blind_s=(0.0, 0.0), **changes)  # type: ignore[arg-type]
@@ -114,7 +114,7 @@ def level_flight(sensors: Scenario, height_m: float, speed_mps: float) -> Scenar
 def envelope_table(
     heights_m: Sequence[float], speeds_mps: Sequence[float], outcomes: Sequence[Sequence[Outcome]]
 ) -> Iterator[str]:
-    """`outcomes` go through the speeds at each height in turn."""
+    """Yield a Markdown table of heights by speeds. `outcomes` go through the speeds at each height in turn."""
     yield f"| Height | {' | '.join(f'{speed:g} m/s' for speed in speeds_mps)} |"
     yield "|---" * (len(speeds_mps) + 1) + "|"
     cells = map(_envelope_cell, outcomes)
@@ -131,7 +131,7 @@ def _envelope_cell(runs: Sequence[Outcome]) -> str:
 
 
 def _samples(flight: SimulatedFlight, settings: Settings) -> Iterator[Sample]:
-    """In the default frames, which are the simulator's, whatever the settings say."""
+    """Convert the flight's messages to samples, in the simulator's frames whatever the settings say."""
     converter = Converter(Settings(method=settings.method, working_size_px=settings.working_size_px), Notices(), None)
     frames, limit = FrameReader(converter), RateLimit()
     for entry in flight.entries():

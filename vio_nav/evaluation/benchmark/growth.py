@@ -1,4 +1,4 @@
-"""Memory, and the time for a frame, after six minutes and after an hour of one survey whose lines overlap."""
+"""Measures memory, and the time for a frame, after six minutes and after an hour of one survey whose lines overlap."""
 
 import json
 from collections.abc import Iterator

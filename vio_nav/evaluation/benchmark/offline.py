@@ -1,4 +1,4 @@
-"""The cost of `vio-nav run`, beside that of the simplest ORB odometry on the same frames."""
+"""Measures the cost of `vio-nav run`, beside that of the simplest ORB odometry on the same frames."""
 
 import json
 import os
@@ -14,6 +14,7 @@ import cv2
 import numpy as np
 
 from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.image_size import MOST_PIXELS
 from vio_nav.core.samples import Sample
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.evaluation.benchmark import processes
@@ -30,7 +31,7 @@ TURN_S = 0.25
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """For this process and the children that it starts meanwhile."""
+    """Pin this process, and the children that it starts meanwhile, to one core."""
     cores = os.sched_getaffinity(0)
     os.sched_setaffinity(0, {max(cores)})
     try:
@@ -60,7 +61,10 @@ def measure_run(flight: Flight, run_arguments: list[object], truth: Path | None,
 
 
 def _by_turns(times_s: Iterator[float], process: "subprocess.Popen[bytes]") -> tuple[float, float]:
-    """Their sum, and the process's peak memory. A computer's speed varies, so the ratio's sides take turns."""
+    """Alternate the baseline's work with a process. Returns the sum of `times_s` and the process's peak memory.
+
+    A computer's speed varies, so the two sides of a ratio take turns.
+    """
     total_s = turn_s = peak_mb = 0.0
     try:
         os.kill(process.pid, signal.SIGSTOP)
@@ -77,7 +81,7 @@ def _by_turns(times_s: Iterator[float], process: "subprocess.Popen[bytes]") -> t
 
 
 def _yardstick_s(flight: Flight) -> Iterator[float]:
-    """For each image, the CPU time to decode it, find 1000 ORB features, and match them with the previous image's."""
+    """Yield each image's CPU time for decoding, 1000 ORB features, and a match with the previous image's."""
     orb, matcher = cv2.ORB.create(YARDSTICK_FEATURES), cv2.BFMatcher(cv2.NORM_HAMMING)
     previous = None
     for record in flight.bag.records([flight.topics[roles.IMAGE]]):
@@ -99,7 +103,7 @@ def _full_size_grey(message: Any, flight: Flight) -> np.ndarray | None:
     if hasattr(message, "format"):
         return cv2.imdecode(message.data, cv2.IMREAD_GRAYSCALE) if len(message.data) else None
     assert flight.camera is not None
-    return images.decode(message, flight.camera, images.MOST_PIXELS)[0]
+    return images.decode(message, flight.camera, MOST_PIXELS)[0]
 
 
 def _stages(flight: Flight) -> dict[str, float]:
@@ -124,7 +128,7 @@ def _stages(flight: Flight) -> dict[str, float]:
 def simulated(
     legs: Sequence[Sequence[float]], frame_rate_hz: float, inertial_hz: float, size: tuple[int, int] = (752, 480)
 ) -> SimulatedFlight:
-    """With every sensor, and GNSS for the first 20 s."""
+    """Simulate a flight with every sensor, and GNSS for the first 20 s."""
     camera = {
         "camera.width_px": size[0],
         "camera.height_px": size[1],

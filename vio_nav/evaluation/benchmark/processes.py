@@ -1,4 +1,4 @@
-"""The product's commands as measured child processes."""
+"""Runs the product's commands as child processes, and measures them."""
 
 import os
 import re
@@ -24,7 +24,10 @@ def start(*arguments: object) -> "subprocess.Popen[bytes]":
 
 
 def finish(process: "subprocess.Popen[bytes]") -> Usage:
-    """The peak is read from /proc while it runs: the figure that wait4 gives starts from this process's own."""
+    """Wait for a process, and measure its peak memory.
+
+    The peak is read from /proc while it runs: the figure that wait4 gives starts from this process's own.
+    """
     peak = 0.0
     while True:
         peak = max(peak, peak_mb(process.pid))
@@ -40,7 +43,7 @@ def finish(process: "subprocess.Popen[bytes]") -> Usage:
 
 @contextmanager
 def held_to(process: "subprocess.Popen[bytes]", share: float) -> Iterator[None]:
-    """To a share of a core."""
+    """Limit a process to a share of a core."""
     command = [sys.executable, "-m", quota.__name__, str(process.pid), str(share)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         assert holder.stdout

@@ -15,7 +15,7 @@ PERIOD_S, LOOK_S = 0.1, 0.004  # the first is that of Linux's own CPU quotas
 
 
 def hold(pid: int, share: float) -> None:
-    """Until standard input is closed."""
+    """Stop and continue a process so that it gets `share` of a core, until standard input is closed."""
     clock = ~pid << 3 | 2  # Linux's number for that process's CPU clock
     allowed_s, then = time.clock_gettime(clock) + share * PERIOD_S, time.monotonic()
     print("holding", flush=True)

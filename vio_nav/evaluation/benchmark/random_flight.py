@@ -39,7 +39,7 @@ class Errors(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """A flown draw, frame by frame."""
+    """The truth, estimates and errors of one random flight, frame by frame."""
 
     draw: Draw
     t: np.ndarray  # from the start of the flight
@@ -72,7 +72,7 @@ class DrawOutcome(NamedTuple):
 
     @property
     def fails(self) -> bool:
-        """Whether it misleads, blames a sound source, or warns with no fault."""
+        """Whether it gives hazardously misleading information, excludes a sound source, or raises a false alarm."""
         return self.misleads or self.blames_sound or bool(self.warnings and not self.draw.faults)
 
 

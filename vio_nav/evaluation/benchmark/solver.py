@@ -1,4 +1,4 @@
-"""The continuation solver beside SciPy's, on the same three-frame problems from the same starts."""
+"""Times the continuation solver beside SciPy's, on the same three-frame problems from the same starts."""
 
 import itertools
 import time
@@ -19,7 +19,7 @@ SAME_OPTIMUM_M = 1e-3
 
 
 def problems_of(flight: Flight) -> Iterator[Problem]:
-    """As the published method poses them."""
+    """Collect a flight's three-frame problems, as the published method poses them."""
     chain = KeyframeChain()
     for frame in tracked_frames(flight.samples(), flight.settings):
         seen = chain.sighting(frame.tracks, frame.camera)

@@ -1,1 +1,1 @@
-"""Whether a recording is usable, and what to set."""
+"""Checks whether a recording is usable, and what to set."""

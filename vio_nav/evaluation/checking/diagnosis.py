@@ -1,4 +1,4 @@
-"""Which of the rival explanations fits a flight. Advice is given only once the estimator has run cleanly with it."""
+"""Finds which frame or mount setting explains a flight. Advice is given once the estimator runs cleanly with it."""
 
 import math
 from dataclasses import dataclass, field
@@ -60,7 +60,7 @@ class Diagnosis:
         self._name(readings)
 
     def _guesses(self, fitted: np.ndarray | None, has_legs: bool) -> list[dict[str, object]]:
-        """What is worth a trial though the velocity does not point to it."""
+        """List changes of settings that are worth a trial, though the velocity does not point to them."""
         settings, mounts = self.flight.settings, []
         if fitted is not None and "mount" in self.present.warnings:
             mounts.append(fitted)
@@ -81,7 +81,7 @@ class Diagnosis:
         return ("frd" if is_ned else "flu") if first.in_body else "enu"
 
     def _better(self, readings: list[motion.Reading]) -> list[motion.Reading]:
-        """Those that fit far better than the settings do, the simplest of the best first."""
+        """Select the readings that fit far better than the settings do, the simplest of the best first."""
         if not readings or readings[0].cost < AGREES_BELOW:
             return []
         least = min(reading.cost for reading in readings)
@@ -89,7 +89,7 @@ class Diagnosis:
         return sorted((r for r in readings if r.cost < limit), key=lambda r: (len(r.changes), r.cost))
 
     def _refined(self, changes: dict[str, object]) -> trial.Trial:
-        """A mount from the rocking is good to some degrees, and the estimator then finds the rest."""
+        """Try the changes, and refine a mount among them: one from the rocking is good only to some degrees."""
         attempt = trial.tried(self.flight, changes)
         mount, learnt = changes.get("camera.mount_rpy_deg"), attempt.estimator.calibration().get("mount_rpy_deg")
         if isinstance(mount, list) and learnt and any(angle % 90 for angle in mount):
@@ -107,7 +107,7 @@ class Diagnosis:
         self._accept(attempt)
 
     def _name(self, readings: list[motion.Reading]) -> None:
-        """No setting mends it. The compass is blamed only where nothing else was found."""
+        """Name the fault where no setting mends it. The compass is blamed only where nothing else was found."""
         warnings, problems = self.present.warnings, self.findings.problems
         named = [kind for kind in trial.CAUSES if kind in warnings]
         if named and named[0] in ("mount", "velocity_frame"):

@@ -1,4 +1,4 @@
-"""What `vio-nav check` finds: lines to print, reasons why the bag is unusable, and settings to change."""
+"""Examines a bag for `vio-nav check`: lines to print, reasons why it is unusable, and settings to change."""
 
 import math
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Which frames and camera mount make the motion that the camera sees agree with the INS's."""
+"""Finds which frames and camera mount make the motion that the camera sees agree with the INS's."""
 
 import itertools
 import math
@@ -29,7 +29,7 @@ class Stretch(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One way to read the data, and how well it fits."""
+    """One choice of frames and mount, and how well the data fit it."""
 
     changes: dict[str, object]  # to the settings
     errors: np.ndarray  # of each leg, in radians
@@ -70,7 +70,7 @@ def _absent(frame: TrackedFrame) -> set[str]:
 
 
 def readings(legs: list[Leg], settings: Settings, given: str, fitted: np.ndarray | None) -> list[Reading]:
-    """The first is that of the settings as they are. `given` is the frame that the velocity was read in.
+    """Score every choice of frames and mount, the settings' own first. The velocity was read in the frame `given`.
 
     `fitted` is the mount that the rocking suggests.
     """
@@ -134,7 +134,7 @@ def _to_world(frame: str, R_wb: np.ndarray) -> np.ndarray:
 
 
 def _as_sent(leg: Leg, frame: str, R_bc: np.ndarray) -> np.ndarray:
-    """The leg's travel in the axes of the velocity messages."""
+    """Give the leg's travel in the axes of the velocity messages."""
     before, now = leg
     return _to_world(frame, (before.camera.R_wc + now.camera.R_wc) @ R_bc.T / 2).T @ (now.travelled - before.travelled)
 
@@ -142,7 +142,10 @@ def _as_sent(leg: Leg, frame: str, R_bc: np.ndarray) -> np.ndarray:
 def _errors(
     legs: list[Leg], seen: list[agreement.SeenMotion | None], travels: list[np.ndarray]
 ) -> tuple[np.ndarray, float]:
-    """On a straight line a turned mount looks like swapped axes. The aircraft's rocking and climbs tell them apart."""
+    """Give each leg's angle between the camera's motion and the INS's, and their typical offset in course.
+
+    On a straight line a turned mount looks like swapped axes. The aircraft's rocking and climbs tell them apart.
+    """
     courses, others = np.full(len(legs), math.pi), np.zeros(len(legs))
     for i, ((before, now), motion, travel) in enumerate(zip(legs, seen, travels, strict=True)):
         if motion:

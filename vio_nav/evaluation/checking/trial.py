@@ -1,4 +1,4 @@
-"""Settings put to the test: the estimator itself runs on the first stretch of the flight."""
+"""Tests settings by running the estimator on the first stretch of the flight."""
 
 import math
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class Trial(NamedTuple):
 
     @property
     def beyond_settings(self) -> Notice | None:
-        """A cause that explains all else, and that no setting can mend."""
+        """The root cause that no setting can mend, if there is one."""
         return next((self.warnings[kind] for kind in self.estimator.notices.causes if kind not in MENDABLE), None)
 
     @property
@@ -47,7 +47,7 @@ class Trial(NamedTuple):
 
 
 def tried(flight: Flight, changes: dict[str, object]) -> Trial:
-    """Where the estimator has to find the time offset, and one offset serves throughout, that joins the changes."""
+    """Run a trial with these changes. A constant time offset that the estimator has to find is added to them."""
     first = _flown(flight, changes)
     learnt = first.estimator.calibration().get("time_offset_s")
     if "time_offset" not in first.warnings or not learnt or not isinstance(learnt.value, float):
@@ -81,7 +81,7 @@ def _flown(original: Flight, changes: dict[str, object]) -> Trial:
 
 
 def _judge_mount(learnt_deg: np.ndarray, settings: Settings, warnings: dict[str, Notice]) -> None:
-    """Where the estimator tracked well, the mount that it learnt is far sharper than the one from the rocking."""
+    """Add or drop the `mount` warning by the estimated mount, which is far sharper than the one from the rocking."""
     R_learnt, R_given = (rotations.matrix_from_rpy(np.radians(each)) for each in (learnt_deg, settings.mount_rpy_deg))
     degrees = math.degrees(np.linalg.norm(rotations.log(R_learnt @ R_given.T)))
     if degrees > ASKEW_DEG:

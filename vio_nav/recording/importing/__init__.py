@@ -1,1 +1,1 @@
-"""`vio-nav import`: photos, video and logs as a bag. What the source lacks is absent from it."""
+"""Converts photos, video, logs and data sets to a bag. What the source lacks is absent from it."""

@@ -1,4 +1,4 @@
-"""A folder in the ASL layout, as EuRoC and TUM-VI are published, as the messages of a bag. The IMU is the body."""
+"""Converts a folder in the ASL layout of EuRoC and TUM-VI to the messages of a bag. The IMU is the body."""
 
 import heapq
 from collections.abc import Callable, Iterator, Sequence
@@ -37,7 +37,7 @@ def _is_root(folder: Path) -> bool:
 
 
 class AslSequence:
-    """The first camera and the first IMU. Raises InputError if either cannot be used."""
+    """Reads a sequence's first camera and first IMU. Raises InputError if either cannot be used."""
 
     def __init__(self, root: Path, calibration_file: Path | None, notices: Notices) -> None:
         self._notices = notices

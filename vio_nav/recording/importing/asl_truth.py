@@ -1,4 +1,4 @@
-"""The ground truth of a folder in the ASL layout, as the IMU's poses in a TUM file."""
+"""Converts the ground truth of a folder in the ASL layout to the IMU's poses in a TUM file."""
 
 from pathlib import Path
 

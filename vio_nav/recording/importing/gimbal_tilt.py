@@ -1,4 +1,4 @@
-"""The tilt of a gimbal that records none, from the matches between keyframes.
+"""Estimates the tilt of a gimbal that records none, from the matches between keyframes.
 
 A gimbal keeps the horizon level, so between two images the camera only moves, turns about the vertical, and perhaps
 tilts. The fixes and the barometer say how steeply it moved, and the images in which direction of the view: that is the
@@ -26,7 +26,7 @@ MOST_CHANGING = 0.3  # of the links: a camera that tilts more often is on no gim
 
 
 class Leg(NamedTuple):
-    """From one keyframe to the next."""
+    """The motion and the matches from one keyframe to the next."""
 
     tracks: Tracks
     level_m: float
@@ -41,7 +41,7 @@ class _Fit(NamedTuple):
 
 
 def body_attitude(tilt: float, heading: float = 0.0) -> np.ndarray:
-    """R_wb of a body whose downward camera looks forward by `tilt`."""
+    """Give R_wb of a body whose downward camera looks forward by `tilt`."""
     return rotations.exp(np.array([0, 0, heading])) @ rotations.exp(np.array([0, -tilt, 0]))
 
 
@@ -50,7 +50,7 @@ def camera_attitude(tilt: float, heading: float = 0.0) -> np.ndarray:
 
 
 def tilts(legs: Sequence[Leg | None]) -> np.ndarray:
-    """From straight down, at each keyframe: one more than there are legs. None stands for a break in the overlap."""
+    """Estimate the tilt from straight down at each keyframe. A leg of None stands for a break in the overlap."""
     fits = list(_free_fits(legs))
     values = np.array([fit.values[:3] if fit else (0, 0, 0) for fit in fits]).reshape(-1, 3)
     sigmas = np.array([fit.sigmas[:2] if fit else (math.inf, UNKNOWN) for fit in fits]).reshape(-1, 2)
@@ -71,13 +71,16 @@ def tilts(legs: Sequence[Leg | None]) -> np.ndarray:
 
 
 def motion(leg: Leg, tilt: float, next_tilt: float) -> SeenMotion | None:
-    """With the tilt known. Unlike a similarity of the level images, the turn is not bent by a slope."""
+    """Fit a leg's motion at known tilts. Unlike a similarity of the level images, its turn is not bent by a slope."""
     fit = _fit(leg, tilt, next_tilt - tilt, is_known=True)
     return fit and SeenMotion(-float(fit.values[2]), fit.values[3:6])
 
 
 def _free_fits(legs: Sequence[Leg | None]) -> Iterator[_Fit | None]:
-    """Flat ground has two solutions, so each fit also starts from the last tilt that was well known."""
+    """Fit each leg with its tilt free.
+
+    Flat ground has two solutions, so each fit also starts from the last tilt that was well known.
+    """
     last = 0.0
     for leg in legs:
         fit = leg and _fit(leg, last, 0.0, is_known=False)
@@ -120,7 +123,7 @@ def _fit(leg: Leg, tilt: float, change: float, is_known: bool) -> _Fit | None:
 
 
 def _misses(x: np.ndarray, leg: Leg, relief: float) -> np.ndarray:
-    """Of each match from where level ground would put it, in sigmas: across its epipolar line, and along it."""
+    """Give each match's residuals against level ground, in sigmas: across its epipolar line, and along it."""
     R_before, R_now = camera_attitude(x[0]), camera_attitude(x[0] + x[1], x[2])
     ground = np.column_stack([level(leg.tracks.before, R_before), -np.ones(len(leg.tracks.ids))])
     near, far = ((rays[:, :2] / rays[:, 2:]).dot([1, 1j]) for rays in ((ground - x[3:]) @ R_now, ground @ R_now))

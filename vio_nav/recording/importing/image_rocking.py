@@ -1,4 +1,4 @@
-"""How a video's image rocks: the change of the camera's turn from one frame to the next.
+"""Measures how a video's image rocks: the change of the camera's turn from one frame to the next.
 
 Each point is followed both ways from the middle one of three frames. Steady travel then cancels, whatever its depth.
 """
@@ -20,7 +20,7 @@ STILL_PX = 0.15
 
 
 def image_changes(frames: Iterable[Frame]) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of three stamps, and the change of the turn over each, in radians about the camera's axes."""
+    """Give rows of three stamps, and the change of the turn over each, in radians about the camera's axes."""
     last: deque[Frame] = deque(maxlen=3)
     rows = array("d")
     for frame in frames:
@@ -62,7 +62,10 @@ def _followed(start: Frame, end: Frame, pixels: np.ndarray) -> tuple[np.ndarray,
 
 
 def _fitted_turn(points: np.ndarray, flow: np.ndarray) -> tuple[np.ndarray, float]:
-    """And the median misfit. Zoom and perspective are fitted apart from it, since the lens may be only a guess."""
+    """Fit the camera's turn to the optical flow, and give the median residual too.
+
+    Zoom and perspective are fitted apart from the turn, since the lens may be only a guess.
+    """
     x, y = points.T
     zero, one = np.zeros_like(x), np.ones_like(x)
     A = np.array([[zero, -one, y, x, x * x, x * y], [one, zero, -x, y, x * y, y * y]]).transpose(2, 0, 1)

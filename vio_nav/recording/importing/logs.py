@@ -1,4 +1,4 @@
-"""Autopilot logs as samples: PX4's .ulg, and ArduPilot's .bin and .tlog. Each gives the first of its IMUs."""
+"""Reads autopilot logs as samples: PX4's .ulg, and ArduPilot's .bin and .tlog. Each gives the first of its IMUs."""
 
 import heapq
 import io
@@ -49,7 +49,7 @@ def read_log(path: Path, notices: Notices | None = None) -> Iterator[Inertial]:
 
 
 def _quietly(samples: Iterator[Inertial]) -> Iterator[Inertial]:
-    """Both libraries print a line for each damaged byte."""
+    """Yield the samples with printing silenced: both libraries print a line for each damaged byte."""
     while True:
         with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
             batch = list(islice(samples, 1000))
@@ -59,7 +59,7 @@ def _quietly(samples: Iterator[Inertial]) -> Iterator[Inertial]:
 
 
 def _without_strays(samples: Iterator[Inertial]) -> Iterator[Inertial]:
-    """A time that is far from those on both sides of it was garbled."""
+    """Drop the samples whose time is far from those on both sides, and so was garbled."""
     last_t = math.nan
     for sample, following in pairwise(chain(samples, [Aiding(math.nan, False)])):
         if 0 < sample.t < 2**31 and (abs(sample.t - last_t) < STRAY_S or abs(sample.t - following.t) < STRAY_S):
@@ -68,7 +68,7 @@ def _without_strays(samples: Iterator[Inertial]) -> Iterator[Inertial]:
 
 
 def _usable(convert: Callable[..., list[Inertial]], *values: Any) -> list[Inertial]:
-    """A log has NaN where its estimator had not started."""
+    """Convert a record, or give nothing where it has NaN, as before the autopilot's estimator has started."""
     with suppress(InputError):
         return convert(*values)
     return []
@@ -84,7 +84,7 @@ def _ulog(path: Path) -> Iterator[Inertial]:
     tables = {each.name: each.data for each in ULog(str(path), ULOG_TOPICS).data_list if each.multi_id == 0}
 
     def rows(topic: str, fields: str, convert: Callable[..., list[Inertial]]) -> Iterator[Inertial]:
-        """Nothing where this release lacks a field."""
+        """Convert a topic's rows to samples. There are none where this release lacks a field."""
         table = tables.get(topic, {})
         if all(name in table for name in fields.split()):
             time = table["timestamp_sample"] if np.any(table.get("timestamp_sample", 0)) else table["timestamp"]
@@ -162,14 +162,17 @@ class _Dataflash:
         return name in self._reader.name_to_id and bool(self._reader.counts[self._reader.name_to_id[name]])
 
     def _records(self, *names: str) -> Iterator[Any]:
-        """Of the first instance, from the start."""
+        """Yield the records of each sensor's first instance, from the log's start."""
         self._reader.rewind()
         while record := self._reader.recv_match(type=list(names)):
             if not getattr(record, "I", getattr(record, "C", 0)):
                 yield record
 
     def _geoid_height_m(self) -> float:
-        """GPS.Alt is over sea level. GPA has the undulation, with its sign reversed, or the ellipsoid's altitude."""
+        """Find the geoid's height over the ellipsoid.
+
+        GPS.Alt is over sea level. GPA has the undulation, with its sign reversed, or the ellipsoid's altitude.
+        """
         altitude_m = None
         for record in self._records("GPS", "GPA") if self._has("GPA") else ():
             if record.get_type() == "GPS":

@@ -1,4 +1,4 @@
-"""Which kind of flight the given files and folders hold."""
+"""Decides which kind of flight the given files and folders hold."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -40,7 +40,7 @@ def source_of(paths: Sequence[Path], calibration: Path | None, counted: Counted,
 
 
 def _files(path: Path) -> list[Path]:
-    """A folder's own, or where it holds no flight itself those of the folders in it."""
+    """List a folder's files, or those of the folders in it where it holds no flight itself."""
     if not path.exists():
         raise InputError(f"There is no {path}. Check the path.")
     if not path.is_dir():

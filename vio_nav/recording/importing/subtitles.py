@@ -1,4 +1,4 @@
-"""The flight data in a DJI video's .SRT, on the video's own clock."""
+"""Reads the flight data in a DJI video's .SRT, on the video's own clock."""
 
 import math
 import re
@@ -39,7 +39,7 @@ class Subtitles(NamedTuple):
 
 
 def read_subtitles(path: Path, start_s: float) -> Subtitles:
-    """`start_s` is the time to give to the video's start. Heights are barometric, and so is DJI's altitude."""
+    """Read the captions, with the video starting at `start_s`. Heights are barometric, and so is DJI's altitude."""
     text = DECIMAL_COMMA.sub(r"\1.", read_text(path, LARGEST_BYTES))
     starts = _time_codes(text) or _dates(text)
     found = Subtitles([], [], [], _focal_mm(text), max((seconds for seconds, _ in starts), default=0.0))
@@ -58,7 +58,7 @@ def read_subtitles(path: Path, start_s: float) -> Subtitles:
 
 
 def _time_codes(text: str) -> list[tuple[float, int]]:
-    """Of each caption, its time and where it begins in the text."""
+    """Find each caption's time, and where it begins in the text."""
     return [
         (3600 * int(code[1]) + 60 * int(code[2]) + int(code[3]) + int(code[4]) / 1e3, code.end())
         for code in START.finditer(text)
@@ -66,7 +66,7 @@ def _time_codes(text: str) -> list[tuple[float, int]]:
 
 
 def _dates(text: str) -> list[tuple[float, int]]:
-    """The same, for a file that has lost its time codes."""
+    """Find each caption's time and place in the text by its date, for a file that has lost its time codes."""
     found = []
     for date in DATE.finditer(text):
         year, month, day, hour, minute, second, milliseconds = (int(each or 0) for each in date.groups())
@@ -76,7 +76,10 @@ def _dates(text: str) -> list[tuple[float, int]]:
 
 
 def _focal_mm(text: str) -> float:
-    """Older models count in tenths of a millimetre, and the digital zoom in ten-thousandths."""
+    """Read the focal length in terms of 35 mm film, with any zoom. Zero if it is not given.
+
+    Older models count in tenths of a millimetre, and the digital zoom in ten-thousandths.
+    """
     focal, zoom = (re.search(rf"{name}\s*:{NUMBER}", text) for name in ("focal_len", "dzoom_ratio"))
     if not focal:
         return 0.0

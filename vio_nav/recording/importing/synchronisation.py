@@ -1,4 +1,4 @@
-"""A video's place in a log, from the rocking that both show. It also gives the camera's mount and its focal length."""
+"""Synchronises a video with a log by the rocking that both show. That also gives the mount and the focal length."""
 
 import math
 from array import array
@@ -44,14 +44,14 @@ class Angles(NamedTuple):
     is_gyro: bool
 
     def changes(self, stamps: np.ndarray) -> np.ndarray:
-        """Of the turn from one interval to the next, for rows of three stamps."""
+        """Give the change of the turn from one interval to the next, for rows of three stamps."""
         before, middle, after = np.array([np.interp(stamps, self.t, axis) for axis in self.angles.T]).T
         ratio = (stamps[:, 2:] - stamps[:, 1:2]) / (stamps[:, 1:2] - stamps[:, :1])
         return np.asarray(after - middle - (middle - before) * ratio)
 
 
 def angles_of(samples: Iterable[Inertial]) -> Angles:
-    """By the gyro, or where that was logged too seldom by the attitude."""
+    """Integrate the body's rate from the gyro, or from the attitude where the gyro was logged too seldom."""
     rates, turns, last = array("d"), array("d"), None
     for sample in samples:
         if isinstance(sample, RawImu):
@@ -78,7 +78,7 @@ def angles_of(samples: Iterable[Inertial]) -> Angles:
 
 
 def match(stamps: np.ndarray, seen: np.ndarray, log: Angles) -> Match:
-    """`stamps` and `seen` are as `image_changes` gives them."""
+    """Find the video's time offset in the log. `stamps` and `seen` are as `image_changes` gives them."""
     if len(seen) < FEWEST_CHANGES:
         raise InputError(
             "Too little of the video shows textured ground to find its time in the log. Is it the right video?"
@@ -103,7 +103,7 @@ def match(stamps: np.ndarray, seen: np.ndarray, log: Angles) -> Match:
 
 
 def _by_parts(stamps: np.ndarray, seen: np.ndarray, log: Angles, offset_s: float) -> tuple[float, float, float]:
-    """The offset, the pace and the offset's sigma, from how the offsets of the video's parts differ."""
+    """Estimate the offset, the pace and the offset's sigma, from how the offsets of the video's parts differ."""
     energy = (_tamed(seen) ** 2).sum(axis=1).cumsum()
     parts = np.split(np.arange(len(seen)), np.searchsorted(energy, energy[-1] * np.arange(1, PARTS) / PARTS))
     t, offsets = np.array(
@@ -117,7 +117,7 @@ def _by_parts(stamps: np.ndarray, seen: np.ndarray, log: Angles, offset_s: float
 
 
 def _mount(felt: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Straight down and square to the body, unless the video's parts agree on something else."""
+    """Estimate the mount. It is straight down and square to the body, unless the video's parts agree on another."""
     R_bc = _best_turn(felt.T @ seen)
     parts = [_best_turn(felt[part].T @ seen[part]) for part in np.array_split(np.arange(len(seen)), PARTS)]
     sigma = math.sqrt(np.mean([_angle(part, R_bc) ** 2 for part in parts]) / (PARTS - 1))
@@ -132,7 +132,7 @@ def _angle(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def _zoom(seen: np.ndarray, felt: np.ndarray, interval_s: float, smoothed_s: float) -> float:
-    """From the strongest rocking, and from one band of it.
+    """Estimate the focal length's scale from the strongest rocking, in one band of frequencies.
 
     What is faster a sparse log does not show whole. What is slower comes with an acceleration that moves the image too.
     """
@@ -145,7 +145,7 @@ def _zoom(seen: np.ndarray, felt: np.ndarray, interval_s: float, smoothed_s: flo
 
 
 def _tamed(changes: np.ndarray) -> np.ndarray:
-    """So that no one jolt decides."""
+    """Limit the largest changes, so that no one jolt decides."""
     size = np.linalg.norm(changes, axis=1, keepdims=True)
     return np.asarray(changes / np.maximum(size, max(np.percentile(size, 90), 1e-9)))
 
@@ -156,7 +156,7 @@ def _best_turn(moments: np.ndarray) -> np.ndarray:
 
 
 def _scores(stamps: np.ndarray, seen: np.ndarray, log: Angles) -> tuple[np.ndarray, np.ndarray]:
-    """For every offset on a grid, a correlation that does not depend on how the camera is turned."""
+    """Correlate the video with the log at every offset on a grid, in a way that does not depend on the mount."""
     interval = np.median(np.diff(stamps, axis=1))
     t = np.arange(log.t[0], log.t[-1], GRID_S)
     felt = _tamed(log.changes(t[:, None] + interval * np.array([-1, 0, 1])))

@@ -1,4 +1,4 @@
-"""A video with its autopilot's log, or with DJI's subtitles."""
+"""Imports a video with its autopilot's log, or with DJI's subtitles."""
 
 import math
 from collections.abc import Iterator
