@@ -54,7 +54,7 @@ def _rows(
         line = NO_NUMBER.sub("nan", saved)
         if set(wanted) <= set(header := _names(line)):
             places, width = [header.index(name) for name in wanted], len(header)
-        elif fields := _cells(line):
+        elif (fields := _cells(line)) and not line.startswith("```"):
             row = _row(fields, places, width, parse)
             if row is None and not stray and (count or LONG_NUMBER.search(line)):
                 stray = f"{path}, line {number}: {line[:80]!r}"
