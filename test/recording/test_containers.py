@@ -244,9 +244,9 @@ def test_a_record_beyond_the_limit_is_skipped_and_named(form, tmp_path, monkeypa
     samples, notices = samples_in(OVERSIZED[form](tmp_path / "one", recorded))
     assert "limit of 2 MiB" in str(notices) and ("cut short" in str(notices)) == (form == "ros1, no index")
     frames = [sample.stamp_ns for sample in samples if isinstance(sample, Frame)]
-    assert (
-        frames[-3:] == [stamp_ns(recorded[i].message) for i in images[-3:]] and stamp_ns(second.message) not in frames
-    )
+    assert [stamp for stamp in frames if stamp >= stamp_ns(second.message)] == [
+        stamp_ns(recorded[i].message) for i in images[2:]
+    ]
 
 
 def test_a_bag_whose_only_images_are_beyond_the_limit_is_refused_for_that(tmp_path, monkeypatch):
