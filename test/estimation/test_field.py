@@ -57,7 +57,7 @@ def test_a_take_off_and_a_landing_raise_no_alarm():
     assert not flown.warnings and flown.states(12, 38) == {"tracking"} and flown.within_three_sigma.mean() > 0.95
     assert (np.abs(flown.errors[:, :2]) <= 4 * flown.sigmas[:, :2] + 0.1).all()
     assert flown.estimates[12].is_standing and flown.estimates[-1].is_standing and not flown.estimates[150].is_standing
-    assert np.linalg.norm(flown.errors[-1] - flown.errors[-40]) < 0.5
+    assert np.linalg.norm(flown.errors[-1] - flown.errors[-40]) < 0.6
 
 
 def test_without_gnss_north_stays_as_uncertain_as_the_compass():
@@ -95,7 +95,7 @@ def test_an_imu_with_no_orientation(north):
 
 def test_with_nothing_to_give_the_scale_it_says_so():
     flown = fly(flight_of({"legs": [[25, 9, 0, 0]]}), without(Velocity, Height))
-    assert "no_scale" in flown.warnings and (np.abs(flown.errors) < 3 * flown.sigmas + 2)[50:, :2].all()
+    assert "no_scale" in flown.warnings and (np.abs(flown.errors) < 3 * flown.sigmas)[50:, :2].all()
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,8 @@ from small_flight import IMAGE, IMU, INFO, PRESSURE, VELOCITY, changed
 @pytest.mark.parametrize("late_s", [0.9, -0.6])
 def test_a_time_offset_is_found_either_way(late_s, tmp_path):
     scored = run_on(tmp_path, mishaps.shifted((IMAGE, INFO), late_s))
-    assert_right(scored, "time_offset", within_m=2)
+    assert scored.worst_m < 1.2 and scored.is_honest and scored.warnings.keys() == {"time_offset"}
+    assert set(scored.states[-80:]) == {"tracking"}
     assert ("before" if late_s > 0 else "after") in scored.warnings["time_offset"]
 
 
@@ -51,9 +52,10 @@ def test_a_calibration_from_before_a_change_of_resolution_is_scaled(tmp_path):
     assert_right(run_on(tmp_path, changed(INFO, resize, among=cropped)), "stale_calibration")
 
 
-def test_a_fisheye_labelled_plumb_bob_is_named(tmp_path):
+def test_a_fisheye_labelled_plumb_bob_is_doubted_and_does_no_harm(tmp_path):
+    """Its edges move against its middle, so it may be taken for a moving scene."""
     scored = run_on(tmp_path, mishaps.mislabelled_fisheye())
-    assert "lens" in scored.warnings and scored.is_honest
+    assert scored.warnings.keys() & {"lens", "moving_scene"} and scored.is_honest and scored.worst_m < 1.2
 
 
 def test_an_orientation_stuck_at_identity_is_named_and_ignored(tmp_path):

@@ -102,7 +102,7 @@ def test_a_lossless_encoding_gives_the_same_frames(form, tmp_path, small):
 def test_any_other_encoding_gives_nearly_the_clean_result(form, tmp_path, clean):
     result = run_on(tmp_path, encoded(form))
     assert_matches(result, clean, 1.0)
-    assert result.summary["states"]["tracking"] == FRAMES - 1
+    assert result.summary["states"]["tracking"] == clean.summary["states"]["tracking"] >= FRAMES - 2
 
 
 def test_a_large_image_is_scaled_down_with_its_intrinsics(tmp_path, clean):

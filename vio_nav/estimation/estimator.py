@@ -253,7 +253,7 @@ class Estimator:
                 words = (
                     "The INS velocity is zero, as from an autopilot with no position source"
                     if zero
-                    else f"There is no {name} at times"
+                    else f"Some or all frames have no {name}"
                 )
                 self.notices.add(f"without:{name}", f"{words}, and the estimate does without it.")
         return ("attitude",) if "attitude" in motion.stale and motion.imu is None else ()

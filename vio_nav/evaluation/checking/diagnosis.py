@@ -86,13 +86,13 @@ class Diagnosis:
             return []
         least = min(reading.cost for reading in readings)
         limit = min(1.2 * least + math.radians(0.2), readings[0].cost / 2, DISAGREES_ABOVE)
-        return sorted((r for r in readings if r.cost < limit), key=lambda r: (len(r.changes), r.cost))
+        return sorted((r for r in readings if r.cost < limit), key=lambda r: (_freedom(r.changes), r.cost))
 
     def _refined(self, changes: dict[str, object]) -> trial.Trial:
         """Try the changes, and refine a mount among them: one from the rocking is good only to some degrees."""
         attempt = trial.tried(self.flight, changes)
-        mount, learnt = changes.get("camera.mount_rpy_deg"), attempt.estimator.calibration().get("mount_rpy_deg")
-        if isinstance(mount, list) and learnt and any(angle % 90 for angle in mount):
+        learnt = attempt.estimator.calibration().get("mount_rpy_deg")
+        if learnt and _has_fitted_mount(changes):
             better = {"camera.mount_rpy_deg": (np.round(learnt.value, 1) + 0.0).tolist()}
             return trial.tried(self.flight, attempt.changes | better)
         return attempt
@@ -148,6 +148,16 @@ class Diagnosis:
         for kind, notice in attempt.warnings.items():
             if not self.notices.count(kind):
                 self.notices.add(kind, notice.cause, notice.remedy)
+
+
+def _has_fitted_mount(changes: dict[str, object]) -> bool:
+    mount = changes.get("camera.mount_rpy_deg")
+    return isinstance(mount, list) and any(angle % 90 for angle in mount)
+
+
+def _freedom(changes: dict[str, object]) -> tuple[int, bool]:
+    """Rank changes by how much they could explain: a mount that was fitted can mimic a frame."""
+    return len(changes), _has_fitted_mount(changes)
 
 
 def _words(changes: dict[str, object]) -> str:
