@@ -19,10 +19,10 @@ from vio_nav.estimation.state import MOTION, POSITION
 
 TICK_S = 0.4
 # Each slot of a source begins its hypothesis anew every so many ticks: whether it is a ramp, the period and the phase.
-LADDER = ((False, 1, 0), (False, 5, 0), (False, 20, 0), (True, 54, 0), (True, 54, 18), (True, 54, 36))
-BEST, SLOTS = len(LADDER), len(LADDER) + 1  # one more slot keeps the likeliest step so far
-IS_RAMP = np.array([*(is_ramp for is_ramp, _, _ in LADDER), False])
-LONGEST_S = 54 * TICK_S  # for which a hypothesis is kept
+LONGEST = 54  # ticks, for which a hypothesis is kept
+LADDER = ((False, 1, 0), (False, 5, 0), (False, 20, 0), (True, 5, 0), *((True, LONGEST, each) for each in (0, 18, 36)))
+BEST, SLOTS = len(LADDER), len(LADDER) + 2  # two more slots keep the likeliest step and ramp of the short-lived ones
+IS_RAMP = np.array([*(is_ramp for is_ramp, _, _ in LADDER), False, True])
 RAMP_S = 10.0  # in which a ramp reaches its size
 SIZES = np.array([1 / 2, 1 / 12, 1 / 72])  # sigmas of a fault, as shares of the largest: any order of size is as likely
 PRIOR_ODDS = math.exp(-9.0)  # of each hypothesis and size, against no fault
@@ -84,8 +84,8 @@ class ProbeBank:
         for slot, (is_ramp, period, phase) in enumerate(LADDER):
             if self._ticks % period != phase:
                 continue
-            if not is_ramp:
-                self._keep_best(slot, t)
+            if period < LONGEST:
+                self._keep_best(slot, BEST + is_ramp, t)
             self._onsets[:, slot], self._ratios[:, slot] = t, 0.0
             effect = np.zeros((state.size, len(SOURCES), AXES))
             for number, source in enumerate(SOURCES):
@@ -97,13 +97,13 @@ class ProbeBank:
                 gaussian.probes.begin(slice(slot, None, SLOTS), effect)
         self._ticks, self._ticked_t = self._ticks + 1, t
 
-    def _keep_best(self, slot: int, t: float) -> None:
-        is_better = (self._ratios[:, slot] > self._ratios[:, BEST]) | (t - self._onsets[:, BEST] > LONGEST_S)
+    def _keep_best(self, slot: int, best: int, t: float) -> None:
+        is_better = (self._ratios[:, slot] > self._ratios[:, best]) | (t - self._onsets[:, best] > LONGEST * TICK_S)
         if len(sources := is_better.nonzero()[0]):
             for each in self._onsets, self._ratios:
-                each[sources, BEST] = each[sources, slot]
+                each[sources, best] = each[sources, slot]
             for gaussian in self._filter.belief.both:
-                gaussian.probes.copy_over(sources * SLOTS + slot, sources * SLOTS + BEST)
+                gaussian.probes.copy_over(sources * SLOTS + slot, sources * SLOTS + best)
 
     def weigh(self) -> None:
         """Find each hypothesis's probability, and the mixture of them all and no fault, matched in its moments."""
