@@ -14,10 +14,12 @@ from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.diagnosis.checks import SetupChecks
 from vio_nav.estimation.earth import Earth
+from vio_nav.estimation.event_log import Observer
 from vio_nav.estimation.fused import FusedMethod
 from vio_nav.estimation.method import DivergenceError, Method, Mount, Uncertain, numerics
 from vio_nav.estimation.paper.uncorrected import InsMethod, PaperMethod
 from vio_nav.estimation.sensors.gnss import AIDING_S
+from vio_nav.estimation.solution import Solution
 from vio_nav.synchronisation.alignment import Aligner, Motion, TimedFrame
 from vio_nav.synchronisation.clock_leaps import ClockLeaps
 from vio_nav.synchronisation.clock_steps import ClockSteps
@@ -44,6 +46,7 @@ class Estimator:
         self.is_short_of_time = False  # set it to have the costly searches made less often
         self.use_gnss = True  # clear it to withhold the fixes
         self.new_tracker: Callable[..., Tracker] = Tracker  # a simulation that renders nothing gives its own
+        self.new_observer: Callable[[], Observer | None] = lambda: None  # of the event log, anew at each reset
         self.last_frame: Frame | None = None
         self._aligner, self._frozen = Aligner(self.notices, self.settings.method != "fused"), FrozenCamera(self.notices)
         self._leaps, self._steps = ClockLeaps(self.notices), ClockSteps(self.notices)
@@ -132,6 +135,11 @@ class Estimator:
         return self._setup.fitted_mount()
 
     @property
+    def solution(self) -> Solution | None:
+        """The filter and the window of `fused`, to be read only."""
+        return self._method.solution if isinstance(self._method, FusedMethod) else None
+
+    @property
     def waiting(self) -> bool:
         """Whether a frame waits for inertial data."""
         return self._aligner.waiting
@@ -160,7 +168,7 @@ class Estimator:
     def _new_method(self, first: Motion) -> Method:
         arguments = first._replace(dt=0.0), self.settings, self.notices, self.stopwatch
         if self.settings.method == "fused":
-            return FusedMethod(*arguments, self._setup, self.new_tracker)
+            return FusedMethod(*arguments, self._setup, self.new_tracker, self.new_observer())
         return UNCORRECTED_METHODS[self.settings.method](*arguments)
 
     def _with_fix(self, motion: Motion) -> Motion:

@@ -30,6 +30,14 @@ class Change(Protocol):
 Event = Motion | Change
 
 
+class Observer(Protocol):
+    """Reads the solution around each event, and changes nothing. It hears of an event again in each replay."""
+
+    def before(self, solution: Solution, event: Event) -> None: ...
+
+    def after(self, solution: Solution, event: Event, result: object) -> None: ...
+
+
 class _Checkpoint(NamedTuple):
     t: float
     played: int  # the count of the events before it
@@ -37,8 +45,8 @@ class _Checkpoint(NamedTuple):
 
 
 class EventLog:
-    def __init__(self, solution: Solution) -> None:
-        self.solution = solution
+    def __init__(self, solution: Solution, observer: Observer | None = None) -> None:
+        self.solution, self._observer = solution, observer
         self.amended_t = math.inf  # the earliest time that was amended; whoever has used that clears it
         self._events: list[Event] = []
         self._checkpoints = [_Checkpoint(solution.filter.inputs.t, 0, pickle.dumps(solution))]
@@ -63,7 +71,7 @@ class EventLog:
             self._keep_checkpoint(self.solution, len(self._events))
             self._forget_oldest()
         self._events.append(event)
-        return _play(self.solution, event)
+        return self._play(self.solution, event)
 
     def amend(
         self, changes: Sequence[tuple[float, Change]], is_void: Callable[[Event], bool] = lambda event: False
@@ -91,7 +99,7 @@ class EventLog:
                 self._keep_checkpoint(self._replay, self._replayed)
             self._replayed += 1
             budget -= KEYFRAME_COST if isinstance(event, Keyframe) else 1
-            _play(self._replay, event)
+            self._play(self._replay, event)
 
     def recover(self) -> bool:
         """Replay at once from ever older checkpoints, without the images since. Returns whether that worked."""
@@ -123,9 +131,12 @@ class EventLog:
             self._checkpoints = [each._replace(played=each.played - gone) for each in self._checkpoints[-CHECKPOINTS:]]
             del self._events[:gone]
 
-
-def _play(solution: Solution, event: Event) -> object:
-    if isinstance(event, Motion):
-        return solution.advance(event)
-    solution.catch_up()
-    return event.apply(solution)
+    def _play(self, solution: Solution, event: Event) -> object:
+        if not isinstance(event, Motion):
+            solution.catch_up()
+        if self._observer:
+            self._observer.before(solution, event)
+        result = solution.advance(event) if isinstance(event, Motion) else event.apply(solution)
+        if self._observer:
+            self._observer.after(solution, event, result)
+        return result

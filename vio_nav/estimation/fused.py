@@ -14,7 +14,7 @@ from vio_nav.core.settings import Settings
 from vio_nav.core.stopwatch import Stopwatch
 from vio_nav.diagnosis.checks import SetupChecks
 from vio_nav.diagnosis.time_offset import CAPTURED_S
-from vio_nav.estimation.event_log import EventLog
+from vio_nav.estimation.event_log import EventLog, Observer
 from vio_nav.estimation.events import Keyframe, Step, View
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.loop_closure.loop_closer import LoopCloser
@@ -53,9 +53,10 @@ class FusedMethod:
         stopwatch: Stopwatch,
         setup: SetupChecks,
         new_tracker: Callable[..., Tracker],
+        observer: Observer | None = None,
     ) -> None:
         self._stage, self._setup = stopwatch.stage, setup
-        self._log = EventLog(Solution(first, settings))
+        self._log = EventLog(Solution(first, settings), observer)
         self._log.advance(first)
         self._supervisor, self._predictor = Supervisor(self._log, notices), OutputPredictor()
         self._fixed = FixedParts(settings.mask_file)
@@ -65,6 +66,10 @@ class FusedMethod:
         self._status, self._deviation = State.DEAD_RECKONING, np.zeros(3)  # of the last frame that was decoded
         self._is_timed = False
         self._frame_t = first.t
+
+    @property
+    def solution(self) -> Solution:
+        return self._log.solution
 
     @property
     def _vision(self) -> VisualUpdater:

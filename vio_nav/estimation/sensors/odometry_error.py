@@ -32,7 +32,7 @@ def photo_sigma(R_wc: np.ndarray) -> float:
 
 class OdometryError(Sensor):
     def __init__(self, layout: Layout) -> None:
-        self._shares, self._sigma = layout.add([VIDEO_SIGMA] * 4), VIDEO_SIGMA
+        self.shares, self._sigma = layout.add([VIDEO_SIGMA] * 4), VIDEO_SIGMA
 
     def apply(self, belief: Belief, travel: np.ndarray, depth: float, sigma: float) -> None:
         """Add the error of a stretch over which the four states have this sigma.
@@ -45,5 +45,5 @@ class OdometryError(Sensor):
         keep *= min(SHRINKS_AT * sigma / self._sigma, 1.0)
         carried = keep * self._sigma
         self._sigma = max(sigma, carried)
-        belief.decay(self._shares, keep, self._sigma**2 - carried**2)
-        belief.shift(belief.east, self._shares, np.array([[east, -north, length, 0], [north, east, 0, length]]))
+        belief.decay(self.shares, keep, self._sigma**2 - carried**2)
+        belief.shift(belief.east, self.shares, np.array([[east, -north, length, 0], [north, east, 0, length]]))
