@@ -46,6 +46,12 @@ vio_nav:
     ## Added to an image's stamp to give its time on the INS clock.
     # camera.time_offset_s: 0.0
 
+    ## The true focal length over the calibration's, for fused.
+    # camera.focal_scale: 1.0
+
+    ## From the top row's exposure to the bottom row's, for fused.
+    # camera.readout_s: 0.0
+
     ## Images with a longer side are scaled down to this.
     # camera.working_size_px: 1024
 

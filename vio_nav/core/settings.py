@@ -136,6 +136,13 @@ class Settings:
         "A second MAVLink link, only for messages to the pilot's ground station. Empty is off.",
     )
 
+    focal_scale: float = setting(
+        "camera.focal_scale", 1.0, "The true focal length over the calibration's, for fused.", limits=(0.5, 2)
+    )
+    readout_s: float = setting(
+        "camera.readout_s", 0.0, "From the top row's exposure to the bottom row's, for fused.", limits=(-0.2, 0.2)
+    )
+
     # The names that were set outright. They win over those of a recording, even with the default's value.
     given: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 

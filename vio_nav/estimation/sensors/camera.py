@@ -32,6 +32,7 @@ MOUNT_SIGMA, TIME_OFFSET_SIGMA_S = math.radians(2.0), 0.05
 TIME_OFFSET_WALK = 0.0003**2  # a second: clocks are steered
 LARGEST_TIME_OFFSET_S = 0.3  # beyond the one that was configured, or found from the rocking
 FOCAL_SIGMA, RADIAL_SIGMA, READOUT_SIGMA_S = 0.03, 0.01, 0.02
+GIVEN_SHARE = 0.5  # of the sigma of the focal length or the readout time, where a setting gives it
 UNCALIBRATED_RADIAL_SIGMA = 0.15
 SHEAR_SIGMA = 0.002  # of the aspect ratio, and of the skew: what a calibration leaves
 SHAKE = math.radians(0.02)  # of the camera against the INS, from one image to the next
@@ -66,12 +67,16 @@ class CameraErrors(Sensor):
         self._scene, self._has_lens = scene, False
         self._breathing = BREATHING[0]
         self._turn = layout.add([MOUNT_SIGMA] * 3)  # body rotation from the configured camera to the true one
-        self.zoom = layout.add_one(FOCAL_SIGMA)
+        self.zoom = layout.add_one(
+            FOCAL_SIGMA * (1.0 if settings.focal_scale == 1 else GIVEN_SHARE), 1 / settings.focal_scale - 1
+        )
+        self._given_readout_s = settings.readout_s
         self._time_offset = layout.add_one(TIME_OFFSET_SIGMA_S, settings.time_offset_s)
 
     def add_lens(self, layout: Layout) -> None:
         """Add the radial term, readout time, aspect and skew. They come last, next to the keyframes' states."""
-        self.shared = layout.add([RADIAL_SIGMA, READOUT_SIGMA_S, SHEAR_SIGMA, SHEAR_SIGMA])
+        sigmas = [RADIAL_SIGMA, READOUT_SIGMA_S * (GIVEN_SHARE if self._given_readout_s else 1.0), *[SHEAR_SIGMA] * 2]
+        self.shared = layout.add(sigmas, [0.0, self._given_readout_s, 0.0, 0.0])
         self.lens = np.r_[self.zoom, self.shared]
 
     @property
