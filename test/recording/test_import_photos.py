@@ -1,10 +1,9 @@
-from functools import cache
-
 import numpy as np
 import pytest
 from commands import assert_refused, run, vio_nav
-from field_files import gimbal_angles, in_ned, write_photo
-from flying import START_S, flight_of, samples_of
+from field_files import in_ned, write_photo
+from flying import START_S
+from photo_survey import LENS, dji, shots
 from scipy.spatial.transform import Rotation
 
 from vio_nav.core.errors import Notices
@@ -13,44 +12,7 @@ from vio_nav.core.settings import Settings
 from vio_nav.recording.flight import Flight
 from vio_nav.recording.importing.photo_tags import read_photo
 
-SURVEY = {
-    "legs": [[16, 6, 30, 0], [14, 6, 120, 0]],
-    "camera.rate_hz": 0.5,
-    "gnss.rate_hz": 2,
-    "gnss.error_m": 0.2,
-    "gnss.origin": [-33.5, -70.6, 500],
-    "ins.outage_s": 99,
-    "ins.rate_hz": 10,
-}
-LENS = {"FocalLengthIn35mmFilm": 24}
 PLACE, GREY = (-33.5, -70.6, 550.0), np.full((48, 64), 90, np.uint8)
-
-
-@cache
-def shots():
-    """Of each photo: its frame, and the place, height and attitude at it."""
-    samples = samples_of(flight_of(SURVEY))
-    return [
-        (
-            frame,
-            *(
-                min((s for s in samples if type(s) is k), key=lambda s: abs(s.t - frame.t))
-                for k in (Fix, Height, Attitude)
-            ),
-        )
-        for frame in samples
-        if isinstance(frame, Frame)
-    ]
-
-
-def dji(height, attitude):
-    rtk = dict.fromkeys(("RtkStdLon", "RtkStdLat", "RtkStdHgt"), 0.3)
-    roll, pitch, yaw = gimbal_angles(attitude.quat_xyzw)
-    angles = {"GimbalRollDegree": roll, "GimbalPitchDegree": pitch, "GimbalYawDegree": yaw}
-    return {
-        f"drone-dji:{name}": f"{value:+.2f}"
-        for name, value in (angles | rtk | {"RelativeAltitude": height.metres}).items()
-    }
 
 
 def airframe(height, attitude):
@@ -212,3 +174,21 @@ def test_photos_that_cannot_serve_leave_an_earlier_bag_whole(tags, cause, tmp_pa
     before = {path.name: path.read_bytes() for path in (tmp_path / "bag").iterdir()}
     assert_refused(vio_nav("import", *write(**tags), "--out", tmp_path / "bag"), cause)
     assert {path.name: path.read_bytes() for path in (tmp_path / "bag").iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("norths", "kept"),
+    [("123", "012"), ("1-3", "02"), ("12234", "0134"), ("12223", "04"), ("1123", "23"), ("111", "0")],
+    ids=["all fresh", "one missing", "a slow receiver", "lost", "stale from the start", "no other"],
+)
+def test_missing_and_stale_positions_are_left_out(norths, kept, tmp_path):
+    for second, north in enumerate(norths):
+        place = None if north == "-" else (PLACE[0] + int(north) * 1e-4, *PLACE[1:])
+        write_photo(tmp_path / f"{second}.jpg", GREY, second, place, gimbal(0, -90, 0), **LENS)
+    said, of = imported(tmp_path, out=tmp_path / "bag")
+    assert [fix.t - of(Frame)[0].t for fix in of(Fix)] == list(map(int, kept))
+    assert len(of(Frame)) == len(norths) and ("vio-nav refine" in said) == (len(kept) < len(norths))
+
+
+def test_a_position_that_the_camera_calls_invalid_is_none(tmp_path):
+    assert read_photo(write_photo(tmp_path / "a.jpg", GREY, 0, PLACE, {"drone-dji:GpsStatus": "Invalid"})).place is None

@@ -43,8 +43,13 @@ def _moves(frames: Iterable[Frame], attitudes: History) -> Iterator[_Move]:
 class _Track:
     def __init__(self, fixes: Sequence[Fix], heights: Sequence[Height] = ()) -> None:
         self._t = np.array([fix.t for fix in fixes])
+        self._reach_s = 0.75 * float(np.median(np.diff(self._t))) if len(fixes) > 1 else math.inf
         self._points = np.array([complex(*offset(fixes[0].place, fix.place)[:2]) for fix in fixes])
         self._heights = np.array(heights).reshape(-1, 2).T
+
+    def covers(self, move: _Move) -> bool:
+        """Tell whether both ends of the move have a fix near them."""
+        return all(np.abs(self._t - t).min() < self._reach_s for t in (move.key_t, move.t))
 
     def travel(self, move: _Move) -> complex:
         before, now = np.interp([move.key_t, move.t], self._t, self._points)
@@ -52,7 +57,7 @@ class _Track:
 
     def against(self, move: _Move, seen: SeenMotion | None) -> complex:
         """Its angle is that from the seen travel to the fixes'."""
-        return self.travel(move) * complex(*seen.travel[:2]).conjugate() if seen else 0j
+        return self.travel(move) * complex(*seen.travel[:2]).conjugate() if seen and self.covers(move) else 0j
 
     def leg(self, move: _Move) -> gimbal_tilt.Leg:
         """With no barometer it is taken for roughly level."""
@@ -86,7 +91,7 @@ def assumed_attitudes(
         heading = key_heading - seen.turn if seen else runs[-1][-1][1] if runs[-1] else 0.0
         if is_keyframe and seen is None:
             runs, norths, shift = [*runs, []], [*norths, 0j], 0.0
-        elif is_keyframe and seen and shift < ENOUGH_SHIFT:
+        elif is_keyframe and seen and shift < ENOUGH_SHIFT and track.covers(move):
             norths[-1] += track.against(move, seen) * cmath.rect(1, -key_heading)
             shift += math.hypot(*seen.travel[:2]) * (abs(track.travel(move)) > SLOWEST_MPS * (move.t - move.key_t))
         runs[-1].append((move.t, heading))

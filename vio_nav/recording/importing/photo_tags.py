@@ -1,4 +1,4 @@
-"""What a photo's EXIF and XMP say of its time, place, attitude and lens."""
+"""Reads a photo's time, place, attitude and lens from its EXIF and XMP."""
 
 import html
 import math
@@ -84,7 +84,7 @@ def _opened(path: Path) -> Iterator[Image.Image]:
 
 
 def _xmp(packets: list[Any]) -> dict[str, str]:
-    """By the property's name in lower case, without its namespace: makers and editors spell those in several ways.
+    """Read the XMP properties, by their names in lower case and without the namespace, whose spelling varies.
 
     The exceptions, whose angles have the usual names and other meanings, are MicaSense's light sensor, as `dls:yaw`,
     and Skydio's nested sets, as `cameraorientationned:yaw`.
@@ -105,7 +105,7 @@ def _xmp(packets: list[Any]) -> dict[str, str]:
 
 
 def _angles_deg(xmp: Mapping[str, str]) -> tuple[list[float], bool]:
-    """Roll, pitch and yaw, and whether they are a gimbal's."""
+    """Return roll, pitch and yaw, and whether they are a gimbal's."""
     for form, is_gimbal, unit in (
         ("gimbal{}degree", True, 1.0),
         ("camera{}degree", True, 1.0),
@@ -121,7 +121,7 @@ def _angles_deg(xmp: Mapping[str, str]) -> tuple[list[float], bool]:
 
 
 def _numbers(xmp: Mapping[str, str], *names: str) -> list[float]:
-    """Those of all the properties, in order. Empty unless each is there."""
+    """Return the numbers in these properties, in order. Empty unless each is there."""
     try:
         parts = [part.partition("/") for name in names for part in xmp[name].rpartition(";")[2].split(",")]
         found = [float(above) / float(below or 1) for above, _, below in parts]
@@ -131,7 +131,7 @@ def _numbers(xmp: Mapping[str, str], *names: str) -> list[float]:
 
 
 def _number(tags: Mapping[int, Any], tag: int) -> float:
-    """Zero where it is absent or no number."""
+    """Return a tag's number, or zero where it is absent or no number."""
     with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
         return float(np.nan_to_num(float(tags[tag]), posinf=0, neginf=0))
     return 0.0
@@ -155,6 +155,8 @@ def _times(exif: Mapping[int, Any], xmp: Mapping[str, str]) -> dict[str, float]:
 
 
 def _place(gps: Mapping[int, Any], xmp: Mapping[str, str]) -> Place | None:
+    if str(gps.get(GPS.GPSStatus, ""))[:1] == "V" or xmp.get("gpsstatus", "").lower() == "invalid":
+        return None  # the receiver had no fix, and any position is an old one
     spellings = [(a, b) for a in ("gpslatitude", "latitude") for b in ("gpslongitude", "gpslongtitude", "longitude")]
     degrees = next(filter(None, (_numbers(xmp, *names) for names in spellings)), [])
     with suppress(KeyError, TypeError, ValueError, ZeroDivisionError):
@@ -168,7 +170,7 @@ def _place(gps: Mapping[int, Any], xmp: Mapping[str, str]) -> Place | None:
 
 
 def _camera(width: int, height: int, exif: Mapping[int, Any], xmp: Mapping[str, str]) -> Camera | None:
-    """From the maker's own calibration if there is one, and otherwise from the focal length."""
+    """Make the lens from the maker's own calibration if there is one, and otherwise from the focal length."""
     middle, shrunk = ((width - 1) / 2, (height - 1) / 2), width / (_number(exif, Base.ExifImageWidth) or width)
     per_mm = (
         shrunk
@@ -197,12 +199,12 @@ def _camera(width: int, height: int, exif: Mapping[int, Any], xmp: Mapping[str, 
 
 
 def equivalent_focal_px(focal_mm: float, width: int, height: int) -> float:
-    """From the focal length in terms of 35 mm film."""
+    """Make the lens from the focal length in terms of 35 mm film."""
     return focal_mm * max(math.hypot(width, height) / FULL_FRAME_DIAGONAL_MM, max(width, height) / FULL_FRAME_WIDTH_MM)
 
 
 def _fisheye(width: int, height: int, centre: tuple[float, float], radius_px: float, terms: list[float]) -> Camera:
-    """The tags give the radius as a polynomial of the angle in right angles. The equidistant model is fitted to it."""
+    """Fit the equidistant model to the tags' radius, which is a polynomial of the angle in right angles."""
     angle = np.linspace(0.02, min(1.1 * math.hypot(width, height) / 2 / radius_px * math.pi / 2, 1.4), 50)
     radius = radius_px * np.polyval(terms[::-1], angle / (math.pi / 2))
     focal, *k = np.linalg.lstsq(angle[:, None] ** [1, 3, 5], radius, rcond=None)[0].tolist()

@@ -1,4 +1,4 @@
-"""A set of geotagged photos as one flight."""
+"""Imports a set of geotagged photos as one flight."""
 
 import math
 import re
@@ -13,7 +13,7 @@ import numpy as np
 from vio_nav.core import rotations
 from vio_nav.core.camera import Camera
 from vio_nav.core.errors import InputError, Notices
-from vio_nav.core.samples import Frame, Height, Inertial
+from vio_nav.core.samples import Fix, Frame, Height, Inertial
 from vio_nav.messages.conversion import fix_sample
 from vio_nav.messages.images import REDUCED, eight_bits
 from vio_nav.recording.importing import heading
@@ -45,7 +45,7 @@ def photo_source(paths: Sequence[Path], camera: Camera | None, counted: Counted,
                 yield reduced(stamp, image, camera or photo.camera or lens)
 
     times = [stamp / 1e9 for stamp in stamps]
-    fixes = [fix for t, p in zip(times, photos, strict=True) if p.place and (fix := fix_sample(t, p.place, p.variance))]
+    fixes = _fixes(times, photos, notices)
     heights = [Height(t, p.height_m) for t, p in zip(times, photos, strict=True) if p.height_m is not None]
     attitudes = [
         attitude_of(t, p.angles_deg, p.is_gimbal, None if p.is_gimbal else AIRFRAME_VARIANCE)
@@ -69,7 +69,28 @@ def photo_source(paths: Sequence[Path], camera: Camera | None, counted: Counted,
     if not heights:
         notices.add("height", "The tags have no barometric height, so the bag has none.")
     samples: list[Inertial] = [*attitudes, *heights, *fixes]
-    return Source(counted(frames(), len(photos)), sorted(samples, key=lambda sample: sample.t), R_bc)
+    names = {stamp: photo.path.name for stamp, photo in zip(stamps, photos, strict=True)}
+    return Source(counted(frames(), len(photos)), sorted(samples, key=lambda sample: sample.t), R_bc, names)
+
+
+def _fixes(times: list[float], photos: list[Photo], notices: Notices) -> list[Fix]:
+    """Return the positions in the tags, less the stale ones: a receiver that has lost its fix repeats the last.
+
+    That one is from before the first photo that has it, so all of them go. Only where a single photo repeats another,
+    as with a slow receiver, or where there is no other position, does the first stay.
+    """
+    tagged = [
+        fix for t, p in zip(times, photos, strict=True) if p.place and (fix := fix_sample(t, p.place, p.variance))
+    ]
+    runs = [list(same) for _, same in groupby(tagged, lambda fix: fix.place[:2])]
+    fixes = [run[0] for i, run in enumerate(runs) if len(run) <= (2 if i else 1)] or [run[0] for run in runs]
+    if fixes and len(fixes) < len(photos):
+        notices.add(
+            "untagged",
+            f"Of the {len(photos)} photos, {len(photos) - len(tagged)} have no position, and "
+            f"{len(tagged) - len(fixes)} a stale one, which was left out. `vio-nav refine` gives them one.",
+        )
+    return fixes
 
 
 def _of_one_camera(paths: Sequence[Path], notices: Notices) -> list[Photo]:
@@ -106,7 +127,7 @@ def _of_one_camera(paths: Sequence[Path], notices: Notices) -> list[Photo]:
 
 
 def _are_resized(others: list[Photo], chosen: list[Photo]) -> bool:
-    """Whether they are more photos of the same view at another size, rather than copies or another lens's."""
+    """Tell whether `others` are more photos of the same view at another size, and not copies or another lens's."""
     a, b = others[0].camera, chosen[0].camera
     if not (a and b) or others[0].source != chosen[0].source:
         return False
@@ -116,7 +137,7 @@ def _are_resized(others: list[Photo], chosen: list[Photo]) -> bool:
 
 
 def _stamps(photos: list[Photo], notices: Notices) -> list[int]:
-    """On one clock. Photos that share a second are spread over it, in the order of their names."""
+    """Return the photos' stamps, on one clock. Those that share a second are spread over it, by their names."""
     clock = next((name for name in photos[0].times if all(name in photo.times for photo in photos)), None)
     if clock is None:
         raise InputError(

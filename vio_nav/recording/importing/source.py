@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import cv2
@@ -13,7 +13,7 @@ from vio_nav.core.camera import Camera
 from vio_nav.core.samples import Attitude, Frame, Inertial, Vector
 from vio_nav.core.settings import Settings
 from vio_nav.messages import builders
-from vio_nav.recording import static_mount
+from vio_nav.recording import photo_names, static_mount
 from vio_nav.recording.bag_writer import Entry
 from vio_nav.recording.sample_messages import entries_of
 
@@ -26,6 +26,7 @@ class Source(NamedTuple):
     frames: Iterable[Frame]
     samples: Iterable[Inertial]
     R_bc: np.ndarray | None = None  # where the camera does not sit as by default
+    names: Mapping[int, str] | None = None  # of the photos' files, by stamp
 
 
 Counted = Callable[[Iterable[Frame], int], Iterator[Frame]]  # passes so many frames on, and shows the progress
@@ -62,6 +63,8 @@ def _visual(source: Source) -> Iterator[Entry]:
                 stamp, static_mount.TOPIC, builders.static_mount(stamp, rotations.xyzw_from_matrix(source.R_bc))
             )
         data = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1]
+        if source.names:
+            yield photo_names.entry(stamp, source.names[stamp])
         yield Entry(stamp + 1000, Settings.camera_info_topic, builders.camera_info(stamp, camera))
         yield Entry(stamp + 1000, f"{Settings.image_topic}/compressed", builders.jpeg(stamp, data))
 
