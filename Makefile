@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-TEST_PACKAGES = -e ".[ros,mavlink,import,test]" $(MORE_PACKAGES)
+TEST_PACKAGES = -e ".[ros,mavlink,import,refine,test]" $(MORE_PACKAGES)
 
 .PHONY: demo test test-live test-offline test-slow
 
@@ -26,8 +26,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 	touch $(VENV)/COLCON_IGNORE
 
+# The demo also runs where GTSAM has no wheel.
 $(VENV)/plain.stamp: setup.cfg | $(BIN)/python
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q -e ".[refine]" || $(BIN)/pip install -q -e .
 	touch $@
 
 # uv installs the ROS wheels several times as fast as pip, but does not read pip's settings, such as a mirror.

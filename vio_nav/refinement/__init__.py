@@ -1,0 +1,1 @@
+"""The best track that a whole flight allows, after landing. It reads the estimator, which knows nothing of it."""
