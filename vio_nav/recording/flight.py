@@ -44,7 +44,8 @@ class Flight:
     """A bag's inputs as samples. Raises InputError if the bag cannot be used with these settings."""
 
     def __init__(self, path: Path, settings: Settings, notices: Notices) -> None:
-        self._notices = notices
+        self._notices, self.given_settings = notices, settings
+        self.is_imu_turned = False  # by /tf_static
         self.bag = Bag(path, notices)
         self._replay = Replay(self.bag, settings)
         settings = self._replay.settings
@@ -188,6 +189,7 @@ class Flight:
                 transforms += self.message(record).transforms
         self._frames = StaticFrames(self.settings, transforms)
         camera, body = (self._first_look(role)[0][1].header.frame_id for role in (roles.IMAGE, roles.IMU))
+        self.is_imu_turned = self._frames.imu_turn(body) is not None
         self.settings = static_mount.with_static_mount(self.settings, transforms, camera, body, self._notices)
 
     def _check_clocks(self) -> None:

@@ -49,6 +49,17 @@ def feed_changes(bag: Bag) -> list[FeedChange]:
     return changes
 
 
+def flown_settings(bag: Bag) -> dict[str, Any]:
+    """Return the settings that the node flew with, where they are not its defaults. Empty for any other bag."""
+    if bag.types.get(SETTINGS) != TEXT or (first := next(bag.records([SETTINGS]), None)) is None:
+        return {}
+    values = _recorded_values(bag, first)
+    values = {name: value for name, value in _content(first).items() if name in INPUTS} | values
+    flown = settings_from(values)
+    preset = values_of(settings_from({"autopilot": flown.autopilot})) | {"autopilot": Settings.autopilot}
+    return {name: value for name, value in values_of(flown).items() if value != preset[name]}
+
+
 def topic_in_bag(topic: str) -> str:
     """Give a topic's name in a recording: that of its setting, whatever the node's namespace and remapping."""
     return "/" + topic.lstrip("~/")
