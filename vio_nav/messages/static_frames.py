@@ -41,6 +41,11 @@ class StaticFrames:
             self._turns[frame] = R if R.trace() < 1 + 2 * math.cos(LEAST_TURN) else None
         return self._turns[frame]
 
+    @property
+    def has_turned(self) -> bool:
+        """Whether the samples of an inertial sensor have been turned into the body's axes."""
+        return any(turn is not None for turn in list(self._turns.values()))
+
     def downward(self, frame: str) -> float:
         """Give the share of a range, along its frame's x, that lies down the body. Zero if it looks elsewhere."""
         T = self.between(self._settings.body_frame, frame)

@@ -21,6 +21,7 @@ from vio_nav.estimation.estimator import Estimator
 from vio_nav.messages.calibration import with_calibration_file
 from vio_nav.messages.conversion import Converter, fix_of
 from vio_nav.recording.commands import Command
+from vio_nav.recording.learnt_settings import LEARNT, learnt_settings
 from vio_nav.ros.autopilots import Autopilots
 from vio_nav.ros.bridge import choose_unpacker
 from vio_nav.ros.defects import surviving
@@ -72,7 +73,8 @@ class Wiring:
         self._feed, self._followed_at, self._predicted_t = None, 0.0, -math.inf
         converter = Converter(settings, notices, camera, choose_unpacker())
         self._worker = Worker(self._estimator, converter, self._publish)
-        self._worker.on_estimate, self._worker.on_prediction = self._tell_feed, self._publish_prediction
+        self._converter, self._learnt, self._learnt_t = converter, dict.fromkeys(LEARNT, ""), -math.inf
+        self._worker.on_estimate, self._worker.on_prediction = self._take_estimate, self._publish_prediction
         cleanup.callback(self._worker.close)
         self._polled, polled.around_batch = polled, self._worker.batch
         self._polls_inertial = not settings.mavlink_inertial
@@ -164,6 +166,15 @@ class Wiring:
             self._outputs.publish_pose(estimate)
             self._outputs.publish_status(estimate, self._status)
 
+    def _take_estimate(self, estimate: Estimate) -> None:
+        """Feed the autopilot, and now and then read the calibration, which only the estimator's thread may do."""
+        self._tell_feed(estimate)
+        if abs(estimate.t - self._learnt_t) >= REPORT_INTERVAL_S:
+            self._learnt_t = estimate.t
+            with surviving(self._notices, "diagnostics"):
+                learnt = learnt_settings(self._estimator, self._converter.frames.has_turned)
+                self._learnt = {name: str(learnt[name].value) if name in learnt else "" for name in LEARNT}
+
     def _tell_feed(self, estimate: Estimate) -> None:
         """The feed does not depend on ROS's publishers, nor they on it."""
         if self._feed:
@@ -204,6 +215,7 @@ class Wiring:
             "recorded_mb": round(recorder.size_bytes / 1e6, 1) if recorder else 0,
             "record_dropped": recorder.dropped if recorder else 0,
             "extrapolated_poses": self._worker.poses.extrapolator.count,
+            **self._learnt,
         }
 
     def _report(self) -> None:
