@@ -45,8 +45,8 @@ def config(folder, settings):
     return ["--config", path]
 
 
-def run(bag, out, *arguments, settings=None):
-    outcome = vio_nav("run", bag, "--out", out, *arguments, *config(out.parent, settings))
+def run(bag, out, *arguments, settings=None, command="run"):
+    outcome = vio_nav(command, bag, "--out", out, *arguments, *config(out.parent, settings))
     assert outcome.code == 0, outcome.err
     return Result(out, np.loadtxt(out / "trajectory.tum"), json.loads((out / "summary.json").read_text()), outcome.err)
 

@@ -30,6 +30,15 @@ def clean(small):
     return run(small / "bag", small / "out", "--truth", small / "truth.tum")
 
 
+@pytest.fixture(scope="session")
+def refined(small):
+    """The result of `vio-nav refine` on the small flight."""
+    from commands import run
+
+    pytest.importorskip("vio_nav.refinement.refiner", exc_type=ImportError)
+    return run(small / "bag", small / "refined", "--truth", small / "truth.tum", command="refine")
+
+
 @pytest.fixture
 def peer():
     from live import Peer

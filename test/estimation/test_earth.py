@@ -146,7 +146,7 @@ def test_withheld_fixes_and_velocities_score_the_run_and_change_nothing(tmp_path
     assert "GNSS lost" in (tmp_path / "out/report.html").read_text()
     last = list(csv.DictReader(table.splitlines()))[-1]
     line = json.loads((tmp_path / "out/track.geojson").read_text())["features"][0]["geometry"]["coordinates"]
-    assert line[-1] == [float(last["longitude"]), float(last["latitude"])]
+    assert line[-1] == [float(last[name]) for name in ("longitude", "latitude", "altitude")]
 
     early, late = ([e for e in recorded if (seconds(e) >= 8.5) == is_late] for is_late in (False, True))
     late = changed(GNSS, lambda message: shifted(message, [0, 30, 0]), among=[e for e in late if e.topic != VELOCITY])
@@ -161,8 +161,9 @@ def test_withheld_fixes_and_velocities_score_the_run_and_change_nothing(tmp_path
 
 
 def test_track_files_split_at_longitude_180_and_keep_text_as_text():
-    lines, name = geo_files.lines_of(np.array([[0, 10, 179.9], [1, 12, -179.9]])), '<b>&"\x01]]>'
-    assert np.allclose(lines, [[[179.9, 10], [180, 11]], [[-180, 11], [-179.9, 12]]])
-    assert json.loads(geo_files.geojson(lines, name))["features"][0]["properties"]["name"] == name
-    (element,) = ElementTree.fromstring(geo_files.kml(lines, name).encode()).iterfind(".//{*}name")
-    assert not len(element) and "<" not in element.text and '&"' in element.text
+    lines, name = geo_files.lines_of(np.array([[0, 10, 179.9, 5], [1, 12, -179.9, 7]])), '<b>&"\x01]]>'
+    assert np.allclose(lines, [[[0, 10, 179.9, 5], [0.5, 11, 180, 6]], [[0.5, 11, -180, 6], [1, 12, -179.9, 7]]])
+    assert json.loads(geo_files.geojson({name: lines}))["features"][0]["properties"]["name"] == name
+    for write in geo_files.kml, geo_files.gpx:
+        element = ElementTree.fromstring(write({name: lines}).encode()).find(".//{*}name")
+        assert not len(element) and "<" not in element.text and '&"' in element.text

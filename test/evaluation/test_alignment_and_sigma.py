@@ -64,7 +64,8 @@ def test_the_heading_difference(attitudes):
 def test_a_run_with_no_north_is_scored_in_its_own_world(small, clean, tmp_path):
     estimator = Estimator()
     estimator.notices.add("no_north", "The first heading is zero.")
-    truth = rotated(read_trajectory(small / "truth.tum", Notices()), 0, 0, 100)
+    truth = read_trajectory(small / "truth.tum", Notices())
+    truth = rotated(truth._replace(quat_xyzw=clean.poses[:, 4:]), 0, 0, 100)  # such a run's first heading has no error
     summary = run_flight(Flight(small / "bag", Settings(), Notices()), estimator, tmp_path / "out", truth, lambda: None)
     assert summary["heading_alignment_deg"] == pytest.approx(100, abs=5) and summary["evaluation"]["worst_error_m"] < 4
     assert "Do not rely" not in summary["verdict"] and "headings aligned" in summary["verdict"]
@@ -102,6 +103,6 @@ def test_withheld_fixes_are_scored_with_the_slack_and_without():
     place, loss = Place(47.0, 8.0, 0.0), GnssLoss(0.0, 0.0)
     list(loss.withheld_from(Fix(t, place, (0.09, 0.09, 1.0)) for t in range(5)))
     track = np.array([(t, *moved(place, np.array([2.5, 0.5, 0]))[:2]) for t in range(5)])
-    scores = loss.score(track, np.full((5, 2), 0.16))
+    scores = loss.score(track, np.full((5, 2), 0.16)).scores
     assert (scores.within_3_sigma, scores.within_3_sigma_strict) == (1, 0)
     assert scores.median_error_over_sigma == pytest.approx(3, rel=1e-3) and "too small" in scores.words

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from commands import run
 from flying import START_S
-from small_flight import VELOCITY, bag_of, entries, seconds
+from small_flight import FLIGHT, VELOCITY, bag_of, entries, seconds
 
 from vio_nav.core.errors import Notices
+from vio_nav.core.samples import State
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.evaluation.offline import run_flight
@@ -36,6 +37,13 @@ def sinking(estimator, estimate):
     return replace(estimate, position=estimate.position - [0, 0, 8 * (estimate.t % 1000)])
 
 
+def overconfident(estimator, estimate):
+    """Give the height an error of four sigma."""
+    t = np.array([estimate.t - START_S, FLIGHT.frame_times[0]])
+    height = -np.diff(FLIGHT.path.position(t)[:, 2])[0] + 4 * np.sqrt(estimate.position_covariance[2, 2])
+    return replace(estimate, position=np.append(estimate.position[:2], height))
+
+
 def moving(estimator, estimate):
     estimator.notices.add("moving_scene", "It moves.", "Fly elsewhere.")
     estimator.tracks.left_out = np.array([[0.1, 0.2], [-0.2, 0.0]])
@@ -47,10 +55,11 @@ def moving(estimator, estimate):
         (lambda *_: None, True, "Vision held the position"),
         (sinking, False, "Treat this run with care: its height is up to"),
         (sinking, True, "Do not rely on this run: by the truth its height is up to"),
+        (overconfident, True, "Treat this run with care: by the truth the sigma of its height is too small"),
         (lambda _, e: replace(e, excluded=("rangefinder",)), False, "Treat this run with care: the rangefinder was"),
         (moving, False, "Treat this run with care: what the camera saw"),
     ],
-    ids=["clean", "height", "height against truth", "excluded", "moving scene"],
+    ids=["clean", "height", "height against truth", "sigma", "excluded", "moving scene"],
 )
 def test_the_verdict_opens_with_its_doubt_and_the_mosaic_shows_what_moved(change, has_truth, opening, small, tmp_path):
     assert doctored(small, tmp_path / "out", change, has_truth)["verdict"].startswith(opening)
@@ -70,6 +79,25 @@ def test_the_ins_alone_ends_where_its_velocity_does(until_s, small, tmp_path):
     else:
         assert summary["ins_until_s"] == pytest.approx(until_s, abs=0.6) and "INS alone, to 4 s" in page
         assert summary["ins_evaluation"]["worst_error_m"] < 1 and "until its velocity ended" in summary["verdict"]
+
+
+def test_the_report_marks_faults_at_their_times_and_is_scaled_to_the_estimate(small, tmp_path):
+    def change(estimator, e):
+        t = e.t - START_S - float(FLIGHT.frame_times[0])
+        if abs(t - 3) < 0.01:
+            estimator.notices.add("odd", "<b>It</b> is odd.", "Mend it.")
+        state = State.DEAD_RECKONING if 5.05 < t < 7.05 else State.TRACKING
+        return replace(e, excluded=("gyro",) * (2.05 < t < 4.05), state=state, ins_position=np.array([1e3 * t, 0, 0]))
+
+    doctored(small, tmp_path / "out", change)
+    data = json.loads((tmp_path / "out/report.html").read_text().partition('id="data">')[2].partition("</script>")[0])
+    assert data["warnings"] == [{"t": 3.0, "text": "&lt;b&gt;It&lt;/b&gt; is odd."}]
+    assert {band["name"]: band["spans"] for band in data["bands"]} == {
+        "GNSS absent": [[0, 7.9]],
+        "no usable vision": [[5, 7]],
+        "gyro excluded": [[2, 4]],
+    }
+    assert np.abs(data["track"]["ranges"]).max() < 60
 
 
 def test_the_report_of_a_recording_lists_the_stops_of_the_feed(small, tmp_path, monkeypatch):

@@ -1,3 +1,4 @@
+import json
 import math
 import os
 import re
@@ -35,7 +36,7 @@ from std_srvs.srv import SetBool, Trigger
 
 from vio_nav.core import rotations
 from vio_nav.core.geodesy import Place, offset
-from vio_nav.core.settings import DECLARATIONS
+from vio_nav.core.settings import DECLARATIONS, read_settings_file
 from vio_nav.messages import builders
 from vio_nav.messages.builders import build, raw_image
 from vio_nav.messages.conversion import stamp_ns
@@ -72,6 +73,9 @@ def test_a_played_bag_gives_the_offline_poses(peer, small, clean):
     assert last.pose.covariance[0] > 0 and len(paths[-1].poses) > 20
     assert np.ptp(np.reshape(pictures[-1].data, (-1, 3)), axis=1).max() > 200  # colour is drawn on the grey
     assert peer.status()["state"] == "tracking" and int(peer.status()["inliers"]) > 20
+    for name, value in read_settings_file(clean.folder / "calibration.yaml").items():
+        shown = json.loads(peer.status()[name] or "null")  # it may be a second older
+        assert shown == pytest.approx(value, abs=0.5 if name == "camera.mount_rpy_deg" else 0.02), name
 
 
 def test_a_field_flight_gives_the_offline_places_on_earth(peer, tmp_path):

@@ -16,6 +16,7 @@ from vio_nav.core.version import VERSION
 
 COMMANDS = {
     "run": "estimate a recorded flight, with no ROS",
+    "refine": "run, and then smooth the whole flight; geotag its photos",
     "import": "make a bag of photos, a video and its log, or a EuRoC or TUM-VI folder",
     "check": "say whether a bag is usable, and what to set",
     "node": "run the ROS 2 node",
@@ -30,8 +31,9 @@ COMMANDS = {
     "benchmark": "measure time and memory",
 }
 LIBRARIES = {  # the optional ones: what needs each, and its packages
-    **dict.fromkeys(("rosbags", "mcap", "lz4", "zstandard"), ("Bags need", "rosbags mcap")),
+    **dict.fromkeys(("rosbags", "mcap", "lz4", "zstandard"), ("Bags need", "rosbags mcap plotly")),
     "pymavlink": ("This needs", "pymavlink pyserial"),
+    "plotly": ("The report needs", "plotly"),
     "av": ("This needs", "av"),
     "PIL": ("This needs", "pillow"),
     "pyulog": ("This needs", "pyulog"),

@@ -25,10 +25,15 @@ class Consistency:
         return cls(float(np.mean((ratios <= 3).all(axis=1))), float(np.median(ratios)))
 
     @property
+    def is_too_small(self) -> bool:
+        share, median = self.within_3_sigma_strict, self.median_error_over_sigma
+        return share < LEAST_WITHIN_3_SIGMA or median > GAUSSIAN_MEDIAN * CHANCE_FACTOR
+
+    @property
     def words(self) -> str:
         """Give the judgement and its figures, to follow "sigma is"."""
         share, median = self.within_3_sigma_strict, self.median_error_over_sigma
-        if share < LEAST_WITHIN_3_SIGMA or median > GAUSSIAN_MEDIAN * CHANCE_FACTOR:
+        if self.is_too_small:
             judgement = "too small"
         else:
             judgement = "larger than needed" if median < GAUSSIAN_MEDIAN / CHANCE_FACTOR else "consistent"

@@ -1,8 +1,9 @@
-"""What would have happened without GNSS: fixes and velocity are withheld, and the estimate is scored against them."""
+"""Withholds the fixes and the velocity for a part of a flight, and scores the estimate against those fixes."""
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class LossScores:
     within_3_sigma: float  # the share of the errors, by the estimate's sigma and the fixes' own together, and SLACK_M
     within_3_sigma_strict: float  # these two are a Consistency's, by the same sigmas
     median_error_over_sigma: float
+    median_error_m: float
+    regained_at_s: float | None
 
     @property
     def words(self) -> str:
@@ -42,24 +45,31 @@ class LossScores:
             for limit, time_s in ((5, self.time_to_5_m_s), (20, self.time_to_20_m_s))
         ]
         consistency = Consistency(self.within_3_sigma_strict, self.median_error_over_sigma)
+        until = "s on" if self.regained_at_s is None else f"to {self.regained_at_s:g} s"
         return (
-            f"With GNSS withheld from {self.at_s:g} s on, the worst error was {self.worst_error_m:.1f} m{share}. "
+            f"With GNSS withheld from {self.at_s:g} {until}, the worst error was {self.worst_error_m:.1f} m{share}. "
             f"It {passed[0]}"
             + ("." if self.time_to_5_m_s is None else f", and {passed[1]}.")
             + f" By those fixes its sigma is {consistency.words}."
         )
 
 
+class ScoredLoss(NamedTuple):
+    scores: LossScores
+    times: np.ndarray
+    errors: np.ndarray  # horizontal distances from the withheld fixes
+
+
 class GnssLoss:
-    def __init__(self, at_s: float, first_frame_t: float) -> None:
-        self.at_s, self.t = at_s, first_frame_t + at_s
-        self.times, self.errors = np.zeros(0), np.zeros(0)  # after `score`
+    def __init__(self, at_s: float, first_frame_t: float, regain_at_s: float | None = None) -> None:
+        self.at_s, self.t, self._regain_at_s = at_s, first_frame_t + at_s, regain_at_s
+        self.end_t = math.inf if regain_at_s is None else first_frame_t + regain_at_s
         self._withheld: dict[float, tuple[float, ...]] = {}  # latitude, longitude, and the variances east and north
 
     def withheld_from(self, samples: Iterable[Sample]) -> Iterator[Sample]:
         is_told = False
         for sample in samples:
-            if sample.t >= self.t and isinstance(sample, Fix | Aiding | Velocity):
+            if self.t <= sample.t < self.end_t and isinstance(sample, Fix | Aiding | Velocity):
                 if isinstance(sample, Fix):
                     variances = sample.variance[:2] if sample.variance else (DEFAULT_SIGMA_M[0] ** 2,) * 2
                     self._withheld[sample.t] = sample.place.latitude, sample.place.longitude, *variances
@@ -69,8 +79,8 @@ class GnssLoss:
                 yield Aiding(self.t, False)
             yield sample
 
-    def score(self, track: np.ndarray, variances: np.ndarray) -> LossScores | None:
-        """Score the estimate against the withheld fixes. None if none of them lies along it.
+    def score(self, track: np.ndarray, variances: np.ndarray) -> ScoredLoss | None:
+        """Score an estimate against the withheld fixes. None if none of them lies along it.
 
         `track` has its rows of time, latitude and longitude, and `variances` those east and north.
         """
@@ -86,31 +96,33 @@ class GnssLoss:
         track, variances, fix_variances = track[within], variances[within], fixes[after[within], 3:]
         if not len(track):
             return None
-        self.times = track[:, 0]
-        true = np.column_stack([np.interp(self.times, fixes[:, 0], fixes[:, i]) for i in (1, 2)])
-        offsets = np.array([_offset(a, b) for a, b in zip(true, track[:, 1:], strict=True)])
-        self.errors = np.linalg.norm(offsets, axis=1)
+        times = track[:, 0]
+        true = np.column_stack([np.interp(times, fixes[:, 0], fixes[:, i]) for i in (1, 2)])
+        offsets = np.array([_offset(a, b) for a, b in zip(true, track[:, 1:3], strict=True)])
+        errors = np.linalg.norm(offsets, axis=1)
         sigmas = np.sqrt(variances.max(axis=1) + fix_variances.max(axis=1))
         distance_m, last = 0.0, true[0]
         for point in true[1:]:
             if (stride := math.hypot(*_offset(last, point))) > LEAST_STRIDE_M:
                 distance_m, last = distance_m + stride, point
-        worst = float(self.errors.max())
-        return LossScores(
+        worst = float(errors.max())
+        scores = LossScores(
             at_s=self.at_s,
-            duration_s=float(self.times[-1] - self.t),
+            duration_s=float(times[-1] - self.t),
             distance_m=distance_m,
             worst_error_m=worst,
-            final_error_m=float(self.errors[-1]),
+            final_error_m=float(errors[-1]),
             drift_percent=100 * worst / distance_m if distance_m else None,
-            time_to_5_m_s=self._time_to(5),
-            time_to_20_m_s=self._time_to(20),
-            within_3_sigma=float(np.mean(self.errors <= 3 * sigmas + SLACK_M)),
+            time_to_5_m_s=self._time_to(times[errors > 5]),
+            time_to_20_m_s=self._time_to(times[errors > 20]),
+            within_3_sigma=float(np.mean(errors <= 3 * sigmas + SLACK_M)),
             **asdict(Consistency.of(offsets, np.sqrt(variances + fix_variances))),
+            median_error_m=float(np.median(errors)),
+            regained_at_s=self._regain_at_s,
         )
+        return ScoredLoss(scores, times, errors)
 
-    def _time_to(self, limit_m: float) -> float | None:
-        beyond = self.times[self.errors > limit_m]
+    def _time_to(self, beyond: np.ndarray) -> float | None:
         return float(beyond[0] - self.t) if len(beyond) else None
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from vio_nav.evaluation.results.plot import BLUE, GREY, ORANGE, PALE, Line, plot
 from vio_nav.evaluation.results.summary import FORMAT_VERSION
+from vio_nav.evaluation.svg_plot import BLUE, GREY, ORANGE, PALE, Line, plot
 from vio_nav.simulation.paper_flight import ASSUMPTIONS, CASES, Errors
 
 FILES = ("error.svg", "error_beside_ins.svg", "summary.json")

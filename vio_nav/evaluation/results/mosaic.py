@@ -3,17 +3,22 @@
 import base64
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from vio_nav.core.samples import Estimate, Frame, State
-from vio_nav.evaluation.results.plot import Backdrop
 from vio_nav.vision.geometry import level
 
 MOST_TILES, TILE_PX, CANVAS_PX = 300, 200, 1000
 MOST_MARKS, FRAME_MARKS, MARK_INTERVAL_S = 1500, 12, 1.0
 FIRST_SPACING, WIDEST = 0.25, 2.5  # in heights above the ground
+
+
+class Backdrop(NamedTuple):
+    uri: str
+    placement: dict[str, float]  # its top left corner and its size, as Plotly names them
 
 
 class Mosaic:
@@ -26,7 +31,7 @@ class Mosaic:
         self._marked_t, self._mark_interval_s = -math.inf, MARK_INTERVAL_S
 
     def add(self, estimate: Estimate, frame: Frame | None, left_out: np.ndarray) -> None:
-        """`left_out` is in the frame's image plane."""
+        """Keep a tile of the frame, and some of the points `left_out`, which are in its image plane."""
         self._depth = depth = estimate.depth or self._depth
         if not (depth and frame) or frame.image is None:
             return
@@ -68,11 +73,12 @@ class Mosaic:
             if best[region].size:
                 _lay(tile, (target - [left, top]).astype(np.float32), canvas[region], best[region])
         data = base64.b64encode(cv2.imencode(".jpg", canvas, [cv2.IMWRITE_JPEG_QUALITY, 75])[1].tobytes()).decode()
-        return Backdrop(f"data:image/jpeg;base64,{data}", *np.column_stack([low, high]))
+        placement = dict(zip(("x", "y", "sizex", "sizey"), map(float, (low[0], high[1], *(high - low))), strict=True))
+        return Backdrop(f"data:image/jpeg;base64,{data}", placement)
 
 
 def _lay(tile: np.ndarray, corners: np.ndarray, canvas: np.ndarray, best: np.ndarray) -> None:
-    """Each pixel shows the tile in whose middle it lies most nearly, where relief and the lens shift it least."""
+    """Warp a tile onto the canvas. Each pixel shows the tile whose middle is nearest: relief shifts that least."""
     warp = cv2.getPerspectiveTransform(_corners(*tile.shape[::-1]), corners)
     grey = cv2.warpPerspective(tile, warp, best.shape[::-1], borderMode=cv2.BORDER_REPLICATE)
     merit = cv2.warpPerspective(_nearness(*tile.shape), warp, best.shape[::-1], flags=cv2.INTER_NEAREST)

@@ -28,7 +28,7 @@ class Presence:
             yield sample
 
     def add(self, estimate: Estimate) -> None:
-        """An autopilot with no position source reports exactly zero, which counts as no velocity once it moves."""
+        """Take a frame's estimate. In motion, a velocity of exactly zero counts as none: the autopilot is unaided."""
         t = estimate.t + estimate.clock_shift_s
         self._first_t = t if self._first_t is None else self._first_t
         heard_t = self._moving_t if math.hypot(*estimate.velocity[:2].tolist()) > MOVING_MPS else self._velocity_t

@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple, TextIO
 
 import numpy as np
@@ -14,9 +15,9 @@ from vio_nav.recording.trajectory import seconds_text, tum_line
 
 CSV_HEADER = (
     "t,x,y,z,var_x,var_y,var_z,state,cov_xy,qx,qy,qz,qw,vx,vy,vz,ins_x,ins_y,ins_z,features,inliers,iterations,resets,"
-    "latitude,longitude,recognitions\n"
+    "latitude,longitude,recognitions,altitude\n"
 )
-CSV_ROW = "%s" + ",%.4f" * 3 + ",%.6g" * 3 + ",%s,%.6g" + ",%.8f" * 4 + ",%.4f" * 6 + ",%s" * 6 + "\n"
+CSV_ROW = "%s" + ",%.4f" * 3 + ",%.6g" * 3 + ",%s,%.6g" + ",%.8f" * 4 + ",%.4f" * 6 + ",%s" * 8 + "\n"
 MOST_POINTS, MOST_SPELLS, MOST_RECOGNISED = 3000, 200, 1000
 WEAK_INLIERS = 15
 
@@ -39,6 +40,7 @@ class Point(NamedTuple):
     is_weak: bool  # vision was
     east_sigma_m: float
     north_sigma_m: float
+    frame: int  # its number
 
 
 class Spell(NamedTuple):
@@ -53,6 +55,11 @@ class Recognised(NamedTuple):
     correction_m: float
     x: float
     y: float
+
+
+def place_cells(place: Iterable[float]) -> list[str]:
+    """Format latitude, longitude and altitude for a table, where what is unknown is empty."""
+    return [f"{each:.{digits}f}" * math.isfinite(each) for each, digits in zip(place, (8, 8, 3), strict=True)]
 
 
 class RunLog:
@@ -87,7 +94,8 @@ class RunLog:
         for source in estimate.excluded:
             self.excluded[source] += 1
         if estimate.place and estimate.located:
-            self._places.extend((estimate.t, round(estimate.place.latitude, 8), round(estimate.place.longitude, 8)))
+            latitude, longitude, altitude = estimate.place
+            self._places.extend((estimate.t, round(latitude, 8), round(longitude, 8), altitude))
             self.place_variances.extend(estimate.located.covariance.diagonal()[:2].tolist())
         last, self.last = self.last, estimate
         before_s = self.elapsed_s
@@ -112,7 +120,7 @@ class RunLog:
                 Recognised(self.elapsed_s, first_seen_s, found.correction_m, *estimate.position[:2].tolist())
             )
         if self.frames % self._stride == 0:
-            self._points.append(self._point(estimate))
+            self._points.append(self._point(estimate, self.frames))
             if len(self._points) > MOST_POINTS:
                 self._points, self._stride = self._points[::2], 2 * self._stride
         self.states[estimate.state.value] += 1
@@ -121,21 +129,21 @@ class RunLog:
 
     @property
     def track(self) -> np.ndarray:
-        """Rows of time, latitude and longitude, for the frames that have a place."""
-        return np.array(self._places).reshape(-1, 3)
+        """Rows of time, latitude, longitude and altitude, for the frames that have a place."""
+        return np.array(self._places).reshape(-1, 4)
 
     def columns(self) -> dict[str, np.ndarray]:
-        """Evenly thinned, by the field names of Point."""
-        points = [*self._points, self._point(self.last)] if self.last else []
+        """Return the run's columns, evenly thinned, by the field names of Point."""
+        points = [*self._points, self._point(self.last, self.frames - 1)] if self.last else []
         return dict(zip(Point._fields, np.array(points).T, strict=True))
 
     def ins_track(self) -> np.ndarray:
-        """Rows of time, east, north and up by the INS alone, for as long as it had a velocity."""
+        """Return rows of time, east, north and up by the INS alone, for as long as it had a velocity."""
         c = self.columns()
         known = c["elapsed_s"] <= (-1.0 if self.ins_until_s is None else self.ins_until_s)
         return np.column_stack([c["t"], c["ins_x"], c["ins_y"], np.nan_to_num(c["ins_z"])])[known]
 
-    def _point(self, e: Estimate) -> Point:
+    def _point(self, e: Estimate, frame: int) -> Point:
         (x, y, z), (ins_x, ins_y, ins_z) = e.position.tolist(), e.ins_position.tolist()
         vision = (
             e.features,
@@ -145,13 +153,14 @@ class RunLog:
         )
         ins = ins_x, ins_y, ins_z if self.presence.has_barometer else math.nan
         east, north, up = map(math.sqrt, e.position_covariance.diagonal().tolist())
-        return Point._make((e.t, self.elapsed_s, x, y, z, *ins, max(east, north), up, e.resets, *vision, east, north))
+        sigmas = max(east, north), up
+        return Point._make((e.t, self.elapsed_s, x, y, z, *ins, *sigmas, e.resets, *vision, east, north, frame))
 
     def _write(self, e: Estimate) -> None:
         position, quaternion, P = e.position.tolist(), rotations.xyzw_from_matrix(e.R_wb), e.position_covariance
         self._trajectory.write(tum_line(e.stamp_ns, position, quaternion))
         (var_x, cov_xy, _), (_, var_y, _), (_, _, var_z) = P.tolist()
-        place = f"{e.place.latitude:.8f},{e.place.longitude:.8f}" if e.place else ","
+        latitude, longitude, altitude = place_cells(e.place or (math.nan,) * 3)
         cells = seconds_text(e.stamp_ns), *position, var_x, var_y, var_z, e.state.value, cov_xy, *quaternion
-        counts = e.features, e.inliers, e.solver_iterations, e.resets, place, e.recognitions
+        counts = e.features, e.inliers, e.solver_iterations, e.resets, latitude, longitude, e.recognitions, altitude
         self._table.write(CSV_ROW % (*cells, *e.velocity.tolist(), *e.ins_position.tolist(), *counts))

@@ -1,4 +1,4 @@
-"""A run in plain words. It opens with the gravest doubt, and praises only a run that leaves none."""
+"""Words a run's verdict. It opens with the gravest doubt, and praises only a run that leaves none."""
 
 from collections.abc import Iterator
 
@@ -7,13 +7,14 @@ import numpy as np
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import State
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.evaluation.consistency import LEAST_WITHIN_3_SIGMA, errors_and_sigmas
-from vio_nav.evaluation.gnss_loss import SLACK_M
+from vio_nav.evaluation.consistency import LEAST_WITHIN_3_SIGMA, Consistency, errors_and_sigmas
 from vio_nav.evaluation.metrics import Scores
 from vio_nav.evaluation.results.run_log import RunLog
+from vio_nav.evaluation.wording import metres, times
 from vio_nav.recording.trajectory import Trajectory
 
 FEW_FRAMES = 0.03  # a share that a warning and a wider sigma do justice to
+MISLEADING_SIGMAS = 5.0
 BAROMETER_DRIFT_M, BAROMETER_SHARE = 10.0, 0.1  # weather and the air's temperature explain less
 SOURCES = {"gnss": "GNSS receiver", "imu": "IMU", "tilt": "INS's tilt", "heading": "INS's heading"}
 UNRELIABLE = {
@@ -34,10 +35,10 @@ def verdict(
     assert log.last is not None
     words = (
         f"{_opening(estimator, log, truth)} After {log.distance_m:.0f} m the estimate is uncertain by "
-        f"{log.last.horizontal_sigma:.1f} m (one sigma)."
+        f"{metres(log.last.horizontal_sigma)} (one sigma)."
     )
     if estimator.recognitions:
-        words += f" Ground seen before corrected it {estimator.recognitions} times."
+        words += f" Ground seen before corrected it {times(estimator.recognitions)}."
     if scores:
         aligned = ", with the headings aligned," * bool(estimator.notices.count("heading_alignment"))
         words += f" Against the truth{aligned} it drifted {scores.drift_text}"
@@ -57,7 +58,7 @@ def _opening(estimator: Estimator, log: RunLog, truth: Trajectory | None) -> str
     if reason := next(_faults(notices, log, truth), None):
         return f"Do not rely on this run: {reason}."
     tracked = log.states[State.TRACKING.value] / max(log.frames - log.states[State.STARTING.value] - log.standing, 1)
-    doubts = list(_doubts(notices, log))
+    doubts = list(_doubts(notices, log, truth))
     care = f"Treat this run with care: {'; '.join(doubts)}. " * bool(doubts)
     if tracked < 0.5:
         return f"{care}Vision was usable in only {tracked:.0%} of the frames, so this run is mostly dead reckoning."
@@ -70,20 +71,22 @@ def _faults(notices: Notices, log: RunLog, truth: Trajectory | None) -> Iterator
         yield f"the camera contradicted the INS in {contradicted} of {log.frames} frames"
     if (stale := log.states[State.STALE_INPUT.value] / log.frames) > 0.2:
         yield f"an input that it needs was missing at {stale:.0%} of the frames"
-    if truth:
-        yield from _misses(log.columns(), truth)
+    for name, errors, sigmas in _against_truth(log, truth):
+        if np.mean((errors <= MISLEADING_SIGMAS * sigmas).all(axis=1)) < LEAST_WITHIN_3_SIGMA:
+            yield f"by the truth its {name} is up to {metres(errors.max())} off, and its sigma does not cover that"
 
 
-def _misses(c: dict[str, np.ndarray], truth: Trajectory) -> Iterator[str]:
-    if (found := errors_and_sigmas(c, truth)) is None:
-        return
-    for name, axes in (("position", [0, 1]), ("height", [2])):
-        error, sigma = (np.abs(each[:, axes]).max(axis=1) for each in found)
-        if np.mean(error <= 3 * sigma + SLACK_M) < LEAST_WITHIN_3_SIGMA:
-            yield f"by the truth its {name} is up to {error.max():.0f} m off, and its sigma does not cover that"
+def _against_truth(log: RunLog, truth: Trajectory | None) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """Yield the absolute errors and the sigmas of the horizontal position, and then of the height."""
+    if truth and (found := errors_and_sigmas(log.columns(), truth)):
+        for name, axes in (("position", [0, 1]), ("height", [2])):
+            yield name, np.abs(found[0][:, axes]), found[1][:, axes]
 
 
-def _doubts(notices: Notices, log: RunLog) -> Iterator[str]:
+def _doubts(notices: Notices, log: RunLog, truth: Trajectory | None) -> Iterator[str]:
+    for name, errors, sigmas in _against_truth(log, truth):
+        if Consistency.of(errors, sigmas).is_too_small:
+            yield f"by the truth the sigma of its {name} is too small"
     if notices.count("moving_scene"):
         yield "what the camera saw was at times not fixed to the ground"
     for source, frames in log.excluded.most_common():

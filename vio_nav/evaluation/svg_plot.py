@@ -1,4 +1,4 @@
-"""Line plots as small, self-contained SVG."""
+"""The line plots of `reproduce`, as SVG files, which Plotly can write only with a browser."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-WIDTH, LEFT, RIGHT, TOP, BOTTOM = 760, 64, 20, 56, 44
+WIDTH, HEIGHT, LEFT, RIGHT, TOP, BOTTOM = 760, 280, 64, 20, 56, 44
 BLUE, ORANGE, GREY, PALE = "#0072b2", "#d55e00", "#444444", "#9ecae1"
-GREEN, PURPLE = "#009e73", "#cc79a7"
 MOST_POINTS = 1500
 
 
@@ -19,12 +18,6 @@ class Line(NamedTuple):
     y: np.ndarray
     colour: str = BLUE
     dashed: bool = False
-
-
-class Backdrop(NamedTuple):
-    uri: str
-    x: np.ndarray  # its two edges
-    y: np.ndarray
 
 
 class _Axis(NamedTuple):
@@ -42,52 +35,25 @@ class _Axis(NamedTuple):
         return [k * step for k in range(math.ceil(self.low / step), math.floor(self.high / step) + 1)]
 
 
-def plot(
-    title: str,
-    x_label: str,
-    y_label: str,
-    lines: Sequence[Line],
-    *,
-    is_map: bool = False,
-    shaded: Sequence[tuple[float, float]] = (),
-    backdrop: Backdrop | None = None,
-    marks: Sequence[Line] = (),
-) -> str:
-    """`is_map` gives both axes one scale. `shaded` are ranges of x."""
-    height = 460 if is_map else 280
-    drawn: list[Line | Backdrop] = [*lines, *([backdrop] if backdrop else [])]
-    across, up = WIDTH - LEFT - RIGHT, height - TOP - BOTTOM
-    (x_mid, x_span), (y_mid, y_span) = _extent([each.x for each in drawn]), _extent([each.y for each in drawn])
-    if is_map:
-        metres_per_px = max(x_span / across, y_span / up)
-        x_span, y_span = metres_per_px * across, metres_per_px * up
+def plot(title: str, x_label: str, y_label: str, lines: Sequence[Line]) -> str:
+    across, up = WIDTH - LEFT - RIGHT, HEIGHT - TOP - BOTTOM
+    (x_mid, x_span), (y_mid, y_span) = _extent([each.x for each in lines]), _extent([each.y for each in lines])
     x = _Axis(x_mid - x_span / 2, x_mid + x_span / 2, LEFT, across)
     y = _Axis(y_mid - y_span / 2, y_mid + y_span / 2, TOP + up, -up)
 
     parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {height}" role="img" font-family="sans-serif" '
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {WIDTH} {HEIGHT}" role="img" font-family="sans-serif" '
         f'font-size="12"><title>{escape(title)}</title><rect width="100%" height="100%" fill="white"/>',
         f'<text x="{LEFT}" y="20" font-size="15" font-weight="bold">{escape(title)}</text>',
-        f'<text x="{LEFT + across / 2}" y="{height - 8}" text-anchor="middle">{escape(x_label)}</text>',
+        f'<text x="{LEFT + across / 2}" y="{HEIGHT - 8}" text-anchor="middle">{escape(x_label)}</text>',
         f'<text transform="translate(14 {TOP + up / 2}) rotate(-90)" text-anchor="middle">{escape(y_label)}</text>',
     ]
-    for start, end in shaded:
-        left, right = x.px(start), x.px(end)
-        parts.append(
-            f'<rect x="{left:.1f}" y="{TOP}" width="{max(right - left, 1):.1f}" height="{up}" fill="#fdebc8"/>'
-        )
     for tick in x.ticks():
         parts.append(f'<path d="M{x.px(tick):.1f} {TOP}v{up}" stroke="#e4e4e4"/>')
         parts.append(f'<text x="{x.px(tick):.1f}" y="{TOP + up + 16}" text-anchor="middle">{tick:g}</text>')
     for tick in y.ticks():
         parts.append(f'<path d="M{LEFT} {y.px(tick):.1f}h{across}" stroke="#e4e4e4"/>')
         parts.append(f'<text x="{LEFT - 6}" y="{y.px(tick) + 4:.1f}" text-anchor="end">{tick:g}</text>')
-    if backdrop:
-        (left, right), (bottom, top) = x.px(backdrop.x), y.px(backdrop.y)
-        parts.append(
-            f'<image x="{left:.1f}" y="{top:.1f}" width="{right - left:.1f}" height="{bottom - top:.1f}" '
-            f'href="{backdrop.uri}"/>'
-        )
     legend_px = LEFT
     for line in lines:
         stroke = f'fill="none" stroke="{line.colour}" stroke-width="1.8"' + ' stroke-dasharray="5 4"' * line.dashed
@@ -99,19 +65,11 @@ def plot(
             parts.append(f'<path d="M{legend_px} 38h22" {stroke}/>')
             parts.append(f'<text x="{legend_px + 27}" y="42">{escape(line.label)}</text>')
             legend_px += 48 + 7 * len(line.label)
-    for mark in (each for each in marks if len(each.x)):
-        dots = [*zip(x.px(mark.x).tolist(), y.px(mark.y).tolist(), strict=True), (legend_px + 11, 38)]
-        parts += [
-            f'<circle cx="{a}" cy="{b}" r="3" fill="{mark.colour}"/>'
-            for a, b in sorted({(round(a), round(b)) for a, b in dots})
-        ]
-        parts.append(f'<text x="{legend_px + 27}" y="42">{escape(mark.label)}</text>')
-        legend_px += 48 + 7 * len(mark.label)
     return "\n".join([*parts, "</svg>\n"])
 
 
 def _extent(arrays: list[np.ndarray]) -> tuple[float, float]:
-    """The middle and the padded width of the values."""
+    """Return the middle and the padded width of the values."""
     values = np.concatenate(arrays)
     values = values[np.isfinite(values)]
     low, high = (float(values.min()), float(values.max())) if len(values) else (0.0, 0.0)
