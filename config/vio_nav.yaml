@@ -1,8 +1,8 @@
 # Every setting, with its default. Copy this file, and take the # off the lines that you change: a value that is
-# given here wins over the one that `autopilot` would preset.
+# given here wins over the one that `autopilot` would preset. `/**` stands for a node in any namespace.
 #   ros2 launch vio_nav vio.launch.py config:=my.yaml
 #   vio-nav run BAG --out DIR --config my.yaml
-vio_nav:
+/**:
   ros__parameters:
     ## fused corrects the sensors, paper is as published, ins uses no camera.
     method: fused
@@ -100,8 +100,12 @@ vio_nav:
     ## A second MAVLink link, only for messages to the pilot's ground station. Empty is off.
     # mavlink.status_url: ""
 
-    ## The autopilot feed stops above this horizontal sigma.
-    # feed.max_sigma_m: 100.0
+    ## A file with the key or passphrase for MAVLink 2 signing. Empty is off.
+    # mavlink.signing_key_file: ""
+
+    ## The autopilot feed stops above this horizontal sigma. Give the error that your site has room for: left unset,
+    ## it is 100.0, and ArduPilot flies on such a position.
+    feed.max_sigma_m: 10.0
 
     ## For how long the IMU alone may carry the feed.
     # feed.max_blind_s: 20.0

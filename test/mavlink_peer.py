@@ -15,13 +15,19 @@ def free_port(kind=socket.SOCK_DGRAM):
 
 
 class MavlinkPeer:
-    def __init__(self, url, answers_timesync=False, parameters=None, autopilot=mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA):
+    def __init__(
+        self, url, answers_timesync=False, parameters=None, autopilot=mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA, key=None
+    ):
+        """With a key it signs, and discards what is not signed with that key."""
         self._parameters, self._autopilot = parameters or {}, autopilot
         self.received = []  # (time.time(), message)
         self.booted = time.time() - 100
         self._link = mavutil.mavlink_connection(url)
         self.mav = mavlink.MAVLink(self._link, 7, 1)
-        self._answers, self._stop = answers_timesync, threading.Event()
+        self.mav.robust_parsing, signing = key is not None, self.mav.signing
+        signing.secret_key, signing.sign_outgoing = key, key is not None
+        signing.timestamp = int(1e5 * (time.time() - 1_420_070_400))
+        self.answers, self._stop = answers_timesync, threading.Event()
         self._thread = threading.Thread(target=self._run)
         self._thread.start()
 
@@ -43,7 +49,7 @@ class MavlinkPeer:
                 self.mav.heartbeat_send(mavlink.MAV_TYPE_QUADROTOR, self._autopilot, 0, 0, 4)
             for message in self.mav.parse_buffer(self._link.recv(4096) or b"") or []:
                 self.received.append((time.time(), message))
-                if self._answers and message.get_type() == "TIMESYNC" and message.tc1 == 0:
+                if self.answers and message.get_type() == "TIMESYNC" and message.tc1 == 0:
                     self.mav.timesync_send(round(1e9 * (time.time() - self.booted)), message.ts1)
                 if message.get_type() == "PARAM_REQUEST_READ" and message.param_id in self._parameters:
                     value = self._parameters[message.param_id]

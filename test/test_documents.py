@@ -16,12 +16,14 @@ from vio_nav.simulation.scenario import Scenario
 ROOT = Path(__file__).parent.parent
 
 
-def test_the_parameter_file_shows_every_setting_with_its_default(tmp_path):
+def test_the_parameter_file_shows_every_setting_with_its_default_but_for_a_sound_sigma(tmp_path):
     file = ROOT / "config/vio_nav.yaml"
-    assert load_settings(file, {"autopilot": "mavros"}) == settings_from({"autopilot": "mavros"})
+    assert load_settings(file, {"autopilot": "mavros"}) == settings_from(
+        {"autopilot": "mavros", "feed.max_sigma_m": 10}
+    )
     (tmp_path / "all.yaml").write_text(file.read_text().replace("    # ", "    "))
     assert read_settings_file(tmp_path / "all.yaml").keys() == DECLARATIONS.keys()
-    assert load_settings(tmp_path / "all.yaml") == Settings()
+    assert load_settings(tmp_path / "all.yaml") == Settings(feed_max_sigma_m=10)
 
 
 @pytest.mark.parametrize(("page", "declaring"), [("reference", Settings), ("simulation", Scenario)])

@@ -19,6 +19,7 @@ from small_flight import IMAGE, IMU, INFO, PRESSURE, SCENARIO, VELOCITY, restamp
 from vio_nav.autopilot.feed import Report
 from vio_nav.autopilot.mavlink_connection import SendError
 from vio_nav.autopilot.mavlink_link import MavlinkLink
+from vio_nav.autopilot.px4 import topic_for
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Estimate, State
 from vio_nav.messages.builders import build, header
@@ -72,11 +73,12 @@ def rate_hz(times):
 
 
 def test_odometry_over_mavlink_stops_resumes_and_survives_a_restart(peer):
-    """Blind from 6 to 7.5 s with no IMU, and the peer, which never answers TIMESYNC, restarts."""
+    """Blind from 6 to 7.5 s with no IMU, and the peer restarts, and then never answers TIMESYNC."""
     station = MavlinkPeer(f"udpin:127.0.0.1:{(port := free_port())}", autopilot=mavlink.MAV_AUTOPILOT_INVALID)
     address = f"127.0.0.1:{free_port()}"
     urls = {"mavlink.url": f"udpout:{address}", "mavlink.status_url": f"udpout:127.0.0.1:{port}"}
-    autopilot, restarted, reasons = MavlinkPeer(f"udpin:{address}"), None, set()
+    urls["feed.max_sigma_m"] = 100.0
+    autopilot, restarted, reasons = MavlinkPeer(f"udpin:{address}", answers_timesync=True), None, set()
     with closing(station), closing(autopilot), live.node(urls):
         connect(peer, IMAGE, INFO, IMU, VELOCITY, PRESSURE)
         live.wait_until(lambda: "nothing listens" not in peer.status().get("feed_reason", "nothing listens"))
@@ -219,6 +221,16 @@ def test_a_link_objects_without_an_autopilot_and_fails_aloud_when_it_is_full():
     os.close(theirs)
 
 
+def test_a_serial_port_may_have_colons_in_its_name(tmp_path):
+    ours, theirs = os.openpty()
+    (port := tmp_path / "platform-xhci-hcd.0-usb-0:1:1.0-port0").symlink_to(os.ttyname(theirs))
+    heartbeat = mavlink.MAVLink_heartbeat_message(2, mavlink.MAV_AUTOPILOT_PX4, 0, 0, 0, 3)
+    with closing(MavlinkLink(f"{port},921600", time.time_ns, print, False, Notices())) as link:
+        live.wait_until(lambda: os.write(ours, heartbeat.pack(mavlink.MAVLink(None, 1, 1))) and not link.objection, 5)
+    os.close(ours)
+    os.close(theirs)
+
+
 def test_a_tcp_link_is_made_late_and_again_after_a_loss(peer):
     address = f"127.0.0.1:{free_port(socket.SOCK_STREAM)}"
     with live.node({"mavlink.url": f"tcp:{address}"}) as node:
@@ -308,6 +320,21 @@ def test_px4_msgs_of_another_branch_than_the_firmware_s_is_named(peer):
     with live.node({"autopilot": "px4", "topics.autopilot": "/uav1/fmu"}):
         live.wait_until(lambda: "wrong branch" in peer.status().get("feed_reason", ""))
     assert peer.status()["feed_reason"].endswith(other) and peer.status()["feed_active"] == "False"
+
+
+@pytest.mark.skipif(not message_class("px4_msgs/msg/MessageFormatRequest"), reason="px4_msgs is not installed")
+def test_px4_counts_as_hearing_us_only_while_it_answers(peer):
+    from rclpy.qos import qos_profile_sensor_data as qos
+
+    peer.listen("/fmu/in/vehicle_visual_odometry", "px4_msgs/msg/VehicleOdometry", qos)
+    requests = peer.listen("/fmu/in/message_format_request", "px4_msgs/msg/MessageFormatRequest", qos)
+    kind = message_class("px4_msgs/msg/VehicleLocalPosition")
+    positions = peer.publisher(topic_for("/fmu/out/vehicle_local_position", kind), "px4_msgs/msg/VehicleLocalPosition")
+    answers = peer.publisher("/fmu/out/message_format_response", "px4_msgs/msg/MessageFormatResponse")
+    with live.node({"autopilot": "px4"}):
+        live.wait_until(lambda: positions.publish(kind()) or "not heard" in peer.status().get("feed_reason", ""))
+        live.wait_until(lambda: answers.publish(answers.msg_type()) or "not started" in peer.status()["feed_reason"])
+    assert bytes(requests[0].topic_name).rstrip(b"\0") == b"/fmu/in/vehicle_visual_odometry"
 
 
 @pytest.mark.skipif(HAS_PX4, reason="px4_msgs is installed")

@@ -20,7 +20,7 @@ LEVEL, UP = (0.0, 0.0, 0.0, 1.0), np.array([0, 0, 9.80665])
 class Link:
     def __init__(self):
         self.sources = {LocalPosition: "/local", GlobalPosition: "/global"}
-        self.objection, self.error, self.sent = "", None, []
+        self.objection, self.unanswered, self.error, self.sent = "", "", None, []
 
     def send(self, report):
         if self.error:
@@ -85,6 +85,19 @@ def test_a_frame_that_the_autopilot_gets_later_is_an_announced_step():
     fly(feed, 3, 4, (LocalPosition, GlobalPosition))
     first = link.sent[30]
     assert first.reset_counter == 1 and first.estimate.position == pytest.approx(AWAY + first.estimate.t * SPEED)
+
+
+def test_a_feed_that_is_not_heard_is_still_sent_but_runs_only_once_a_link_is_heard():
+    feed = Feed(100, links=[link := Link(), other := Link()])
+    link.unanswered, other.objection = "not heard", "nothing listens"
+    fly(feed, 0, 2)
+    assert feed.reason == "not heard" and link.sent and not feed.is_heard
+    other.objection, other.error = "", OSError("full")
+    fly(feed, 2, 3)
+    assert feed.reason == "not heard"
+    other.error = None
+    fly(feed, 3, 4)
+    assert not feed.reason and feed.is_heard
 
 
 def test_it_runs_only_while_something_listens_and_sending_works():

@@ -21,6 +21,7 @@ from vio_nav.messages import builders, roles
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.ros.bridge_search import DISCOVERY_S, LAYOUTS, BridgeSearch
 from vio_nav.ros.mavros import MavrosLink, in_namespace
+from vio_nav.ros.runtime import message_class
 
 BASE, HOME, AWAY = "/uav1/mavros", Place(47.0, 8.0, 400.0), np.array([150.0, -40, 0])
 NAMES = {IMU: "imu/data", VELOCITY: "local_position/velocity_local", PRESSURE: "imu/static_pressure"}
@@ -159,3 +160,30 @@ def test_accelerations_come_from_data_raw_and_are_trimmed_and_the_parameters_are
     assert not held() and list(link.notices.by_kind) == ["parameter:VISO_TYPE"]
     forces = np.array([sample.force for sample in link.heard])
     assert np.abs(forces - [0, -9.8 * np.sin(0.1), 9.8 * np.cos(0.1)]).max() < 1e-6
+
+
+@pytest.mark.parametrize("factor", [1.0, 1e6, 1e10], ids=["PX4", "ArduPilot's HIGHRES_IMU", "ArduPilot's RAW_IMU"])
+def test_the_magnetic_field_is_read_in_tesla(link, factor):
+    message = builders.magnetic_field(0, factor * np.array([2e-5, 1e-5, -4e-5]))
+    link.mend(roles.MAGNETOMETER, message)
+    (sample,) = link.converter.convert(roles.MAGNETOMETER, message)
+    assert sample.tesla == pytest.approx((2e-5, 1e-5, -4e-5))
+
+
+def test_without_its_time_plugin_mavros_is_heard_once_it_has_the_parameters(peer, link, monkeypatch):
+    monkeypatch.setattr("vio_nav.ros.mavros.ASK_EVERY_S", 0.1)
+    link.mend(roles.IMU, imu_at(100))
+    live.wait_until(lambda: link.follow_graph() or link.notices.count("unverified"))
+    serve(peer, f"{BASE}/param", values := {})
+    live.wait_until(lambda: link.follow_graph() or "not heard" in link.unanswered)
+    values["EKF2_EV_CTRL"] = 1.0
+    live.wait_until(lambda: link.follow_graph() or not link.unanswered)
+
+
+@pytest.mark.skipif(not message_class("mavros_msgs/msg/TimesyncStatus"), reason="mavros_msgs is not installed")
+def test_mavros_is_heard_only_while_its_timesync_is_answered(peer, link, monkeypatch):
+    monkeypatch.setattr("vio_nav.ros.mavros.LONGEST_ANSWER_WAIT_S", 0.5)
+    answers = peer.publisher(f"{BASE}/timesync_status", "mavros_msgs/msg/TimesyncStatus")
+    live.wait_until(lambda: link.follow_graph() or "not heard" in link.unanswered)
+    live.wait_until(lambda: answers.publish(answers.msg_type()) or not link.unanswered)
+    live.wait_until(lambda: "not heard" in link.unanswered)

@@ -55,14 +55,14 @@ def test_a_parameter_that_the_firmware_lacks_is_not_asked_for_ever():
 def test_a_wrong_parameter_is_warned_of_and_read_again_until_it_is_set():
     notices = Notices()
     check = ParameterCheck(ARDUPILOT, notices)
-    check.take("VISO_TYPE", 3, FLOAT)
+    check.take("VISO_SCALE", 3, FLOAT)
     for _ in range(10):
         asked = check.to_ask()
         check.warn()
-    assert asked == ["VISO_TYPE"] and notices.count("parameter:VISO_TYPE") == 10
-    check.take("VISO_TYPE", 1, FLOAT)
+    assert asked == ["VISO_SCALE"] and notices.count("parameter:VISO_SCALE") == 10
+    check.take("VISO_SCALE", 1, FLOAT)
     check.warn()
-    assert not check.to_ask() and notices.count("parameter:VISO_TYPE") == 10
+    assert not check.to_ask() and notices.count("parameter:VISO_SCALE") == 10
 
 
 def test_the_files_of_three_ground_stations(tmp_path):
@@ -72,3 +72,14 @@ def test_the_files_of_three_ground_stations(tmp_path):
     file.write_text("VISO_TYPE,1\nVISO_SCALE,1.2.3\n")
     with pytest.raises(InputError, match="line 2"):
         read_parameters(file)
+
+
+def test_the_parameters_that_viso_type_hides_are_asked_for_once_it_is_set_and_a_second_load_is_advised():
+    check = ParameterCheck(ARDUPILOT, notices := Notices())
+    check.take("VISO_TYPE", 0, FLOAT)
+    assert [check.to_ask() for _ in range(10)][-1] == ["VISO_TYPE"]
+    check.take("VISO_TYPE", 1, FLOAT)
+    assert "VISO_VEL_M_NSE" in check.to_ask()
+    check.take("VISO_VEL_M_NSE", 0.1, FLOAT)
+    check.warn()
+    assert "twice" in notices.by_kind["parameter:VISO_VEL_M_NSE"].remedy

@@ -18,13 +18,16 @@ WORDS = {
     "contradiction": "vision and INS disagree",
     "diverged": "estimate diverged",
     "silent:image": "no images from the camera",
+    "feed_limit": "feed.max_sigma_m is not set: 100 m is flown",
     "frozen_camera": "camera frozen",
     "heading_step": "heading jumped, check compass",
+    "logout": "a logout can cut off the camera",
     "overload": "computer overloaded",
     "internal": "internal error",
     "output": "internal error",
 }
 FOR_THE_LOG_ALONE = ("skipped", "qos", "type", "sim_time", "set_position", "pressure_unit", "economy", "status_link")
+SAID_ONCE = ("feed_limit", "logout")  # at the start, so they wait until the autopilot can pass them on
 
 
 class Message(NamedTuple):
@@ -54,8 +57,11 @@ class Announcer:
         self._counts: dict[str, int] = {}
         self._warned: dict[str, Repeats] = {}
 
-    def message(self, now: float, reason: str, sigma_m: float) -> Message | None:
-        """Call often. `reason` is the feed's. Only a stop may use the last of the allowance, so it is never late."""
+    def message(self, now: float, reason: str, sigma_m: float, is_heard: bool = True) -> Message | None:
+        """Return what to say now, if anything. Call it often, with the feed's `reason` and `is_heard`.
+
+        Only a stop may use the last of the allowance, so it is never late.
+        """
         self._allowance = min(self._allowance + (now - self._polled_at) / EVERY_S, BURST)
         self._polled_at, self._ran_at = now, self._ran_at if reason else now
         if self._is_told_running and now - self._ran_at > STOPPED_AFTER_S:
@@ -64,7 +70,7 @@ class Announcer:
         elif self._allowance < 2:
             return None
         else:
-            found = self._of_feed(now, reason) or self._of_sigma(sigma_m) or self._of_notices(now)
+            found = self._of_feed(now, reason) or self._of_sigma(sigma_m) or self._of_notices(now, is_heard)
         if found is None:
             return None
         self._allowance -= 1
@@ -91,10 +97,12 @@ class Announcer:
             self._sigma_limit_m = FIRST_SIGMA_M
         return None
 
-    def _of_notices(self, now: float) -> Message | None:
+    def _of_notices(self, now: float, is_heard: bool) -> Message | None:
         for kind, notice in list(self._notices.by_kind.items()):
             family, warned = kind.partition(":")[0], self._warned.get(kind, Repeats())
             if notice.count == self._counts.get(kind) or not notice.remedy or family in FOR_THE_LOG_ALONE:
+                continue
+            if family in SAID_ONCE and not is_heard:
                 continue
             self._counts[kind] = notice.count
             if warned.is_due(now):

@@ -36,6 +36,7 @@ REASONS = {
 DIVERGED = "diverged: the estimate is not finite"
 LATE = "stale input: no fresh estimate, for want of images, pressure or processor time"
 UNTIED = "not tied: no {}, which gives the autopilot's frame"
+NOT_HEARD = "not heard by the autopilot"
 STALLED = "stalled: the feed's thread is not getting its turn"
 
 
@@ -64,6 +65,13 @@ class Link(Protocol):
     def objection(self) -> str:
         """Why nothing should be sent, such as that nobody listens. Empty if all is well."""
 
+    @property
+    def unanswered(self) -> str:
+        """Why it is not known that the autopilot hears us. Empty while it answers, or where nothing can be asked.
+
+        The feed is still sent, since only the answers may be lost, but it does not count as running.
+        """
+
     def send(self, report: Report) -> None:
         """Raises an exception if it fails."""
 
@@ -76,6 +84,7 @@ class Feed:
     ) -> None:
         self.reason = REASONS[State.STARTING]  # why the feed is silent; empty while it runs
         self.links = list(links)
+        self.is_heard = False  # on one of the links
         self._max_sigma_m, self._max_blind_s = max_sigma_m, max_blind_s
         self._frame, self._held_at = LocalFrame(), -math.inf  # when more than the IMU last held the position
         self._lock = threading.Lock()
@@ -147,10 +156,13 @@ class Feed:
         """Call at RATE_HZ. Returns what was sent. An exception passes through, and leaves the feed with a reason."""
         try:
             objections = [link.objection for link in self.links]
+            doubts = [link.unanswered for link, why in zip(self.links, objections, strict=True) if not why]
+            self.is_heard, unheard = not all(doubts), _common(doubts)
             with self._lock:
-                prepared = self._prepare(now, objections[0] if objections and all(objections) else "")
-            if prepared is None:
-                return None
+                prepared = self._prepare(now, _common(objections))
+                if prepared is None:
+                    self.reason = unheard or self.reason
+                    return None
             report, sent = prepared
             failures = [_failure(link, report) for link, why in zip(self.links, objections, strict=True) if not why]
         except Exception as error:
@@ -161,7 +173,8 @@ class Feed:
             if failures and all(failures):
                 self.reason = failures[0]
                 return None
-            self.reason, self._sent = "", sent
+            self.reason = _common([failure or doubt for failure, doubt in zip(failures, doubts, strict=True)])
+            self._sent = sent
             self._frame.note_sent()
         return report
 
@@ -255,6 +268,11 @@ class Feed:
         if visual.learning_scale:
             return "learning the scale before the loop closes: the aircraft must move or climb"
         return "" if self._is_proven else "waiting for vision to hold for a second"
+
+
+def _common(reasons: Sequence[str]) -> str:
+    """Return the first link's reason if every link has one."""
+    return reasons[0] if reasons and all(reasons) else ""
 
 
 def _failure(link: Link, report: Report) -> str:

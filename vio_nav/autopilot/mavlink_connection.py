@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from vio_nav.autopilot.announcer import Message
+from vio_nav.autopilot.signing import timestamp_now
 from vio_nav.core.errors import InputError, Notices
 
 try:
@@ -38,15 +39,37 @@ class _LoudSocket(socket.socket):
             raise SendError(str(error)) from None
 
 
+class _Parser(mavlink.MAVLink):
+    """With a key, it refuses every message that is not signed with that."""
+
+    def __init__(self, key: bytes | None) -> None:
+        super().__init__(None)
+        self.robust_parsing, self.signing.secret_key = True, key
+        self.signing.allow_unsigned_callback = lambda parser, message_id: False  # so that refusals are counted
+
+    def check_signature(self, *arguments: Any) -> bool:
+        """Keep a wrong signature's time from barring the right ones that follow, as it would in pymavlink."""
+        times = dict(self.signing.stream_timestamps)
+        if not (is_right := bool(super().check_signature(*arguments))):
+            self.signing.stream_timestamps = times
+        return is_right
+
+
 class Connection:
     """By itself it serves for `mavlink.status_url`: it sends heartbeats and what the pilot is told, no more."""
 
     def __init__(
-        self, url: str, notices: Notices, setting: str, notice_kind: str, beside: "Connection | None" = None
+        self,
+        url: str,
+        notices: Notices,
+        setting: str,
+        notice_kind: str,
+        key: bytes | None = None,
+        beside: "Connection | None" = None,
     ) -> None:
-        """`beside` is another connection, which may know the aircraft's system ID."""
+        """`key` turns signing on. `beside` is another connection, which may know the aircraft's system ID and time."""
         network = NETWORK_URL.fullmatch(url)
-        is_device = url.startswith(("/", "uds:", "unix:")) and not os.path.isfile(url)  # pymavlink would run a file
+        is_device = url.startswith(("/", "uds:", "unix:")) and not os.path.isfile(url)
         if not (0 < int(network["port"]) < 65536 if network else is_device):
             raise InputError(
                 f"{setting} is {url[:80]!r}. Give udpin:HOST:PORT, udpout:HOST:PORT, tcp:HOST:PORT, or a serial "
@@ -60,6 +83,8 @@ class Connection:
         self._beside = beside
         self._port: Any = None  # pymavlink's, while connected
         self._mav = mavlink.MAVLink(self, 1, mavlink.MAV_COMP_ID_VISUAL_INERTIAL_ODOMETRY)
+        signing, self._key, self._parser = self._mav.signing, key, _Parser(key)
+        signing.secret_key, signing.sign_outgoing, signing.link_id = key, key is not None, int(beside is not None)
         self._sending, self._closed = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._run, name="mavlink", daemon=True)
 
@@ -87,6 +112,9 @@ class Connection:
             raise SendError(f"{self.url} is blocked")
         try:
             self._mav.srcSystem = (self._beside and self._beside.system) or self.system or 1
+            if self._key:  # a board without a clock of its own may be years behind the autopilot
+                heard = (each._parser.signing.timestamp + 1 for each in (self, self._beside) if each)
+                self._mav.signing.timestamp = max(self._mav.signing.timestamp, timestamp_now(), *heard)
             self._mav.send(message)
         finally:
             self._sending.release()
@@ -100,14 +128,7 @@ class Connection:
         while not self._closed.is_set():
             port = None
             try:
-                port = mavutil.mavlink_connection(self.url, retries=0, udp_timeout=LOST_AFTER_S)
-                if isinstance(port, mavutil.mavudp):
-                    port.port = _LoudSocket(fileno=port.port.detach())
-                    port.port.setblocking(False)
-                    port.port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
-                elif isinstance(port, mavutil.mavserial):
-                    port.port.write_timeout = LONGEST_SEND_S
-                self._serve(port)
+                self._serve(port := _opened(self.url))
             except Exception as error:  # sockets, pyserial and pymavlink each have their own
                 self._notices.add(
                     self._notice_kind,
@@ -121,15 +142,14 @@ class Connection:
             self._closed.wait(RETRY_S)
 
     def _serve(self, port: Any) -> None:
-        parser, greeted_at = mavlink.MAVLink(None), -1.0
-        parser.robust_parsing, self._port = True, port
+        self._parser, self._port, greeted_at = _Parser(self._key), port, -1.0
         while not self._closed.is_set():
             if time.monotonic() - greeted_at >= 1.0:
                 greeted_at = time.monotonic()
                 self._greet()
             if port.select(0.1):
                 self._came_after, self._read_at = self._read_at, time.monotonic()
-                messages = parser.parse_buffer(_all_waiting(port)) or []
+                messages = self._parser.parse_buffer(_all_waiting(port)) or []
                 with self.around_batch():
                     for message in messages:
                         self._receive(message)
@@ -144,6 +164,20 @@ class Connection:
         """An autopilot that forwards also passes on other aircraft, so only the first heartbeat counts."""
         if message.get_type() == "HEARTBEAT" and message.autopilot != mavlink.MAV_AUTOPILOT_INVALID:
             self.system = self.system or message.get_srcSystem()
+
+
+def _opened(url: str) -> Any:
+    """Open a link. pymavlink alone would take a path with a colon for UDP, and one that ends in .bin for a log."""
+    if url.startswith("/"):
+        port = mavutil.mavserial(url)
+        port.port.write_timeout = LONGEST_SEND_S
+        return port
+    port = mavutil.mavlink_connection(url, retries=0, udp_timeout=LOST_AFTER_S)
+    if isinstance(port, mavutil.mavudp):
+        port.port = _LoudSocket(fileno=port.port.detach())
+        port.port.setblocking(False)
+        port.port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
+    return port
 
 
 def _all_waiting(port: Any) -> bytes:

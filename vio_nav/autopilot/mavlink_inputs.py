@@ -43,7 +43,6 @@ FIX_3D, IMU_UPDATED, FIELD_UPDATED, ABSOLUTE_PRESSURE_UPDATED = 3, 0b111111, 0b1
 MILLI_G = 9.80665e-3
 PLANES = (1, *range(19, 26))  # MAV_TYPE: fixed wing, and the kinds of VTOL
 FIELD_INTERVAL_S = 0.09  # ArduPilot repeats the last reading in every IMU message
-EARTH_FIELD_T = 4.5e-5
 GEOID_SIGMA_M = 30.0  # of sea level about the ellipsoid, for a receiver that gives only the height over the former
 
 
@@ -127,16 +126,13 @@ class MavlinkInputs:
     def _milli_imu(self, m: Any, t: float) -> list[Heard]:
         """SCALED_IMU, or RAW_IMU as ArduPilot fills it."""
         rate, force = np.array([m.xgyro, m.ygyro, m.zgyro]) / 1e3, np.array([m.xacc, m.yacc, m.zacc]) * MILLI_G
-        return [*imu_samples(t, rate.tolist(), force.tolist(), is_frd=True), *self._field(m, t, 1e-7)]
+        return [*imu_samples(t, rate.tolist(), force.tolist(), is_frd=True), *self._field(m, t)]
 
-    def _field(self, m: Any, t: float, tesla_a_unit: float) -> list[Heard]:
-        """ArduPilot 4.6 fills HIGHRES_IMU with a million times the gauss, so the unit goes by the size."""
-        size = math.hypot(m.xmag, m.ymag, m.zmag) * tesla_a_unit
-        if not 0 < size < math.inf or abs(t - self._field_t) < FIELD_INTERVAL_S:
+    def _field(self, m: Any, t: float) -> list[Heard]:
+        if abs(t - self._field_t) < FIELD_INTERVAL_S or not (sample := field_sample(t, (m.xmag, m.ymag, m.zmag), True)):
             return []
-        self._field_t, scale = t, tesla_a_unit / 1000 ** round(math.log(size / EARTH_FIELD_T, 1000))
-        sample = field_sample(t, (scale * m.xmag, scale * m.ymag, scale * m.zmag), is_frd=True)
-        return [sample] if sample else []
+        self._field_t = t
+        return [sample]
 
     def _imu(self, m: Any, now_s: float) -> list[Heard]:
         t = self.clock.local(m.time_usec / 1e6, now_s) if m.time_usec < 1e15 else now_s
@@ -144,7 +140,7 @@ class MavlinkInputs:
         if m.fields_updated & IMU_UPDATED:
             found += imu_samples(t, (m.xgyro, m.ygyro, m.zgyro), (m.xacc, m.yacc, m.zacc), is_frd=True)
         if m.fields_updated & FIELD_UPDATED:
-            found += self._field(m, t, 1e-4)
+            found += self._field(m, t)
         if m.fields_updated & ABSOLUTE_PRESSURE_UPDATED and self._is_missing("SCALED_PRESSURE", now_s):
             found.append(height_sample(t, m.abs_pressure, Notices()))
         return found

@@ -3,20 +3,23 @@
 import math
 import struct
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
 from vio_nav.autopilot import trim
-from vio_nav.autopilot.feed import Report
+from vio_nav.autopilot.feed import NOT_HEARD, Report
 from vio_nav.autopilot.frames import to_ned, upper_triangle
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_connection import LOST_AFTER_S, Connection, mavlink, mavutil
 from vio_nav.autopilot.mavlink_inputs import Heard, MavlinkInputs
 from vio_nav.autopilot.parameter_check import ARDUPILOT, PX4, ParameterCheck
 from vio_nav.core.errors import InputError, Notices
+from vio_nav.core.settings import KEY_SETTING
 
 REQUEST_EVERY_S = 3.0
 SILENT_AFTER_S = 2.5  # of an autopilot, whose heartbeat comes each second
+MOST_UNANSWERED = 3  # of the TIMESYNC requests, one a second. ArduPilot drops its answer while the link is full
 TRIM_WAIT_S = 0.5  # for which inertial data is held back after the first heartbeat, so that the IMU's frame is steady
 
 
@@ -39,12 +42,13 @@ class MavlinkLink(Connection):
         on_sample: Callable[[Heard, float], None],
         reads_inertial: bool,
         notices: Notices,
+        key: bytes | None = None,
     ) -> None:
         """`clock_ns` is the clock of the stamps. Without `reads_inertial` it asks for nothing, and only overhears.
 
         `on_sample` also gets the time.monotonic() at which the sample came, which may be well before it was read.
         """
-        super().__init__(url, notices, "mavlink.url", "mavlink_link")
+        super().__init__(url, notices, "mavlink.url", "mavlink_link", key)
         self.sources: dict[type, str] = {
             LocalPosition: f"LOCAL_POSITION_NED on {url}",
             GlobalPosition: f"GLOBAL_POSITION_INT on {url}",
@@ -57,12 +61,25 @@ class MavlinkLink(Connection):
         self._heartbeats = 0
         self._heard_at = self._beat_at = self._requested_at = -math.inf  # any message of its, and its heartbeat
         self._reads_from = math.inf
+        self._unanswered: deque[int] = deque(maxlen=2 * MOST_UNANSWERED)  # the stamps of our requests
+        self._has_answered = self._is_signing = False  # the autopilot
         self.start()
 
     @property
     def objection(self) -> str:
-        is_heard = self._port and self._autopilot and time.monotonic() - self._heard_at < SILENT_AFTER_S
-        return "" if is_heard else f"nothing listens: no autopilot's HEARTBEAT on {self.url}"
+        if self._port and self._autopilot and time.monotonic() - self._heard_at < SILENT_AFTER_S:
+            return ""
+        if (signing := self._parser.signing).reject_count and not signing.goodsig_count:
+            return f"{NOT_HEARD}: what comes on {self.url} is not signed with the key of {KEY_SETTING}"
+        return f"nothing listens: no autopilot's HEARTBEAT on {self.url}"
+
+    @property
+    def unanswered(self) -> str:
+        if self._has_answered and len(self._unanswered) <= MOST_UNANSWERED:
+            return ""
+        if self._is_signing and not self._key:
+            return f"{NOT_HEARD}: it signs its messages on {self.url}, so set {KEY_SETTING}"
+        return f"{NOT_HEARD}: it does not answer TIMESYNC on {self.url}, so check the wire to it"
 
     def send(self, report: Report) -> None:
         ned = to_ned(report.estimate)
@@ -84,7 +101,7 @@ class MavlinkLink(Connection):
         )
 
     def _serve(self, port: Any) -> None:
-        self._autopilot, self._heartbeats = None, 0
+        self._autopilot, self._heartbeats, self._has_answered = None, 0, False
         super()._serve(port)
 
     def _greet(self) -> None:
@@ -93,7 +110,12 @@ class MavlinkLink(Connection):
             if not isinstance(self._port, mavutil.mavudp):  # it can be half open
                 raise TimeoutError("the autopilot's heartbeat has stopped")
         super()._greet()
-        self._offer(Timesync(0, self._clock_ns(), self._autopilot or (0, 0)))
+        self._ask_for_time()
+
+    def _ask_for_time(self) -> None:
+        """Send a TIMESYNC request. Its answer repeats our stamp, which proves that the autopilot hears us."""
+        self._unanswered.append(now_ns := self._clock_ns())
+        self._offer(Timesync(0, now_ns, self._autopilot or (0, 0)))
 
     def _receive(self, message: Any) -> None:
         kind, source, now_ns = (
@@ -115,9 +137,12 @@ class MavlinkLink(Connection):
         if kind == "TIMESYNC" and message.tc1 == 0:
             if getattr(message, "target_component", 0) in (0, self._mav.srcComponent):
                 self._offer(Timesync(now_ns, message.ts1, source))
-        elif kind == "TIMESYNC":
+        elif kind == "TIMESYNC" and message.ts1 in self._unanswered:  # a router also passes on others' answers
+            self._unanswered.clear()
+            self._has_answered = True
             self._inputs.clock.reply(message.ts1 / 1e9, message.tc1 / 1e9, now_ns / 1e9)
         elif is_autopilot:
+            self._is_signing = bool(message.get_header().incompat_flags & mavlink.MAVLINK_IFLAG_SIGNED)
             self._on_heartbeat(source, message.autopilot, now_ns / 1e9)
         elif kind == "PARAM_VALUE" and self._parameters:
             self._parameters.take(message.param_id, message.param_value, message.param_type)
@@ -131,7 +156,9 @@ class MavlinkLink(Connection):
         self._autopilot, self.system = source, source[0]
         self._heartbeats, self._beat_at = self._heartbeats + 1, now
         self._reads_from = min(self._reads_from, now + TRIM_WAIT_S * has_trim)
-        if self._parameters and not is_new:
+        if is_new:
+            self._ask_for_time()
+        elif self._parameters:
             self._parameters.warn()
         if not self._reads_inertial or not (is_new or now - self._requested_at > REQUEST_EVERY_S):
             return

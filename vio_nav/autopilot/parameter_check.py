@@ -11,6 +11,7 @@ FILES = Path(__file__).parent / "parameters"
 ARDUPILOT, PX4 = 3, 12  # MAV_AUTOPILOT
 FLOAT, EXTERNAL_NAVIGATION = 9, 6
 SOURCE_SETS = ("EK3_SRC1_", "EK3_SRC2_", "EK3_SRC3_")
+SHOWS_OTHERS = "VISO_TYPE"  # ArduPilot lists the other VISO_ parameters only once this is set
 MOST_ASKS = 4  # a parameter that this firmware lacks is never answered
 LINE = re.compile(r"(?:\d+\s+\d+\s+)?([A-Z][A-Z0-9_]{1,15})[\s,=]+([-+]?[\d.]+(?:[eE][-+]?\d+)?)(?:[\s,]+\d+)?")
 
@@ -50,16 +51,19 @@ class ParameterCheck:
         return unanswered + list(self._wrong())
 
     def take(self, name: str, value: float, kind: int) -> None:
+        if name == SHOWS_OTHERS and self._values.get(name, value) != value:
+            self._asks = 0
         if name in self._names:
             is_integer = self._is_px4 and kind != FLOAT  # PX4 sends an integer's bytes in the float
             self._values[name] = struct.unpack("<i", struct.pack("<f", value))[0] if is_integer else value
 
     def warn(self) -> None:
         for name, wanted in self._wrong().items():
+            twice = f" Load them twice: the first time, only {SHOWS_OTHERS} of the VISO_ ones is taken."
             self._notices.add(
                 f"parameter:{name}",
                 f"The autopilot's {name} is {self._values[name]:g}, and the feed is made for {wanted:g}.",
-                f"Set it with a ground station; the files in {FILES} have them all.",
+                f"Set it with a ground station; the files in {FILES} have them all." + twice * name.startswith("VISO_"),
             )
 
     def _wrong(self) -> dict[str, float]:

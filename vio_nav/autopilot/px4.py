@@ -58,6 +58,14 @@ def fill_odometry(message: Any, report: Report, now_ns: int) -> Any:
     return message
 
 
+def fill_format_request(message: Any, now_ns: int) -> Any:
+    """Ask for the format of the feed's message."""
+    message.timestamp, message.protocol_version = now_ns // 1000, message.LATEST_PROTOCOL_VERSION
+    name = b"/fmu/in/vehicle_visual_odometry".ljust(len(message.topic_name), b"\0")
+    message.topic_name = np.frombuffer(name, np.uint8)
+    return message
+
+
 class Px4Inputs:
     """EKF2 steps its outputs when it resets them. The steps are taken out, since the aircraft did not move.
 

@@ -15,6 +15,7 @@ LONGEST_TIME_OFFSET_S = 1
 METHODS = ("fused", "paper", "ins")
 NODE_NAME = "vio_nav"
 FILE_SETTINGS = ("camera.calibration_file", "camera.mask_file")
+KEY_SETTING = "mavlink.signing_key_file"  # unlike those, its file never goes into a recording
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,10 @@ class Settings:
         "A second MAVLink link, only for messages to the pilot's ground station. Empty is off.",
     )
 
+    signing_key_file: str = setting(
+        "mavlink.signing_key_file", "", "A file with the key or passphrase for MAVLink 2 signing. Empty is off."
+    )
+
     # The names that were set outright. They win over those of a recording, even with the default's value.
     given: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 
@@ -204,7 +209,7 @@ def read_settings_file(path: Path, node_name: str = "") -> dict[str, object]:
         raise InputError(f"{path} has parameters for several nodes: {', '.join(named)}. Give a file with one.")
     in_order = sorted(meant, key=lambda section: section in named)
     chosen = {name: value for section in in_order for name, value in sections[section].items()}
-    for name in FILE_SETTINGS:
+    for name in (*FILE_SETTINGS, KEY_SETTING):
         file = chosen.get(name)
         if file and isinstance(file, str) and os.path.isfile(path.parent / file):
             chosen[name] = str(path.parent / file)

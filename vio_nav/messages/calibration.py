@@ -213,7 +213,8 @@ def with_mount(settings: Settings, T_bc: np.ndarray | None, time_offset_s: objec
         turn = rotations.rpy_from_matrix(T_bc[:, :3] @ rotations.BODY_FROM_DOWNWARD_CAMERA.T)
         found |= {"camera.mount_rpy_deg": np.degrees(turn).tolist(), "camera.position_m": T_bc[:, 3].tolist()}
     values = values_of(settings)
-    return settings_from(values | {name: value for name, value in found.items() if not np.any(values[name])})
+    mounted = settings_from(values | {name: value for name, value in found.items() if not np.any(values[name])})
+    return replace(mounted, given=settings.given)
 
 
 def _rigid(numbers: np.ndarray) -> np.ndarray:

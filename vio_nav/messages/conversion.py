@@ -38,6 +38,9 @@ LOWEST_PA, HIGHEST_PA = 15_000.0, 120_000.0
 OTHER_PRESSURE_UNITS = {100.0: "is in hPa", 0.01: "has been scaled by 100 twice"}
 FASTEST_MPS, FASTEST_RATE, STRONGEST_FORCE = 1000.0, 1e4, 1e5
 HIGHEST_M = 50_000.0
+EARTH_FIELD_T = 3.8e-5  # within a factor of 1.8, anywhere
+# Tesla, gauss, microtesla, milligauss and nanotesla; and ArduPilot's, in HIGHRES_IMU or in RAW_IMU through MAVROS.
+FIELD_UNITS_T = (1.0, 1e-4, 1e-6, 1e-7, 1e-9, 1e-10)
 LARGEST_GYRO_BIAS, STUCK_TURN = 0.03, 0.3  # rad/s and rad
 STATUS_UNKNOWN = -2  # the default of a NavSatStatus since Jazzy
 IDENTITY = (0.0, 0.0, 0.0, 1.0)
@@ -114,10 +117,11 @@ def velocity_sample(t: float, vector: Sequence[float], frame: str, variance: flo
 
 
 def field_sample(t: float, tesla: Vector, is_frd: bool) -> MagneticField | None:
-    """Make a MagneticField, in any unit. None for a reading that is zero or not finite."""
-    x, y, z = (float(each) for each in tesla)
-    if not 0 < math.hypot(x, y, z) < math.inf:
+    """Return the field in tesla, by the unit that brings it nearest to the Earth's. None if zero or not finite."""
+    if not 0 < (size := math.hypot(*tesla)) < math.inf:
         return None
+    unit = min(FIELD_UNITS_T, key=lambda each: abs(math.log(size) + math.log(each / EARTH_FIELD_T)))
+    x, y, z = (unit * float(each) for each in tesla)
     return MagneticField(t, (x, -y, -z) if is_frd else (x, y, z))
 
 

@@ -14,6 +14,7 @@ from vio_nav.autopilot.announcer import Announcer, Message
 from vio_nav.autopilot.feed import PRESSED_RATE_HZ, RATE_HZ, Feed, Report
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import Heard
+from vio_nav.autopilot.signing import read_key
 from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Attitude, Fix, Height, Inertial, MagneticField, Velocity
 from vio_nav.core.settings import Settings
@@ -64,6 +65,13 @@ class Autopilots:
 
     def start(self) -> None:
         node, settings = self._node, self.settings
+        if "feed.max_sigma_m" not in settings.given:
+            self._notices.add(
+                "feed_limit",
+                f"feed.max_sigma_m is not set, so a position with a sigma of up to {settings.feed_max_sigma_m:g} m "
+                "is fed, and the autopilot may fly on it.",
+                "Set it to the error that your site has room for, such as 10.",
+            )
         if settings.autopilot in LAYOUTS:
             self._connect_bridge()
             if settings != _under("/", self._given):
@@ -100,7 +108,7 @@ class Autopilots:
                     self.listener(report)
             with surviving(self._notices, "ground station"):
                 self._log(self.feed.reason)
-                if message := announcer.message(time.monotonic(), self.feed.reason, self._sigma_m):
+                if message := announcer.message(time.monotonic(), self.feed.reason, self._sigma_m, self.feed.is_heard):
                     self._say(message)
         self.feed.reason = "the node is shutting down"
         with surviving(self._notices, "ground station"):
@@ -169,16 +177,17 @@ class Autopilots:
         from vio_nav.autopilot.mavlink_link import MavlinkLink
 
         settings, link = self.settings, None
+        key = read_key(settings.signing_key_file) if settings.signing_key_file else None
         if url := settings.mavlink_url:
             for role in ROLES.values() if settings.mavlink_inertial else ():
                 self._health.watch(role, f"the MAVLink link {url}", ())
             receive = partial(self._receive, is_read=settings.mavlink_inertial)
-            link = MavlinkLink(url, clock_ns_of(self._node), receive, settings.mavlink_inertial, self._notices)
+            link = MavlinkLink(url, clock_ns_of(self._node), receive, settings.mavlink_inertial, self._notices, key)
             link.around_batch = self._polled.around_batch
             self._connections.append(link)
             self.feed.links.append(link)
         if url := settings.mavlink_status_url:
-            self._connections.append(Connection(url, self._notices, "mavlink.status_url", "status_link", link))
+            self._connections.append(Connection(url, self._notices, "mavlink.status_url", "status_link", key, link))
             self._connections[-1].start()
 
     def _receive(self, sample: Heard, arrival: float | None = None, is_read: bool = True) -> None:

@@ -18,7 +18,7 @@ from sensor_msgs.msg import Imu, NavSatFix
 
 from vio_nav.autopilot import trim
 from vio_nav.autopilot.announcer import Message
-from vio_nav.autopilot.feed import Report
+from vio_nav.autopilot.feed import NOT_HEARD, Report
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import Heard
 from vio_nav.autopilot.parameter_check import ARDUPILOT, FLOAT, PX4, ParameterCheck
@@ -39,6 +39,7 @@ PX4_ALONE, PLANE_ALONE = "EKF2_EV_CTRL", ("PTCH_TRIM_DEG", "TRIM_PITCH_CD")  # t
 ASK_EVERY_S = 3.0
 LONGEST_TRIM_WAIT_S = 30.0  # MAVROS fetches the autopilot's parameters 10 s after it connects
 LARGEST_FIX_SKEW_S = 1.0
+LONGEST_ANSWER_WAIT_S = 4.0
 ATTITUDE_QUATERNION, PLANE_RATE_HZ = 31, 40.0
 
 Values = dict[str, Any]
@@ -123,6 +124,11 @@ class MavrosLink:
             self._subscriptions.append(subscribe(Imu, f"{base}/imu/data_raw", self._raw_imu))
         if not self._is_own[roles.GNSS]:
             self._subscriptions.append(subscribe(NavSatFix, f"{base}/global_position/raw/fix", self._fix))
+        self._answers: Any = None  # MAVROS publishes one for each answer to its TIMESYNC
+        self._answered_at, self._asks_for_time, self._has_parameter_node = -math.inf, False, False
+        if kind := message_class("mavros_msgs/msg/TimesyncStatus"):
+            self._answers = subscribe(kind, f"{base}/timesync_status", self._answer)
+            self._subscriptions.append(self._answers)
         self._text_type = text_type = message_class("mavros_msgs/msg/StatusText")
         self._texts = node.create_publisher(text_type, f"{base}/statustext/send", 10) if text_type else None
         self._intervals: Any = None
@@ -141,6 +147,15 @@ class MavrosLink:
         lacks_trim = self._imu_stamp is not None and not self._is_released
         is_waiting = lacks_trim or (self._is_naming_frames and self._frames is None)
         return self.doubt or self._feed.objection or ("waiting for MAVROS to give the parameters" if is_waiting else "")
+
+    @property
+    def unanswered(self) -> str:
+        """Without its time plugin, MAVROS still has the parameters only if the autopilot has answered it once."""
+        if self._asks_for_time:
+            is_heard = time.monotonic() - self._answered_at < LONGEST_ANSWER_WAIT_S
+            return "" if is_heard else f"{NOT_HEARD}: nothing on {self._answers.topic_name}, so check MAVROS's link"
+        lacks_parameters = self._has_parameter_node and self._check is None
+        return f"{NOT_HEARD}: MAVROS has none of its parameters, so check MAVROS's link" if lacks_parameters else ""
 
     def send(self, report: Report) -> None:
         """MAVROS knows the turn to NED for its own two frames only, and sends garbage for others."""
@@ -162,7 +177,18 @@ class MavrosLink:
 
     def follow_graph(self) -> None:
         self._is_naming_frames = any(reader.is_there for reader in self._frame_readers)
+        self._asks_for_time = bool(self._answers and self._node.count_publishers(self._answers.topic_name))
+        self._has_parameter_node = self._parameter_reader.is_there
         self._feed.follow_graph()
+        if (
+            not (self._asks_for_time or self._has_parameter_node)
+            and time.monotonic() - self._first_imu_at > ASK_EVERY_S
+        ):
+            self._notices.add(
+                "unverified",
+                "Nothing shows whether the autopilot hears MAVROS.",
+                "Load MAVROS's plugins sys_time and param.",
+            )
         for reader in self._frame_readers:
             if reader.is_due:
                 reader.ask(FRAME_NAMES)
@@ -212,6 +238,9 @@ class MavrosLink:
         if not self._waits_for_trim():
             for sample in samples:
                 self._on_sample(self._trim.applied(sample))
+
+    def _answer(self, message: Any) -> None:
+        self._answered_at = time.monotonic()
 
     def _pose(self, message: Any) -> None:
         point = message.pose.position

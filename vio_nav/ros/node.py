@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
+from rclpy.utilities import get_rmw_implementation_identifier
 from sensor_msgs.msg import NavSatFix
 from std_srvs.srv import SetBool, Trigger
 
@@ -30,7 +31,7 @@ from vio_nav.ros.inputs import Inputs
 from vio_nav.ros.outputs import Outputs
 from vio_nav.ros.parameters import declare_settings
 from vio_nav.ros.polling import Polled
-from vio_nav.ros.runtime import clock_ns_of
+from vio_nav.ros.runtime import clock_ns_of, warn_of_logout
 from vio_nav.ros.worker import Worker
 from vio_nav.synchronisation.alignment import LATEST_FRAME_S
 
@@ -66,6 +67,7 @@ class Wiring:
         self._estimator = Estimator(settings, notices)
         self._recorder = recorder = _recorder(node, settings, notices, cleanup)
         self._health = Health(node, settings, notices)
+        warn_of_logout(notices, get_rmw_implementation_identifier())
         self._outputs = Outputs(node, settings, recorder.add if recorder else None)
         self._latest: Estimate | None = None
         self._latency_s = self._arrival = 0.0  # of the latest estimate's image

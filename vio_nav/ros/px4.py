@@ -1,5 +1,6 @@
 """The link to PX4 over uXRCE-DDS."""
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +10,7 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
 from vio_nav.autopilot import px4
-from vio_nav.autopilot.feed import UNTIED, Report
+from vio_nav.autopilot.feed import NOT_HEARD, UNTIED, Report
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.autopilot.mavlink_inputs import Heard
 from vio_nav.core.errors import InputError, Notices
@@ -22,6 +23,7 @@ from vio_nav.ros.runtime import message_class
 
 QOS = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 LOCAL, GLOBAL = "vehicle_local_position", "vehicle_global_position"
+LONGEST_ANSWER_WAIT_S = 4.0
 
 
 class Px4Link:
@@ -69,12 +71,26 @@ class Px4Link:
         }
         topic = px4.topic_for(f"{namespace}/in/vehicle_visual_odometry", self._odometry_type)
         self._feed = FeedTopic(node, self._odometry_type, topic, QOS, "start the agent, or set topics.autopilot")
+        self._requests: Any = None  # for a message's format, which PX4 answers with no other effect
+        self._answered_at = -math.inf
+        request, response = (message_class(f"px4_msgs/msg/MessageFormat{end}") for end in ("Request", "Response"))
+        if request and response:
+            self._requests = node.create_publisher(request, f"{namespace}/in/message_format_request", QOS)
+            topic = f"{namespace}/out/message_format_response"
+            subscription = node.create_subscription(response, topic, self._answer, INERTIAL_QOS, callback_group=polled)
+            self._subscriptions.append(subscription)
 
     @property
     def objection(self) -> str:
         """PX4 publishes its local position even when it has none, so without that topic nothing is known."""
         unheard = "" if LOCAL in self._heard else UNTIED.format(self._topics[LOCAL])
         return self.doubt or self._mismatch or self._feed.objection or unheard
+
+    @property
+    def unanswered(self) -> str:
+        if self._requests is None or time.monotonic() - self._answered_at < LONGEST_ANSWER_WAIT_S:
+            return ""
+        return f"{NOT_HEARD}: it does not answer on {self._requests.topic_name}, so check the agent's link"
 
     def send(self, report: Report) -> None:
         self._feed.publish(px4.fill_odometry(self._odometry_type(), report, time.time_ns()))
@@ -83,9 +99,13 @@ class Px4Link:
         self._feed.close()
         for subscription in self._subscriptions:
             self._node.destroy_subscription(subscription)
+        if self._requests:
+            self._node.destroy_publisher(self._requests)
 
     def follow_graph(self) -> None:
         self._feed.follow_graph()
+        if self._requests:
+            self._requests.publish(px4.fill_format_request(self._requests.msg_type(), time.time_ns()))
         absent = [topic for name, topic in self._topics.items() if name not in self._heard]
         absent += [self._feed.name] if self._feed.objection else []
         present = [topic for topic, _ in self._node.get_topic_names_and_types()]
@@ -95,6 +115,9 @@ class Px4Link:
                 mismatch = f"px4_msgs is of the wrong branch: it expects {topic}, and the firmware has {other}"
                 self._notices.add("px4_msgs", f"{mismatch}.", "Build the branch that matches your firmware.")
         self._mismatch = mismatch
+
+    def _answer(self, message: Any) -> None:
+        self._answered_at = time.monotonic()
 
     def _is_px4s(self, topic: str) -> bool:
         return bool(self._node.count_publishers(topic) if "/out/" in topic else self._node.count_subscribers(topic))

@@ -19,7 +19,7 @@ from vio_nav.autopilot.feed import Report
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalPosition
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.samples import Aiding, Inertial
-from vio_nav.core.settings import FILE_SETTINGS, Settings, values_of
+from vio_nav.core.settings import FILE_SETTINGS, KEY_SETTING, Settings, values_of
 from vio_nav.messages import builders, roles
 from vio_nav.messages.conversion import stamp_ns
 from vio_nav.messages.frame_rate import is_video
@@ -53,7 +53,7 @@ class Recorder:
         self.folder: Path | None = None
         self._slack = 1
         self._settings, self._clock_ns, self._notices = settings, clock_ns, notices
-        self._values = values_of(settings) | {"record.folder": ""}
+        self._values = values_of(settings) | {"record.folder": "", KEY_SETTING: ""}
         for role, default in TOPICS.items():  # a link to the autopilot supplies some that are turned off
             self._values[role.setting] = node_recording.topic_in_bag(role.topic(settings) or default)
         self._queue: deque[_Item] = deque()

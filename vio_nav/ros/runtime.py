@@ -1,14 +1,19 @@
 """Starting and stopping ROS in a process."""
 
 import importlib
+import os
+import re
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
-from vio_nav.core.errors import InputError
+from vio_nav.core.errors import InputError, Notices
+
+LAST_SYSTEM_UID = 999
 
 
 def require_ros() -> None:
@@ -41,6 +46,26 @@ def ros_running(ros_arguments: Sequence[str]) -> Iterator[threading.Event]:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.SIG_IGN)  # launch passes a Ctrl-C on, so a second one may come
         rclpy.try_shutdown()
+
+
+def warn_of_logout(notices: Notices, middleware: str, root: Path = Path("/")) -> None:
+    """Warn a system service whose shared memory logind will delete when its user's last session ends."""
+    with suppress(ImportError, OSError, KeyError):  # there is no systemd, or the user has no name
+        import pwd
+
+        user, systemd = pwd.getpwuid(os.getuid()), root / "etc/systemd"
+        if "fastrtps" not in middleware or user.pw_uid <= LAST_SYSTEM_UID:
+            return
+        is_service = re.search(r"/system\.slice/.*\.service$", (root / "proc/self/cgroup").read_text(), re.MULTILINE)
+        files = [*systemd.glob("logind.conf"), *sorted(systemd.glob("logind.conf.d/*.conf"))]
+        values = [each for file in files for each in re.findall(r"(?m)^\s*RemoveIPC\s*=\s*(\w+)", file.read_text())]
+        is_kept = bool(values) and values[-1].lower() in ("no", "false", "off", "0")
+        if is_service and not is_kept and not (root / "var/lib/systemd/linger" / user.pw_name).exists():
+            notices.add(
+                "logout",
+                f"When {user.pw_name} logs out, systemd will delete DDS's shared memory, and the images will stop.",
+                f"Run: sudo loginctl enable-linger {user.pw_name}",
+            )
 
 
 def clock_ns_of(node: Any) -> Callable[[], int]:
