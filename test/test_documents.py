@@ -40,3 +40,8 @@ def test_the_reference_names_every_command_and_result(clean):
 
 def test_the_two_builds_have_one_version():
     assert ElementTree.parse(ROOT / "package.xml").findtext("version") == VERSION
+
+
+def test_humble_s_ros2_bag_gets_the_plugin_that_recordings_need():
+    needed = [each.text for each in ElementTree.parse(ROOT / "package.xml").findall("exec_depend")]
+    assert "rosbag2_storage_mcap" in needed and "`rosbag2_storage_mcap`" in (ROOT / "docs/reference.md").read_text()

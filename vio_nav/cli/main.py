@@ -18,6 +18,7 @@ COMMANDS = {
     "run": "estimate a recorded flight, with no ROS",
     "import": "make a bag of photos, a video and its log, or a EuRoC or TUM-VI folder",
     "check": "say whether a bag is usable, and what to set",
+    "repair": "copy a recording that was cut short into a whole one, with an index",
     "node": "run the ROS 2 node",
     "play": "publish a bag, with /clock",
     "rehearse": "fly an autopilot's simulator with the node in the loop",

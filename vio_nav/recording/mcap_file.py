@@ -12,6 +12,7 @@ from typing import IO, Any
 
 import lz4.frame
 import zstandard
+from mcap.data_stream import ReadDataStream
 from mcap.exceptions import RecordLengthLimitExceeded
 from mcap.opcode import Opcode
 from mcap.reader import SeekingReader
@@ -86,9 +87,13 @@ class McapFile:
     def _from_the_front(self) -> Iterator[Any]:
         record = None
         with self._path.open("rb") as file:
-            file.seek(8)
+            end = file.seek(8)
             for record in self._until_the_cut(file):
+                end = file.tell()
                 yield from self._unpacked(record) if isinstance(record, Chunk) else [record]
+            file.seek(end)
+            if not isinstance(record, Footer) and (chunk := _cut_chunk(file)):
+                yield from self._unpacked(chunk)
         self.damaged |= not isinstance(record, Footer)
 
     def _until_the_cut(self, file: IO[bytes]) -> Iterator[Any]:
@@ -121,9 +126,20 @@ class McapFile:
                     data = zstandard.ZstdDecompressor().stream_reader(data).read(size)
                 elif chunk.compression == "lz4":
                     data = lz4.frame.LZ4FrameDecompressor().decompress(data, size)
-                return list(self._until_the_cut(BytesIO(data)))[:-1]  # the last is the one that was cut
+                return list(self._until_the_cut(BytesIO(data)))[
+                    : -1 if chunk.compression else None
+                ]  # its end may be garbled
         self.damaged = True
         return []
+
+
+def _cut_chunk(file: IO[bytes]) -> Chunk | None:
+    """Read what there is of a chunk that begins here."""
+    with suppress(Exception):
+        opcode, length = RECORD_HEAD.unpack(file.read(RECORD_HEAD.size))
+        if opcode == Opcode.CHUNK and length <= LARGEST_RECORD_BYTES:
+            return Chunk.read(ReadDataStream(BytesIO(file.read(length))))
+    return None
 
 
 def _messages_among(records: Iterable[Any]) -> Iterator[_Message]:

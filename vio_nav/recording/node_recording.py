@@ -49,6 +49,11 @@ def feed_changes(bag: Bag) -> list[FeedChange]:
     return changes
 
 
+def copy_stem(setting: str) -> str:
+    """Name the copy, in a recording's folder, of the file that one of FILE_SETTINGS names. It keeps its suffix."""
+    return setting.removeprefix("camera.").removesuffix("_file")
+
+
 def topic_in_bag(topic: str) -> str:
     """Give a topic's name in a recording: that of its setting, whatever the node's namespace and remapping."""
     return "/" + topic.lstrip("~/")

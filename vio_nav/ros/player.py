@@ -14,8 +14,9 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 
 from vio_nav.core.errors import InputError, Notices
-from vio_nav.messages.typestore import STORE
+from vio_nav.messages.typestore import STORE, as_written
 from vio_nav.recording.bag import Bag
+from vio_nav.recording.bag_writer import offered_qos
 from vio_nav.recording.container import Record
 from vio_nav.recording.node_recording import SETTINGS
 from vio_nav.ros.runtime import message_class
@@ -38,7 +39,7 @@ class Player:
         for topic, type_name in bag.types.items():
             kind = message_class(type_name) if type_name in STORE.types else None
             if kind and not WITHHELD.search(topic) and not (topic == "/diagnostics" and SETTINGS in bag.types):
-                latched = type_name.endswith("/CameraInfo") or topic.endswith("tf_static")
+                latched = offered_qos(topic, type_name)
                 qos = QoSProfile(depth=20 if "Image" in type_name else 1000)
                 qos = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL) if latched else qos
                 with suppress(InvalidTopicNameException):
@@ -83,7 +84,7 @@ class Player:
                     break
             on_record(record)
             if record.data:
-                self._publishers[record.topic].publish(bytes(record.data))
+                self._publishers[record.topic].publish(as_written(bytes(record.data), self._bag.types[record.topic]))
 
     def close(self) -> None:
         time.sleep(0.2)  # best-effort readers acknowledge nothing

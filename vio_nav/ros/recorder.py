@@ -173,7 +173,7 @@ class Recorder:
         for name in FILE_SETTINGS:
             if self._values[name]:
                 source = Path(os.path.expanduser(self._values[name].removeprefix("file://")))
-                self._values[name] = name.removeprefix("camera.").removesuffix("_file") + source.suffix
+                self._values[name] = node_recording.copy_stem(name) + source.suffix
                 write_durably(folder / self._values[name], source.read_bytes())
 
     def _write_all(self, bag: GrowingBag) -> None:
