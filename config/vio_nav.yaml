@@ -55,6 +55,9 @@
     ## Frames beyond this rate are not decoded, and get a predicted pose. Zero is no limit.
     # camera.max_rate_hz: 0.0
 
+    ## The GNSS antenna's place in the body: forward, left, up.
+    # gnss.position_m: [0.0, 0.0, 0.0]
+
     ## enu: a FLU body in ENU. ned: a FRD body in NED.
     # ins.attitude_frame: enu
 

@@ -35,7 +35,7 @@ def last_step():
         aligner.add(sample)
         while step := aligner.pop(0.0):
             motions.append(step[0])
-    fix = MapFix(motions[-1].t - 0.2, np.array([1.0, 2.0, 3.0]), np.array([2.0, 2.0, 4.0]))
+    fix = MapFix(motions[-1].t - 0.2, np.array([1.0, 2.0, 3.0]), np.array([2.0, 2.0, 4.0]), (0.3, -0.2, 0.8))
     return motions[-2], motions[-1]._replace(map_fix=fix, range_m=40.0, field=np.array([1e-5, 2e-5, -4e-5]))
 
 

@@ -30,6 +30,7 @@ OWN = (
     "topics.",
     "mavlink.",
     "start.",
+    "gnss.",
     "camera.calibration_file",
     "camera.mask_file",
     "ins.attitude_frame",

@@ -87,6 +87,7 @@ class MapFix(NamedTuple):
     t: float
     point: np.ndarray  # its height is NaN where the receiver gave none
     sigma: np.ndarray
+    antenna: Vector = (0.0, 0.0, 0.0)  # in the body, whose place the fix gives
 
 
 class Recognition(NamedTuple):

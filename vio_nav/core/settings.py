@@ -141,6 +141,10 @@ class Settings:
         "mavlink.signing_key_file", "", "A file with the key or passphrase for MAVLink 2 signing. Empty is off."
     )
 
+    gnss_position_m: tuple[float, float, float] = setting(
+        "gnss.position_m", (0.0, 0.0, 0.0), "The GNSS antenna's place in the body: forward, left, up.", limits=(-20, 20)
+    )
+
     # The names that were set outright. They win over those of a recording, even with the default's value.
     given: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 

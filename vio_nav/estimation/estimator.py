@@ -166,7 +166,7 @@ class Estimator:
     def _with_fix(self, motion: Motion) -> Motion:
         if motion.fix is None:
             return motion if self.use_gnss else motion._replace(aided=False)
-        self._fix = self._earth.on_map(motion.fix)
+        self._fix = self._earth.on_map(motion.fix)._replace(antenna=self.settings.gnss_position_m)
         if not self.use_gnss:
             return motion._replace(fix=None, aided=False)
         if self.settings.method != "fused":
@@ -235,7 +235,7 @@ class Estimator:
     def _describe(self, estimate: Estimate, motion: Motion) -> None:
         fix, tracks = self._fix, self.tracks
         if fix and estimate.located and not estimate.located.is_aided and (age_s := motion.t - fix.t) < AIDING_S:
-            offset = fix.point + age_s * estimate.velocity - estimate.located.point
+            offset = fix.point - estimate.R_wb.dot(fix.antenna) + age_s * estimate.velocity - estimate.located.point
             estimate.gnss_offset_m = math.hypot(*offset[:2].tolist())
         estimate.stamp_ns = self._leaps.stamp_ns(estimate.stamp_ns)
         estimate.ins_position, estimate.ins_velocity = self._ins_position, motion.velocity

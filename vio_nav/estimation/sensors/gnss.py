@@ -1,12 +1,13 @@
-"""GNSS fixes: reading = position a little earlier + where odom lies on the map + slow error + bias + noise."""
+"""GNSS fixes: reading = antenna a little earlier + where odom lies on the map + slow error + bias + noise."""
 
 import math
 
 import numpy as np
 
+from vio_nav.core import rotations
 from vio_nav.estimation.belief import Belief
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
-from vio_nav.estimation.state import EYE, POSITION, VELOCITY, Layout, Nominal, Transition
+from vio_nav.estimation.state import ATTITUDE, EYE, POSITION, VELOCITY, Layout, Nominal, Transition
 from vio_nav.synchronisation.alignment import Motion
 
 ERROR_TIME_S = 60.0  # most of the error is the atmosphere's and multipath, and lasts
@@ -55,6 +56,11 @@ class Gnss(Sensor):
         H[:, VELOCITY] = -(age + now.x[self._delay]) * EYE
         residual = fix.point - H.dot(now.x) - now.acceleration * (age * age / 2)
         H[:, self._delay] = -now.velocity
+        if any(fix.antenna):
+            back, arm = rotations.exp(-(age + now.x[self._delay]) * now.rate), now.R_wb.dot(fix.antenna)
+            residual -= back.dot(arm)
+            H[:, ATTITUDE] = -back.dot(rotations.skew(arm))
+            H[:, self._delay] -= np.cross(now.rate, back.dot(arm))
         noise = (NOISE_SHARE * fix.sigma) ** 2 + (age * age / 2) ** 2
         found = [Measurement(residual[:2], H[:2], noise[:2], None if self.has_begun else slice(first, first + 2))]
         if math.isfinite(residual[2]):
