@@ -127,6 +127,10 @@ class Estimator:
     def calibration(self) -> dict[str, Uncertain]:
         return self._method.calibration() if self._method else {}
 
+    def landmarks(self) -> np.ndarray:
+        """Return the window's (n, 3) landmarks, counted from the last estimate's position. Only `fused` has any."""
+        return self._method.landmarks() if isinstance(self._method, FusedMethod) else np.zeros((0, 3))
+
     def fitted_mount(self) -> np.ndarray | None:
         """Return R_bc as the gyro and the images show it, however far that is from the setting."""
         return self._setup.fitted_mount()

@@ -149,6 +149,10 @@ class FusedMethod:
         learnt["heading_bias_deg"] = self._filter.attitude.heading_bias_deg(now, P)
         return learnt
 
+    def landmarks(self) -> np.ndarray:
+        """Return the window's (n, 3) landmarks, from the body's position along the world's axes."""
+        return np.asarray(self._vision.smoother.points() - self._filter.nominal.position)
+
     def _described(self, estimate: Estimate) -> Estimate:
         estimate.learning_scale, estimate.loop_closed = self._loop.is_learning, self._loop.closed
         estimate.position_covariance += self._supervisor.initialiser.doubt_m**2 * np.eye(3)

@@ -40,6 +40,18 @@ class Window:
         """Keep the landmarks' inverse ranges at every step, since any step may become an anchor."""
         self.steps = self.steps._replace(rho=linear.rho * (rho / linearised_at)[self.steps.landmark])
 
+    def points(self, state: np.ndarray) -> np.ndarray:
+        """Return the (n, 3) landmarks in the world at the visual `state`, less those too far away to be placed."""
+        anchors = self.steps.anchors(len(self.ids))
+        if not len(anchors := anchors[anchors >= 0]):
+            return np.zeros((0, 3))
+        anchors, found = anchors[self.steps.rho[anchors] > median(self.steps.rho[anchors]) / WIDEST_RATIO], []
+        for keyframe, (own, nominal) in enumerate(zip(keyframes_of(state), self.nominal, strict=True)):
+            part = anchors[self.steps.keyframe[anchors] == keyframe]
+            seen = undistorted(self.steps.before.T[part], np.append(own[ZOOM], state[:LENS_STATES]))
+            found.append(own[:3] + (unit_rays(seen, rotations.exp(own[3:6]).dot(nominal)) / self.steps.rho[part]).T)
+        return np.concatenate(found)
+
     def link(self, tracks: Tracks, camera: Camera, state: np.ndarray) -> None:
         """Add steps between the two newest keyframes. New landmarks are triangulated at the visual `state`."""
         old, ids = self.steps, np.array(sorted({*self.ids.tolist(), *tracks.ids.tolist()}), int)

@@ -61,6 +61,10 @@ class Smoother:
         states = self.keyframes[keyframe]
         return CameraPose(states[:3], rotations.exp(states[3:6]).dot(self._window.nominal[keyframe]))
 
+    def points(self) -> np.ndarray:
+        """Return the (n, 3) landmarks of the window, in the world."""
+        return self._window.points(self.belief.posterior.mean[self._visual :])
+
     def sweep(self, keyframe: int) -> np.ndarray:
         """Return a keyframe's velocity and rate, in the world."""
         return self._window.sweeps[keyframe]
