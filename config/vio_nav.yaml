@@ -85,11 +85,14 @@
     ## Name of the body frame.
     # frames.body: base_link
 
-    ## Broadcast the pose on /tf.
+    ## Broadcast the pose on /tf, and the camera's frame on /tf_static.
     # frames.publish_tf: false
 
     ## Name of the frame that is fixed to the Earth, for /tf. Empty is off.
     # frames.map: ""
+
+    ## vio/odometry_imu follows the IMU up to this rate. Zero is off.
+    # output.rate_hz: 0.0
 
     ## The autopilot to read from and feed.
     # autopilot: none

@@ -1,6 +1,7 @@
 """The vio_nav node, with a replay if a bag or the demo is asked for, and RViz if that is."""
 
 import os
+import re
 import tempfile
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +24,7 @@ ARGUMENTS = {
     "rviz": ("false", "Open RViz."),
     "record": ("", "A folder for the flight recorder."),
     "demo": ("false", "Simulate a flight and replay it."),
+    "namespace": ("", "One aircraft's name, such as uav1, for its topics, services and frames."),
 }
 
 
@@ -53,13 +55,22 @@ def flight(given: dict[str, str], bag: str) -> list[Action]:
     parameters = clock | {name: ParameterValue(text, value_type=str) for name, text in texts.items() if text}
     # The node reads the file itself: ROS's own parser refuses a byte-order mark, and a list such as [0, 1.5, 0].
     arguments = ["node", "--config", os.path.expanduser(given["config"])] if given["config"] else ["node"]
-    actions = [vio_nav("vio_nav", arguments + ["--progress"] * is_demo, lambda: [Shutdown()], parameters=[parameters])]
+    arguments += ["--progress"] * is_demo
+    place: dict[str, Any] = {}
+    if namespace := given["namespace"].strip("/"):
+        if not re.fullmatch(r"[A-Za-z_]\w*(/[A-Za-z_]\w*)*", namespace, re.ASCII):
+            raise RuntimeError(f"namespace:={namespace} is no ROS name. Give letters, digits and _, such as uav1.")
+        arguments.append("--isolated")
+        place = {"namespace": namespace, "remappings": [("/clock", "clock")] * bool(bag)}  # each replay has its own
+    actions = [vio_nav("vio_nav", arguments, lambda: [Shutdown()], parameters=[parameters], **place)]
     if has_rviz:
-        view = PathJoinSubstitution([FindPackageShare("vio_nav"), "config", "vio_nav.rviz"])
-        actions.append(Node(package="rviz2", executable="rviz2", arguments=["-d", view], parameters=[clock]))
+        view = ["-d", PathJoinSubstitution([FindPackageShare("vio_nav"), "config", "vio_nav.rviz"])]
+        view += ["-f", f"{namespace}/odom"] * bool(namespace)
+        actions.append(Node(package="rviz2", executable="rviz2", arguments=view, parameters=[clock], **place))
     if bag:
         ending = [Shutdown(reason="the demo is over")] if is_demo and not has_rviz else []
-        actions.append(vio_nav("play", ["play", bag, "--rate", given["rate"]], lambda: ending))
+        playing = ["play", bag, "--rate", given["rate"], "--wait-for-node"]
+        actions.append(vio_nav("play", playing, lambda: ending, **place))
     return actions
 
 

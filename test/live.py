@@ -35,8 +35,8 @@ def wait_until(condition, seconds=20):
 
 
 class Process:
-    def __init__(self, command, ends_with=0, **options):
-        self._ends_with = ends_with
+    def __init__(self, command, ends_with=0, has_defect=False, **options):
+        self._ends_with, self._has_defect = ends_with, has_defect
         self._file = tempfile.NamedTemporaryFile("a")  # noqa: SIM115
         self.popen = subprocess.Popen(list(map(str, command)), stdout=self._file, stderr=self._file, **options)
 
@@ -55,15 +55,15 @@ class Process:
         finally:
             self.popen.kill()
             print(self.log)
-        assert self.popen.returncode == self._ends_with and "Traceback" not in self.log
+        assert self.popen.returncode == self._ends_with and ("Traceback" in self.log) == self._has_defect
 
 
 @contextmanager
-def node(parameters=None, program=PROGRAM, namespace=None, **options):
+def node(parameters=None, program=PROGRAM, namespace=None, flags=(), **options):
     """The product's node. Leaving sends SIGINT, and asserts that it exits 0 with no traceback."""
     arguments = [part for name, value in (parameters or {}).items() for part in ("-p", f"{name}:={value}")]
     arguments += ["-r", f"__ns:={namespace}"] if namespace else []
-    with Process([*program, "node", "--ros-args", *arguments], **options) as process:
+    with Process([*program, "node", *flags, "--ros-args", *arguments], **options) as process:
         wait_until(lambda: "Ready" in process.log or process.popen.poll() is not None)
         yield process
 

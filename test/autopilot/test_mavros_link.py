@@ -19,8 +19,8 @@ from vio_nav.core.samples import RawImu
 from vio_nav.core.settings import settings_from
 from vio_nav.messages import builders, roles
 from vio_nav.messages.conversion import Converter, stamp_ns
-from vio_nav.ros.bridge_search import DISCOVERY_S, LAYOUTS, BridgeSearch
 from vio_nav.ros.mavros import MavrosLink, in_namespace
+from vio_nav.ros.namespaces import DISCOVERY_S, LAYOUTS, RootSearch
 from vio_nav.ros.runtime import message_class
 
 BASE, HOME, AWAY = "/uav1/mavros", Place(47.0, 8.0, 400.0), np.array([150.0, -40, 0])
@@ -108,7 +108,7 @@ def test_a_node_in_a_namespace_takes_a_mavros_at_the_root_until_one_of_its_own_a
 @pytest.mark.parametrize(("beside", "is_taken"), [("", True), ("own bridge", False), ("another feeder", False)])
 def test_a_bridge_at_the_root_is_left_alone_if_it_seems_another_aircraft_s(peer, preset, beside, is_taken):
     node, layout = rclpy.create_node("vio_nav", namespace="/uav1", context=peer.node.context), LAYOUTS[preset]
-    search = BridgeSearch(node, preset)
+    search = RootSearch(node, layout)
     assert not search.turns_to_root(0) and not search.turns_to_root(100)
     others = {"own bridge": f"{search.own}/{layout.published[0]}", "another feeder": f"{search.root}/{layout.feed}"}
     for topic in (f"{search.root}/{layout.published[0]}", others.get(beside, "/unrelated")):
@@ -116,7 +116,7 @@ def test_a_bridge_at_the_root_is_left_alone_if_it_seems_another_aircraft_s(peer,
         live.wait_until(partial(node.count_publishers, topic))
     turns = [search.turns_to_root(100 + share * DISCOVERY_S) for share in (0, 0.9, 1.1, 2)]
     node.destroy_node()
-    assert turns == [False, False, is_taken, False] and not search.objection
+    assert turns == [False, False, is_taken, False] and not search.is_in_doubt
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from vio_nav.core.settings import Settings
 from vio_nav.evaluation.rehearsal import firmware, scenarios
 from vio_nav.evaluation.rehearsal.ardupilot import Copter, CopterPilot, Plane
 from vio_nav.evaluation.rehearsal.firmware import Log
-from vio_nav.evaluation.rehearsal.px4 import _relayed
+from vio_nav.evaluation.rehearsal.px4 import Px4, _relayed
 from vio_nav.evaluation.rehearsal.scene import Scene, TrueState
 from vio_nav.evaluation.rehearsal.scoring import outcome_of
 
@@ -55,6 +55,12 @@ def test_what_cannot_be_flown_or_kept_on_loopback_is_refused(tmp_path, content, 
     (tmp_path / "etc/init.d-posix/rcS").write_text(start_up)
     arguments = "--firmware", program(tmp_path, content), "--out", tmp_path / "out"
     assert_refused(vio_nav("rehearse", scenario, *arguments), words)
+
+
+def test_px4_is_not_rehearsed_with_signing(tmp_path, monkeypatch):
+    monkeypatch.setattr(Px4, "__init__", firmware.Firmware.__init__)
+    arguments = "--firmware", program(tmp_path, b"px4-MODULE simulator_sih"), "--out", tmp_path / "out"
+    assert_refused(vio_nav("rehearse", "blind", "--signing", *arguments), "with signing")
 
 
 @pytest.mark.parametrize(("release", "name"), [(b"4.6.3", "SERIAL1_OPTIONS"), (b"4.7.0-dev", "MAV2_OPTIONS")])
@@ -134,11 +140,12 @@ def test_every_scenario_plans_600_m_without_gnss(scenario):
 @pytest.mark.skipif(not FIRMWARE, reason="VIO_NAV_ARDUCOPTER does not name ArduCopter's simulator")
 def test_a_short_flight_arms_loses_gnss_and_lands_at_home(tmp_path, monkeypatch):
     monkeypatch.setitem(scenarios.SCENARIOS, "switch", scenarios.Scenario(((0, 100),), loss_after_m=80.0))
-    outcome = vio_nav("rehearse", "switch", "--firmware", FIRMWARE, "--out", tmp_path)
+    outcome = vio_nav("rehearse", "switch", "--firmware", FIRMWARE, "--out", tmp_path, "--signing")
     assert outcome.code == 0, outcome.err
     result = json.loads((tmp_path / "rehearsal.json").read_text())
     assert result["without_gnss_m"] > 100 and result["ekf_failsafes"] == 0
     assert result["worst_error_m"] < 4 and result["largest_jump_m"] < 1 and result["landed_from_home_m"] < 5
+    assert not list(tmp_path.rglob("*.key"))
     assert "VIO feed running" in result["firmware_said"]
     assert all((tmp_path / name).stat().st_size for name in ("report.html", "flight.BIN", "bag/metadata.yaml"))
     assert "The feed to the autopilot" in (tmp_path / "report.html").read_text()

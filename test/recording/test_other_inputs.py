@@ -1,16 +1,19 @@
 """A mount in /tf_static, and a rangefinder."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from commands import run
 from rosbags.rosbag2 import Writer
 from rosbags.typesys import Stores, get_typestore
 from scipy.spatial.transform import Rotation
-from small_flight import FLIGHT, PRESSURE, VELOCITY, assert_matches, bag_of, entries, seconds
+from small_flight import FLIGHT, IMU, PRESSURE, VELOCITY, assert_matches, bag_of, entries, seconds
 
 from vio_nav.core.errors import Notices
+from vio_nav.core.geodesy import Place
 from vio_nav.core.settings import settings_from
-from vio_nav.messages.builders import build, header, static_mount, vector
+from vio_nav.messages.builders import build, fix, header, static_mount, vector
 from vio_nav.recording.bag_writer import Entry, write_entries
 from vio_nav.recording.flight import Flight
 from vio_nav.recording.static_mount import with_static_mount
@@ -99,3 +102,29 @@ def test_a_rangefinder_gives_the_scale(release, variance, tmp_path, clean):
     result = run(tmp_path / "bag", tmp_path / "out")
     assert not result.summary["warnings"]
     assert_matches(result, clean, 0.1 * clean.summary["distance_m"])
+
+
+@pytest.mark.parametrize(
+    ("values", "imu_turn_deg", "mast", "wanted"),
+    [
+        ({}, 0, (-0.2, 0.1, 0.5), (-0.3, 0.1, 0.5)),
+        ({}, 90, (-0.2, 0.1, 0.5), (-0.3, 0.1, 0.5)),
+        ({"ins.attitude_frame": "ned"}, 180, (-0.2, 0.1, 0.5), (-0.3, 0.1, 0.5)),
+        ({"gnss.position_m": [0, 0, 1]}, 0, (-0.2, 0.1, 0.5), (0, 0, 1)),
+        ({}, 0, (-200, 100, 500), (0, 0, 0)),
+    ],
+    ids=["plain", "a turned IMU", "a FRD IMU", "the setting wins", "millimetres"],
+)
+def test_the_antenna_s_place_counts_from_the_imu_in_the_body_s_axes(tmp_path, values, imu_turn_deg, mast, wanted):
+    def link(child, position, turn_deg=0):
+        quaternion = Rotation.from_euler("x", turn_deg, degrees=True).as_quat()
+        return replace(static_mount(0, quaternion, position).transforms[0], child_frame_id=child)
+
+    recorded = [entry for entry in entries() if seconds(entry) < 1]
+    for entry in recorded:
+        entry.message.header.frame_id = "imu" if entry.topic == IMU else entry.message.header.frame_id
+    at, tree = recorded[0].time_ns, [link("imu", (0.1, 0, 0), imu_turn_deg), link("gps", mast)]
+    recorded.append(Entry(at, "/gnss/fix", replace(fix(at, Place(47.0, 8.0, 400.0)), header=header(at, "gps"))))
+    recorded.append(Entry(at, "/tf_static", build("tf2_msgs/TFMessage", tree)))
+    flight = Flight(bag_of(tmp_path, recorded), settings_from(values), Notices())
+    assert flight.settings.gnss_position_m == pytest.approx(wanted)

@@ -36,7 +36,7 @@ def generate_test_description(with_bag):
     FLIGHT.write(Path(folder.name))
     settings = Path(folder.name, "settings.yaml")
     settings.write_text("frames.odom: world\ncamera.mount_rpy_deg: [0.5, 0, 0]\n", encoding="utf-8-sig")
-    arguments = {"config": str(settings), "bag": f"{folder.name}/bag"} if with_bag else {}
+    arguments = {"config": str(settings), "bag": f"{folder.name}/bag", "namespace": "uav1"} if with_bag else {}
     included = IncludeLaunchDescription(str(FILE), launch_arguments=arguments.items())
     return LaunchDescription([included, ReadyToTest()]), {"folder": folder}
 
@@ -46,12 +46,13 @@ class TestWhileRunning(unittest.TestCase):
         peer = live.Peer()
         self.addCleanup(peer.close)
         if with_bag:
-            statuses = peer.listen("/vio/status", "vio_nav/msg/VioStatus")
-            paths = peer.listen("/vio/path", "nav_msgs/msg/Path")  # it tells of the time before DDS introduced us
+            statuses = peer.listen("/uav1/vio/status", "vio_nav/msg/VioStatus")
+            paths = peer.listen("/uav1/vio/path", "nav_msgs/msg/Path")  # it tells of the time before DDS introduced us
             live.wait_until(lambda: statuses and seconds_of(statuses[-1]) > FLIGHT.frame_times[-3], 60)
             assert seconds_of(paths[-1].poses[0]) < FLIGHT.frame_times[2]
             assert len(statuses) > 0.9 * sum(FLIGHT.frame_times >= seconds_of(statuses[0]))
-            assert statuses[-1].state == "tracking" and statuses[-1].header.frame_id == "world"
+            assert statuses[-1].state == "tracking" and statuses[-1].header.frame_id == "uav1/world"
+            assert not any(map(peer.node.count_publishers, ("/clock", "/imu/data", "/vio/pose")))
             assert "silent" not in peer.complaints()
         else:
             assert live.wait_until(lambda: "/camera/image_raw" in peer.complaints())

@@ -43,6 +43,8 @@ from vio_nav.recording.bag_writer import Entry
 from vio_nav.ros.runtime import message_class
 from vio_nav.simulation.flight import START_NS
 
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
 
 def assert_agrees(messages, clean, within_m=0.5):
     offline = {round(t, 3): position for t, *position in clean.poses[:, :4].tolist()}
@@ -57,12 +59,17 @@ def first(duration_s, among=None):
 def test_a_played_bag_gives_the_offline_poses(peer, small, clean):
     paths = peer.listen("/vio/path", "nav_msgs/msg/Path")
     pictures = peer.listen("/vio/debug_image", "sensor_msgs/msg/Image")
+    clouds = peer.listen("/vio/landmarks", "sensor_msgs/msg/PointCloud2")
     with live.node({"use_sim_time": True}):
         peer.wait_for_node()
         live.play(small / "bag")
         assert_agrees(peer.received["/vio/pose"], clean)
         assert_agrees(peer.received["/vio/odometry"], clean)
-    assert "QoS" not in peer.complaints()
+    assert "QoS" not in peer.complaints() and "/clock" not in peer.complaints()
+    assert (clouds[-1].header.frame_id, [field.name for field in clouds[-1].fields]) == ("odom", [*"xyz"])
+    points = np.frombuffer(bytes(clouds[-1].data), "<f4").reshape(clouds[-1].width, 3)
+    assert len(points) > 100 and np.percentile(points[:, 2], [10, 90]) == pytest.approx([-40, -40], abs=7)
+    assert math.dist(np.median(points[:, :2], axis=0), clean.poses[-1, 1:3]) < 40
     last = peer.received["/vio/odometry"][-1]
     assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
     t = FLIGHT.frame_times[-1:]
@@ -78,8 +85,9 @@ def test_a_field_flight_gives_the_offline_places_on_earth(peer, tmp_path):
     flight = flight_of(FIELD | {"legs": [[9, 9, 0, 0]], "ins.outage_s": 5})
     offline = {estimate.stamp_ns: estimate for estimate in fly(flight).estimates}
     fixes = peer.listen("/vio/fix", "sensor_msgs/msg/NavSatFix")
-    with live.node():
-        peer.stream(list(flight.entries()), rate=1.5)
+    quick = peer.listen("/vio/odometry_imu", "nav_msgs/msg/Odometry")
+    with live.node({"output.rate_hz": 25}):
+        peer.stream(recorded := list(flight.entries()), rate=1.5)
         live.wait_until(lambda: len(fixes) >= 0.9 * len(offline), 3)
         reports = len(peer.received["/diagnostics"])
         live.wait_until(lambda: len(peer.received["/diagnostics"]) > reports)
@@ -89,6 +97,11 @@ def test_a_field_flight_gives_the_offline_places_on_earth(peer, tmp_path):
         wanted = offline[stamp_ns(fix)]
         assert np.linalg.norm(offset(wanted.place, Place(fix.latitude, fix.longitude, fix.altitude))) < within_m
         assert fix.position_covariance == pytest.approx(wanted.located.covariance.ravel(), rel=share, abs=share / 5)
+    assert {stamp_ns(each) for each in quick} <= {stamp_ns(entry.message) for entry in recorded if entry.topic == IMU}
+    t, points = np.array(list(live.positions(quick))), np.array(list(live.positions(quick).values()))
+    true = flight.path.position(np.append(t, min(offline) / 1e9) - START_NS / 1e9)
+    assert len(t) == pytest.approx(25 * np.ptp(t), rel=0.1) and np.ptp(t) > 7 and (np.diff(t) > 0).all()
+    assert np.abs(points - (true[:-1] - true[-1])).max() < 2
 
 
 def test_withheld_fixes_are_only_a_referee_and_a_stalled_camera_is_bridged(peer):
@@ -126,12 +139,17 @@ def test_a_position_given_at_run_time_places_the_flight(peer):
     assert (fixes[0].latitude, fixes[0].longitude, fixes[0].altitude) == pytest.approx((-33.5, 151.25, 80.0))
 
 
-def test_inertial_topics_are_still_read_where_rclpy_cannot_be_polled(peer):
-    script = "import sys; from vio_nav.ros import polling; from vio_nav.cli.main import main; polling._take = None; "
-    with live.node(program=[sys.executable, "-c", script + "sys.exit(main())"]) as node:
-        peer.stream(first(3))
-        live.wait_until(lambda: len(peer.received["/vio/pose"]) > 20, 3)
-    assert "cannot be polled" in node.log
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [("rclpy_implementation = None", "cannot be polled"), ("_take = None", "This is a defect")],
+    ids=["rclpy lacks it", "a defect of ours"],
+)
+def test_inertial_topics_are_still_read_where_polling_fails_and_the_cause_is_told(peer, fault, words):
+    script = f"import sys; from vio_nav.ros import polling; from vio_nav.cli.main import main; polling.{fault}; "
+    with live.node(program=[sys.executable, "-c", script + "sys.exit(main())"], has_defect="defect" in words) as node:
+        peer.stream(first(2))
+        live.wait_until(lambda: len(peer.received["/vio/pose"]) > 10, 3)
+    assert words in node.log and ("cannot be polled" in node.log) != ("Polling failed" in node.log)
 
 
 def test_raw_images_a_plain_twist_and_a_corrupt_image(peer, clean):
@@ -205,6 +223,7 @@ def test_a_silent_input_is_named_within_five_seconds_with_its_likely_topic(peer)
     peer.publisher("/ahrs/imu", "sensor_msgs/msg/Imu")
     with live.node() as node:
         live.wait_until(lambda: "imu input is silent" in node.log, 5)
+        live.wait_until(lambda: peer.node.count_subscribers(VELOCITY))  # before any publisher, or its start is lost
         live.wait_until(lambda: "/ahrs/imu" in peer.complaints())  # DDS may not have shown it to the node by then
         time.sleep(2)
     assert "/imu/data" in peer.complaints() and "topics.imu" in peer.complaints()
@@ -247,11 +266,21 @@ def test_a_bad_parameter_is_refused(parameter, cause):
 
 
 @pytest.mark.skipif(not message_class("tf2_msgs/msg/TFMessage"), reason="tf2_msgs is not installed")
-def test_the_pose_is_broadcast_on_tf(peer):
+def test_the_pose_is_broadcast_on_tf_and_so_is_the_camera_until_another_node_has_it(peer):
     transforms = peer.listen("/tf", "tf2_msgs/msg/TFMessage")
-    with live.node({"frames.publish_tf": True}):
+    static = peer.listen("/tf_static", "tf2_msgs/msg/TFMessage", LATCHED)
+    with live.node({"frames.publish_tf": True, "camera.position_m": [0.1, 0.0, -0.2]}) as node:
         peer.stream(first(2))
-        time.sleep(0.3)
+        (camera,) = live.wait_until(lambda: static)[0].transforms
+        peer.publisher("/tf_static", "tf2_msgs/msg/TFMessage", LATCHED)
+        live.wait_until(lambda: peer.node.count_publishers("/tf_static") == 2)
+        assert "Using the mount" not in node.log  # its own word is no news
+        peer.publish(Entry(0, "/tf_static", builders.static_mount(0, (0, 0, 0, 1))))
+        live.wait_until(lambda: peer.node.count_publishers("/tf_static") == 1)
+    q = camera.transform.rotation
+    assert (camera.header.frame_id, camera.child_frame_id) == ("base_link", "camera_optical")
+    assert xyz(camera.transform.translation) == pytest.approx([0.1, 0, -0.2])
+    assert rotations.matrix_from_xyzw((q.x, q.y, q.z, q.w)) == pytest.approx(rotations.BODY_FROM_DOWNWARD_CAMERA)
     (transform,), pose = transforms[-1].transforms, peer.received["/vio/pose"][-1]
     assert (transform.header, transform.child_frame_id) == (pose.header, "base_link")
     assert (xyz(transform.transform.translation) == xyz(pose.pose.position)).all()
@@ -262,8 +291,7 @@ def test_a_mount_that_is_only_in_tf_static(peer):
     flight = flight_of({"legs": [[6, 9, 0, 0]], "camera.mount_error_deg": [0, 0, 90]})
     R_bc = rotations.matrix_from_rpy(np.radians([0, 0, 90])) @ rotations.BODY_FROM_DOWNWARD_CAMERA
     mount = Entry(0, "/tf_static", builders.static_mount(0, rotations.xyzw_from_matrix(R_bc)))
-    latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-    peer.publisher(mount.topic, mount.message.__msgtype__, latched)
+    peer.publisher(mount.topic, mount.message.__msgtype__, LATCHED)
     peer.publish(mount)
     with live.node() as node:
         peer.stream(list(flight.entries()))

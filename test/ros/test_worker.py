@@ -13,24 +13,29 @@ from builtin_interfaces.msg import Time
 from commands import run
 from flying import flight_of
 from live import wait_until
-from rclpy.serialization import serialize_message
+from nav_msgs.msg import Odometry
+from rclpy.serialization import deserialize_message, serialize_message
 from sensor_msgs.msg import FluidPressure
 from small_flight import FLIGHT, FRAMES, IMAGE, entries
 from std_msgs.msg import Header
 
+from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import Place, offset
-from vio_nav.core.samples import Estimate, Frame, Located, RawImu, State
+from vio_nav.core.samples import Attitude, Estimate, Frame, Located, RawImu, State, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.estimation.state import GRAVITY
+from vio_nav.estimation.predictor import INERTIAL_SOURCES
+from vio_nav.estimation.sensors.imu import Imu
+from vio_nav.estimation.sources import BY_NAME
+from vio_nav.estimation.state import GRAVITY, Layout
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.commands import Command
 from vio_nav.ros import messages
-from vio_nav.ros.extrapolation import Extrapolator
-from vio_nav.ros.polling import thinned
+from vio_nav.ros.polling import Arrivals, thinned
+from vio_nav.ros.poses import Extrapolator, ImuPoses
 from vio_nav.ros.recorder import Recorder
 from vio_nav.ros.stall import Stall
 from vio_nav.ros.worker import OVERDUE_S, Worker
@@ -245,3 +250,63 @@ def test_the_debug_image_marks_what_was_left_out():
     image = messages.debug_image(frame, tracks, "dead_reckoning")
     rows, columns = np.nonzero((np.reshape(image.data, (288, 384, 3)) == messages.LEFT_OUT_BGR).all(axis=2))
     assert (columns.mean(), rows.mean()) == pytest.approx((300, 200), abs=1.5)
+
+
+def test_the_carrier_distrusts_the_imu_by_the_names_that_the_estimator_gives():
+    assert {"imu", *Imu(Layout()).biases} == INERTIAL_SOURCES and INERTIAL_SOURCES - {"imu"} <= BY_NAME.keys()
+
+
+@pytest.mark.parametrize("has_raw_imu", [True, False], ids=["by a biased IMU", "by the INS"])
+def test_poses_at_the_imu_s_rate_follow_a_turn_and_take_a_correction_without_a_jump(has_raw_imu):
+    """At 20 m/s and 0.2 rad/s. Estimates come 50 ms late; from 1 s on they lie 0.5 m north, and at 2 s they end."""
+
+    def true(t):
+        c, s = math.cos(0.2 * t), math.sin(0.2 * t)
+        return 100 * np.array([s, 1 - c, 0]), rotations.exp(np.array([0, 0, 0.2 * t])), 20 * np.array([c, s, 0])
+
+    poses, notices, small = [], Notices(), 1e-4 * np.eye(3)
+    stream = ImuPoses(100, poses.append, notices)
+    for k in range(1200):
+        (_, R_wb, velocity), t = true(k / 200), k / 200
+        if has_raw_imu:
+            stream.add_sample(RawImu(t, (0.0, 0.08, 0.2), (0.3, 4.0, -GRAVITY[2])))
+        stream.add_sample(Velocity(t, tuple(velocity)))
+        stream.add_sample(Attitude(t, rotations.xyzw_from_matrix(R_wb)))
+        if k % 20 == 10 and t < 2:
+            position, R_wb, velocity = true(t - 0.05)
+            motion = position + np.array([0, 0.5 * (t > 1), 0]), R_wb, velocity, np.array([0, 0, 0.2])
+            estimate = Estimate((k - 10) * 5 * 10**6, State.TRACKING, *motion, small, small, small)
+            estimate.is_inertial, estimate.ins_velocity = has_raw_imu, velocity
+            estimate.gyro_bias, estimate.force_bias = (0.0, 0.08, 0.0), (0.3, 0.0, 0.0)
+            stream.add_own(estimate)
+    t = np.array([pose.t for pose in poses])
+    errors = np.array([pose.position - true(pose.t)[0] for pose in poses])
+    assert not notices.by_kind and np.diff(t) == pytest.approx(0.01) and t[-1] == pytest.approx(4.9, abs=0.02)
+    assert np.abs(errors[t < 1]).max() < 0.001 and np.abs(errors[t > 1.3] - [0, 0.5, 0]).max() < 0.01
+    assert np.abs(np.diff(errors, axis=0)).max() < 0.05
+    assert max(np.abs(pose.R_wb - true(pose.t)[1]).max() for pose in poses) < 1e-4
+    assert np.abs([pose.angular_velocity - [0, 0, 0.2] for pose in poses]).max() < 1e-4
+
+
+@pytest.mark.parametrize("frames", [("odom", "base_link"), ("uav1/odom", "b"), ("", "körper")])
+def test_packed_odometry_is_the_message(frames):
+    rng = np.random.default_rng(0)
+    motion = rng.normal(size=3), rotations.exp(rng.normal(size=3)), *rng.normal(size=(2, 3))
+    estimate = Estimate(1_750_000_000_123_456_789, State.TRACKING, *motion, *rng.random((3, 3, 3)))
+    packed = messages.packed_odometry(estimate, *frames)
+    assert deserialize_message(packed, Odometry) == messages.odometry(estimate, *frames)
+
+
+@pytest.mark.parametrize("taken_at", [lambda now: now + 1, lambda now: 0], ids=["when taken", "never"])
+def test_a_batch_is_in_the_order_of_sending_where_dds_does_not_say_when_it_came(taken_at):
+    """As Cyclone DDS stamps them. The second sender's clock is an hour ahead."""
+    arrivals, now, ms = Arrivals(), 10**18, 10**6
+    arrivals.begin(now - 100 * ms)
+    arrivals.begin(now)
+    sent = [now - 90 * ms, now - 50 * ms, now - 10 * ms]
+    near, far = (
+        arrivals.of([{"received_timestamp": taken_at(now), "source_timestamp": t + ahead} for t in sent])
+        for ahead in (0, 3600 * 10**9)
+    )
+    assert near == sent and far == [t + 10 * ms for t in sent]
+    assert arrivals.of([{"received_timestamp": now - ms, "source_timestamp": 5}]) == [now - ms]

@@ -22,6 +22,7 @@ WORDS = {
     "frozen_camera": "camera frozen",
     "heading_step": "heading jumped, check compass",
     "logout": "a logout can cut off the camera",
+    "two_cameras": "two cameras: is ours the one in use?",
     "overload": "computer overloaded",
     "internal": "internal error",
     "output": "internal error",

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from vio_nav.autopilot.carry import Carrier, carried_by
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalFrame, LocalPosition
 from vio_nav.autopilot.spreader import LONGEST_BRIDGED_PAUSE_S, SMALLEST_STEP_M, Course
 from vio_nav.core.samples import Attitude, Estimate, Inertial, RawImu, State, Velocity
 from vio_nav.core.settings import Settings
+from vio_nav.estimation.predictor import Carrier, ins_attitude
+from vio_nav.estimation.state import EYE
 from vio_nav.synchronisation.history import History
 
 RATE_HZ, PRESSED_RATE_HZ = 30.0, 15.0  # the latter on a processor that is short
@@ -26,6 +27,7 @@ LONGEST_LATENCY_S = 0.7  # of an estimate behind the inertial data, on arrival
 LONGEST_SILENCE_S = 0.5  # of attitude or velocity, and of the feed's own thread
 CLOCK_STEP_S = 1.0  # between a stream's stamps, or between them and `now`
 RESUME_AFTER_S, RESUME_SIGMA_SHARE = 1.0, 0.9
+VELOCITY_SIGMA_MPS = 0.1  # the least that is sent
 LARGEST_NUMBER = 1e12  # well within the messages' float32
 REASONS = {
     State.STARTING: "vision has not started",
@@ -206,7 +208,7 @@ class Feed:
         if last.course and abs(t - last.t - dt) < CLOCK_STEP_S:
             t = max(t, last.t + 1e-3)
             dt = t - last.t
-        carried = carried_by(self._history, visual, self._frame.covariance(visual.base), t)
+        carried = self._carried(visual, t)
         if objection := self._sigma_objection(carried.horizontal_sigma) if _is_usable(carried) else DIVERGED:
             self._stop(objection)
             return None
@@ -220,6 +222,20 @@ class Feed:
         sent = Sent(course, t, now, last.steps + is_step, self._frame.changes)
         quality = round(100 * (1 - carried.horizontal_sigma / self._max_sigma_m))
         return Report(carried, sent.steps % 256, max(quality, 1)), sent
+
+    def _carried(self, visual: Carrier, t: float) -> Estimate:
+        """Carry the estimate to t, with its covariance in the autopilot's frame.
+
+        The attitude is the autopilot's own, since it would take a better heading for a turn of our whole frame.
+        """
+        base, age_s = visual.base, t - visual.base.t
+        carried = visual.carried(self._history, base.stamp_ns + round(age_s * 1e9))
+        growth = carried.position_covariance - base.position_covariance + (age_s * VELOCITY_SIGMA_MPS) ** 2 * EYE
+        carried.position_covariance = self._frame.covariance(base) + growth
+        carried.velocity_covariance = carried.velocity_covariance + VELOCITY_SIGMA_MPS**2 * EYE
+        carried.R_wb, carried.angular_velocity = ins_attitude(self._history, t)
+        carried.attitude_covariance = base.attitude_covariance
+        return carried
 
     def _next_course(self, carried: Estimate, dt: float) -> tuple[Course, bool]:
         """And whether it begins with a step: in a new frame, after a long pause, or where the lag is too large."""

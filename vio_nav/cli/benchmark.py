@@ -12,7 +12,7 @@ from vio_nav.evaluation.benchmark import growth, live, offline
 from vio_nav.evaluation.benchmark.solver import measure_solver
 from vio_nav.recording.flight import Flight
 
-PARTS = ("run", "solver", "live", "starved", "long", "1080p", "quarter")
+PARTS = ("run", "solver", "live", "starved", "long", "1080p", "quarter", "imu")
 NO_ROS = "The node is not measured: ROS 2 is not installed."
 
 
@@ -27,7 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=PARTS[:3],
         help="default: run solver live. starved plays the bag to a node that has a quarter of a core. The others use "
         "simulated flights: quarter is live on a quarter of a core, 1080p is live with colour images, raw and JPEG, "
-        "which need 3 GB of disk, and long takes about twenty minutes",
+        "which need 3 GB of disk, imu is the latency and the cost of /vio/odometry_imu, and long takes "
+        "about twenty minutes",
     )
 
 
@@ -50,6 +51,8 @@ def _lines(flight: Flight, args: argparse.Namespace, scratch: Path) -> Iterator[
     for part, cases in live.CASES.items():
         if part in args.parts:
             yield from live.measure_latency(scratch, cases) if has_ros else [NO_ROS]
+    if "imu" in args.parts:
+        yield from live.measure_imu_rate(scratch) if has_ros else [NO_ROS]
     if "starved" in args.parts:
         yield from live.measure_starved(flight, config, args.truth) if has_ros else [NO_ROS]
     if "long" in args.parts:

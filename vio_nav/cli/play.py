@@ -12,6 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_bag(parser)
     parser.add_argument("--rate", type=common.number(float, 0.01, 1000), default=1.0, help="times real time")
     parser.add_argument("--loop", action="store_true", help="start again at the end")
+    parser.add_argument("--wait-for-node", action="store_true", help="start only once the node has")
     common.add_ros_arguments(parser)
 
 
@@ -22,6 +23,8 @@ def execute(args: argparse.Namespace) -> int:
         from vio_nav.ros.player import Player
 
         with closing(Player(bag, notices)) as player:
+            if args.wait_for_node:
+                player.wait_for_node(stop)
             player.wait_for_subscribers(stop)
             while not stop.is_set():
                 with common.progress(player.message_count, "message") as on_message:

@@ -56,12 +56,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cpu-share", type=common.number(float, 0.05, 1), metavar="S", help="holds the node to this share of a core"
     )
+    parser.add_argument("--signing", action="store_true", help="signs the links with a new key; ArduPilot only")
 
 
 def execute(args: argparse.Namespace) -> int:
     firmware = _firmware_at(args.firmware)
     if why := firmware.refused.get(args.scenario):
         raise InputError(f"{firmware.name} cannot rehearse {args.scenario}: {why}. Choose another scenario.")
+    if args.signing and not firmware.can_sign:
+        raise InputError(f"{firmware.name} cannot rehearse with signing. Leave --signing out.")
     scenario = firmware.adapted(scenarios.SCENARIOS[args.scenario])
     own = {name: value for name, value in values_of(Settings()).items() if name.startswith(OWN)}
     settings = load_settings(
@@ -80,7 +83,7 @@ def execute(args: argparse.Namespace) -> int:
     )
     with staged(args.out, FILES, LOGS) as stage:
         rehearsal = Rehearsal(scenario, settings, args.seed, args.cpu_share, lambda words: print(words, flush=True))
-        move_bag(rehearsal.fly(firmware, parameters, stage), stage / "bag")
+        move_bag(rehearsal.fly(firmware, parameters, stage, args.signing), stage / "bag")
         (stage / "truth.tum").write_text("".join(rehearsal.truth))
         logs = sorted(stage.glob(firmware.log_pattern))
         if not logs:
@@ -92,7 +95,7 @@ def execute(args: argparse.Namespace) -> int:
         )
         result = {"format_version": 1, "kind": "rehearsal", "scenario": args.scenario, "seed": args.seed}
         result |= {"verdict": outcome.words, **asdict(outcome), "firmware_said": rehearsal.words}
-        result |= {"firmware": firmware.name}
+        result |= {"firmware": firmware.name, "signing": args.signing}
         (stage / "rehearsal.json").write_text(json.dumps(result, indent=2) + "\n")
     run_bag(args.out / "bag", Settings(), args.out, args.out / "truth.tum", preface=outcome.words)
     print(f"{outcome.words}\nReport: {args.out / 'report.html'}")

@@ -133,3 +133,23 @@ def swap_enu_ned_xyzw(quaternion: Sequence[float]) -> Quaternion:
     """Convert the attitude of a FRD body in NED to that of a FLU body in ENU, or the reverse."""
     x, y, z, w = (math.sqrt(0.5) * float(part) for part in quaternion)
     return x + y, x - y, w - z, w + z
+
+
+def turned_xyzw(quat: Quaternion, rate: Sequence[float], dt: float) -> Quaternion:
+    """Turn an attitude by a rate in the body, in plain floats."""
+    (x, y, z, w), size = quat, math.hypot(*rate) or 1e-12
+    gain, d = math.sin(size * dt / 2) / size, math.cos(size * dt / 2)
+    a, b, c = gain * rate[0], gain * rate[1], gain * rate[2]
+    return (
+        x * d + w * a + y * c - z * b,
+        y * d + w * b + z * a - x * c,
+        z * d + w * c + x * b - y * a,
+        w * d - x * a - y * b - z * c,
+    )
+
+
+def rotated_by_xyzw(quat: Quaternion, vector: Sequence[float]) -> tuple[float, float, float]:
+    """Rotate a vector, in plain floats."""
+    (x, y, z, w), (a, b, c) = quat, vector
+    p, q, r = 2 * (y * c - z * b), 2 * (z * a - x * c), 2 * (x * b - y * a)
+    return a + w * p + y * r - z * q, b + w * q + z * p - x * r, c + w * r + x * q - y * p

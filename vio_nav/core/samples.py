@@ -139,6 +139,8 @@ class Estimate:
     gnss_offset_m: float | None = None  # horizontally, to the latest fix, while fixes are withheld or excluded
     excluded: tuple[str, ...] = ()  # the sources that are taken for faulty
     moving_scene: bool = False  # the camera tracks water or cloud, which steadies the estimate but does not hold it
+    gyro_bias: Vector = (0.0, 0.0, 0.0)  # in the body: what the IMU reads beyond the truth
+    force_bias: Vector = (0.0, 0.0, 0.0)
 
     @property
     def t(self) -> float:

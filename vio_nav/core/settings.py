@@ -96,7 +96,9 @@ class Settings:
 
     odom_frame: str = setting("frames.odom", "odom", "Name of the world frame.")
     body_frame: str = setting("frames.body", "base_link", "Name of the body frame.")
-    publish_tf: bool = setting("frames.publish_tf", False, "Broadcast the pose on /tf.")
+    publish_tf: bool = setting(
+        "frames.publish_tf", False, "Broadcast the pose on /tf, and the camera's frame on /tf_static."
+    )
     map_frame: str = setting("frames.map", "", "Name of the frame that is fixed to the Earth, for /tf. Empty is off.")
 
     autopilot: str = setting(
@@ -143,6 +145,10 @@ class Settings:
 
     gnss_position_m: tuple[float, float, float] = setting(
         "gnss.position_m", (0.0, 0.0, 0.0), "The GNSS antenna's place in the body: forward, left, up.", limits=(-20, 20)
+    )
+
+    output_rate_hz: float = setting(
+        "output.rate_hz", 0.0, "vio/odometry_imu follows the IMU up to this rate. Zero is off.", limits=(0, 1000)
     )
 
     # The names that were set outright. They win over those of a recording, even with the default's value.

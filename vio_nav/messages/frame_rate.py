@@ -1,6 +1,8 @@
 """Limits the rate at which images are decoded. The others still become frames, whose poses are predicted."""
 
 import math
+import statistics
+from collections import deque
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +14,7 @@ from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.video_packets import codec_of
 
 STAMP_END = 12  # bytes into a serialised message with a header
+BEATS, OFF_BEAT, LONGEST_GAP_S = 10, 0.2, 5.0  # so many intervals are whole periods, to within this share of one
 
 
 def is_video(message: Any) -> bool:
@@ -22,9 +25,10 @@ def is_video(message: Any) -> bool:
 
 
 class RateLimit:
-    """A token bucket on the stamps. It holds half a frame in hand, so that jitter does not lower the rate."""
+    """A token bucket on the stamps. It holds a share of a period in hand, so that jitter does not lower the rate."""
 
-    def __init__(self) -> None:
+    def __init__(self, share: float = 0.5) -> None:
+        self._share = share
         self._due_t = self.taken_t = -math.inf
 
     def takes(self, t: float, rate_hz: float) -> bool:
@@ -34,7 +38,7 @@ class RateLimit:
         if rate_hz and t < self._due_t:
             return False
         period_s = 1 / rate_hz if rate_hz else 0.0
-        self._due_t, self.taken_t = max(min(self._due_t, t), t - period_s / 2) + period_s, t
+        self._due_t, self.taken_t = max(min(self._due_t, t), t - self._share * period_s) + period_s, t
         return True
 
 
@@ -59,3 +63,27 @@ class FrameReader:
         if is_video(message):
             return [frame._replace(image=None) for frame in self.decoded(message)]
         return self.undecoded(stamp_ns(message))
+
+
+class Gaps:
+    """Counts the images that are missing from a camera whose stamps keep a steady beat."""
+
+    def __init__(self) -> None:
+        self._t = -math.inf
+        self._intervals: deque[float] = deque(maxlen=BEATS)
+
+    def missed_before(self, t: float) -> int:
+        """Return how many are missing before the image with this stamp, or zero where that cannot be told."""
+        if t == self._t:  # the same image by a second transport
+            return 0
+        interval_s, self._t, earlier = t - self._t, t, self._intervals
+        if not 0 < interval_s < LONGEST_GAP_S:
+            earlier.clear()
+            return 0
+        missed = 0
+        if len(earlier) == BEATS and interval_s > (longest_single_s := 1.5 * min(earlier)):
+            period_s = statistics.fmean(each for each in earlier if each < longest_single_s)
+            if all(abs(math.remainder(each / period_s, 1)) < OFF_BEAT for each in (*earlier, interval_s)):
+                missed = round(interval_s / period_s) - 1
+        earlier.append(interval_s)
+        return missed

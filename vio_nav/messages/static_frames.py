@@ -22,6 +22,9 @@ class StaticFrames:
         """
         self._settings = settings
         self._parents = {each.child_frame_id.lstrip("/"): each for each in transforms}
+        known = {*self._parents, *(each.header.frame_id.lstrip("/") for each in self._parents.values())}
+        body = settings.body_frame.lstrip("/")
+        self._body = body if body in known else body.rpartition("/")[2]  # an aircraft's own tree needs no prefix
         self._turns: dict[str, np.ndarray | None] = {}
 
     def between(self, parent: str, child: str) -> np.ndarray | None:
@@ -34,7 +37,7 @@ class StaticFrames:
     def imu_turn(self, frame: str) -> np.ndarray | None:
         """Give the rotation from an inertial sensor's FLU axes to the body's. None where there is nothing to rotate."""
         if frame not in self._turns:
-            T = None if any(self._settings.mount_rpy_deg) else self.between(self._settings.body_frame, frame)
+            T = None if any(self._settings.mount_rpy_deg) else self.between(self._body, frame)
             R = np.eye(3) if T is None else T[:3, :3]
             if self._settings.attitude_frame == "ned":
                 R = R @ FLU_FROM_FRD if R[2, 2] < 0 else FLU_FROM_FRD @ R @ FLU_FROM_FRD
@@ -43,7 +46,7 @@ class StaticFrames:
 
     def downward(self, frame: str) -> float:
         """Give the share of a range, along its frame's x, that lies down the body. Zero if it looks elsewhere."""
-        T = self.between(self._settings.body_frame, frame)
+        T = self.between(self._body, frame)
         return 1.0 if T is None else -float(T[2, 0]) * bool(-T[2, 0] > LEAST_DOWNWARD)
 
     def _from_root(self, frame: str) -> tuple[str, np.ndarray]:

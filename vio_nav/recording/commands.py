@@ -8,7 +8,7 @@ from vio_nav.estimation.estimator import Estimator
 
 
 class Command(NamedTuple):
-    name: Literal["reset", "use_gnss", "economise", "set_place", "set_mount"]
+    name: Literal["reset", "use_gnss", "economise", "set_place", "set_mount", "set_antenna"]
     value: Any = None  # what JSON can hold
 
     def apply(self, estimator: Estimator) -> None:
@@ -21,6 +21,9 @@ class Command(NamedTuple):
         elif self.name == "set_place":
             place, variance = self.value
             estimator.set_place(Place(*place), variance and tuple(variance))
+        elif self.name == "set_antenna":
+            forward, left, up = map(float, self.value)
+            estimator.settings = replace(estimator.settings, gnss_position_m=(forward, left, up))
         elif self.name == "set_mount":
             rpy_deg, position_m = map(tuple, self.value)
             estimator.settings = replace(estimator.settings, mount_rpy_deg=rpy_deg, camera_position_m=position_m)

@@ -189,6 +189,11 @@ class Flight:
         self._frames = StaticFrames(self.settings, transforms)
         camera, body = (self._first_look(role)[0][1].header.frame_id for role in (roles.IMAGE, roles.IMU))
         self.settings = static_mount.with_static_mount(self.settings, transforms, camera, body, self._notices)
+        if roles.GNSS in self.topics and not self._replay.is_recording:  # that has a command, if the node took it
+            with suppress(InputError):
+                antenna = self._first_look(roles.GNSS)[0][1].header.frame_id
+                found = static_mount.with_static_antenna(self.settings, transforms, antenna, body, self._notices)
+                self.settings = found
 
     def _check_clocks(self) -> None:
         """Refuse stamps that cannot be used, and name the offsets between clocks that the estimator cannot take out."""

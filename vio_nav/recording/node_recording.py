@@ -67,11 +67,11 @@ class Replay:
         recorded = _recorded_values(bag, first) if first else {}
         self.settings = _merged(recorded, settings) if recorded else settings
         self._is_as_flown = recorded.get("camera.max_rate_hz") == self.settings.max_rate_hz
-        self._bag, self._is_recording = bag, bool(recorded)
+        self._bag, self.is_recording = bag, bool(recorded)
 
     def topics(self, image_topic: str) -> dict[str, roles.Role | None]:
         """List the topics to read beside the chosen ones. The node follows a camera from one transport to another."""
-        if not self._is_recording:
+        if not self.is_recording:
             return {}
         camera = roles.camera_of(image_topic)
         images = [topic for topic, kind in self._bag.types.items() if kind in roles.IMAGE.types]
@@ -119,7 +119,8 @@ class Reader:
                 command = Command(*_content(record))
                 if command.name == "set_mount":  # the replay has had it from the start, or one of the user's
                     command = command._replace(value=(self._settings.mount_rpy_deg, self._settings.camera_position_m))
-                command.apply(self._estimator)
+                if not (command.name == "set_antenna" and any(self._settings.gnss_position_m)):  # the user's wins
+                    command.apply(self._estimator)
         except (TypeError, ValueError):
             raise _corrupt(record) from None
         return []

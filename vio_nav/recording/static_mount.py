@@ -1,7 +1,8 @@
-"""Reads the camera's mount from /tf_static."""
+"""Reads the camera's mount and the GNSS antenna's place from /tf_static."""
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,28 @@ def with_static_mount(
     guess = "" if "optical" in camera else f" The camera is taken to look along that frame's {'x' if is_link else 'z'}."
     notices.add("tf_static", f"Using the mount of {camera} in {body} from {TOPIC}.{guess}")
     return with_mount(settings, T_bc, 0.0)
+
+
+def with_static_antenna(
+    settings: Settings, transforms: Iterable[Any], antenna: str, body: str, notices: Notices
+) -> Settings:
+    """Add the antenna's place to settings that have none. `antenna` and `body` are the fixes' and the IMU's frames."""
+    frames = StaticFrames(settings, transforms)
+    if any(settings.gnss_position_m) or (T_ba := frames.between(body, antenna)) is None:
+        return settings
+    place = rotations.FLU_FROM_FRD @ T_ba[:3, 3] if settings.attitude_frame == "ned" else T_ba[:3, 3]
+    if (turn := frames.imu_turn(body)) is not None:
+        place = turn @ place
+    if np.abs(place).max() > LONGEST_LEVER_ARM_M:
+        notices.add(
+            "tf_static:antenna",
+            f"By {TOPIC}, {antenna} is over {LONGEST_LEVER_ARM_M:.0f} m from {body}, so that was not used.",
+            "Give the transform in metres, or set gnss.position_m.",
+        )
+        return settings
+    if place.any():
+        notices.add("tf_static:antenna", f"Using the place of the GNSS antenna {antenna} from {TOPIC}.")
+    return replace(settings, gnss_position_m=tuple(place.tolist()))
 
 
 def _is_link(frame: str, downward: np.ndarray) -> bool:

@@ -19,10 +19,10 @@ from vio_nav.core.errors import Notices
 from vio_nav.core.samples import Attitude, Fix, Height, Inertial, MagneticField, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.messages import roles
-from vio_nav.ros.bridge_search import LAYOUTS, BridgeSearch
-from vio_nav.ros.defects import surviving
+from vio_nav.ros.diagnostics import surviving
 from vio_nav.ros.health import Health
 from vio_nav.ros.mavros import MavrosLink, in_namespace
+from vio_nav.ros.namespaces import LAYOUTS, RootSearch
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.px4 import Px4Link
 from vio_nav.ros.runtime import clock_ns_of
@@ -42,6 +42,7 @@ class Autopilots:
         on_sample: Callable[[Inertial, float], None],
         health: Health,
         notices: Notices,
+        is_isolated: bool,
     ) -> None:
         """`on_sample` also gets the time.monotonic() at which the sample came."""
         self.feed = Feed(settings.feed_max_sigma_m, settings.feed_max_blind_s)
@@ -49,13 +50,13 @@ class Autopilots:
         self._takes_field = settings.magnetometer_topic == Settings.magnetometer_topic
         if settings.mavlink_inertial and self._takes_field:
             settings = replace(settings, magnetometer_topic="")
-        self._given = settings
+        self._given, self._is_isolated = settings, is_isolated
         self.settings = _under(node.get_namespace(), settings)  # with the topics that the other inputs should read
         self._node, self._polled, self._on_sample = node, polled, on_sample
         self._health, self._notices = health, notices
         self._mavros: MavrosLink | None = None
         self._bridge: MavrosLink | Px4Link | None = None
-        self._search: BridgeSearch | None = None
+        self._search: RootSearch | None = None
         self._connections: list[Any] = []  # MAVLink's, the feed's own first
         self._interval_s = 1 / RATE_HZ
         self._sigma_m = 0.0  # the last that was sent
@@ -74,8 +75,8 @@ class Autopilots:
             )
         if settings.autopilot in LAYOUTS:
             self._connect_bridge()
-            if settings != _under("/", self._given):
-                self._search = BridgeSearch(node, settings.autopilot)
+            if settings != _under("/", self._given) and not self._is_isolated:
+                self._search = RootSearch(node, LAYOUTS[settings.autopilot])
             node.create_timer(GRAPH_INTERVAL_S, self._follow_graph, clock=Clock(clock_type=ClockType.STEADY_TIME))
         if settings.mavlink_url or settings.mavlink_status_url:
             self._connect_mavlink()
@@ -150,27 +151,12 @@ class Autopilots:
     def _follow_graph(self) -> None:
         search = self._search
         if search and search.turns_to_root(time.monotonic()):
-            self._node.get_logger().info(f"Nothing is published under {search.own}, so {search.root} is used.")
-            earlier, self.settings = self.settings, _under("/", self._given)
+            self.settings = _under("/", self._given)
             self._connect_bridge()
-            self._move_inputs(earlier)
         assert self._bridge
-        self._bridge.doubt = search.objection if search else ""
+        if search and search.is_in_doubt:
+            self._bridge.doubt = f"two autopilots, {search.root} and {search.own}: set topics.autopilot"
         self._bridge.follow_graph()
-
-    def _move_inputs(self, earlier: Settings) -> None:
-        """Those that are MAVROS's topics. The velocity is subscribed to later, where its watch says."""
-        node = self._node
-        for role, watched in self._health.inputs.items():
-            topic, left = role.topic(self.settings), watched.source
-            if topic == role.topic(earlier) or not watched.types:
-                continue
-            watched.source = node.resolve_topic_name(topic)
-            for old in [each for each in node.subscriptions if each.topic_name == left]:
-                node.create_subscription(
-                    old.msg_type, topic, old.callback, old.qos_profile, callback_group=old.callback_group
-                )
-                node.destroy_subscription(old)
 
     def _connect_mavlink(self) -> None:
         from vio_nav.autopilot.mavlink_connection import Connection

@@ -1,23 +1,37 @@
-"""Notices in the log, throttled, and on /diagnostics beside the status."""
+"""How the node says what is wrong, its own defects included: in the log, throttled, and on /diagnostics."""
 
 import math
 import threading
 import time
-from collections.abc import Mapping
+import traceback
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from vio_nav.core.errors import Notice
+from vio_nav.core.errors import Notice, Notices
 from vio_nav.core.samples import State
 
 LOG_EVERY_S = 10.0
 CURRENT_FOR_S = 2.5
+REMEDY = "This is a defect: please report it."
+
+
+@contextmanager
+def surviving(notices: Notices, output: str) -> Iterator[None]:
+    """Report an exception in one of the outputs, and fly on."""
+    try:
+        yield
+    except Exception:
+        cause = f"The {output} output failed. The estimate is not affected.\n{traceback.format_exc()}"
+        notices.add(f"output:{output}", cause, REMEDY)
 
 
 class Diagnostics:
     def __init__(self, node: Node) -> None:
         self._node = node
+        self.prefix = ""  # of the entries' names, since all aircraft share /diagnostics
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._lock = threading.Lock()
         self._current: dict[str, tuple[float, Notice]] = {}
@@ -56,5 +70,5 @@ class Diagnostics:
 
     def _entry(self, name: str, level: bytes, words: object, values: Mapping[str, object]) -> DiagnosticStatus:
         pairs = [KeyValue(key=key, value=str(value)) for key, value in values.items()]
-        node = self._node.get_name()
+        node = self.prefix + self._node.get_name()
         return DiagnosticStatus(level=level, name=f"{node}: {name}", message=str(words), hardware_id=node, values=pairs)

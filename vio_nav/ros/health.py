@@ -54,7 +54,7 @@ class Health:
     def __init__(self, node: Node, settings: Settings, notices: Notices) -> None:
         self._settings, self._started_at = settings, time.monotonic()
         self.inputs: dict[Role, Watched] = {}
-        self._node, self._notices = node, notices
+        self._node, self._notices, self._lacks_clock = node, notices, False
 
     def watch(self, role: Role, source: str, types: Sequence[str] | None = None) -> Watched:
         """`source` is a topic, or words for a source outside ROS, whose `types` are then empty."""
@@ -131,14 +131,13 @@ class Health:
                     yield topic, others[0], reason.replace("ERROR: ", " ").strip(" ;") + "."
 
     def _check_sim_time(self) -> None:
-        attitude = self.inputs.get(roles.IMU)
+        """A player that ends takes its clock away a moment after its last message, so one check proves nothing."""
+        attitude, lacked_clock, self._lacks_clock = self.inputs.get(roles.IMU), self._lacks_clock, False
         if attitude is None or attitude.is_silent(0.5):
             return
-        has_clock, uses_clock = (
-            self._node.count_publishers("/clock") > 0,
-            self._node.get_parameter("use_sim_time").value,
-        )
-        if uses_clock and not has_clock:
+        has_clock = self._node.count_publishers(self._node.resolve_topic_name("/clock")) > 0
+        uses_clock, self._lacks_clock = self._node.get_parameter("use_sim_time").value, not has_clock
+        if uses_clock and lacked_clock and not has_clock:
             cause = "use_sim_time is set, but nothing publishes /clock."
             self._notices.add("sim_time", cause, "Turn it off, or play the bag with its clock.")
         elif not uses_clock and abs(time.time() - attitude.stamp_s) > 5 * LARGEST_SKEW_S:

@@ -14,11 +14,13 @@ from vio_nav.core.samples import Frame, Inertial
 from vio_nav.core.settings import Settings
 from vio_nav.messages import roles
 from vio_nav.messages.conversion import Converter, stamp_ns
+from vio_nav.messages.frame_rate import Gaps
 from vio_nav.messages.roles import Role
 from vio_nav.ros.health import Health, Watched
+from vio_nav.ros.namespaces import Names
 from vio_nav.ros.polling import Polled
 from vio_nav.ros.runtime import message_class
-from vio_nav.ros.static_mount import StaticMount
+from vio_nav.ros.transforms import Transforms
 from vio_nav.ros.worker import LONGEST_QUEUE_S, MOST_IMAGES, Worker
 
 if TYPE_CHECKING:  # it needs the bag libraries, which the node can do without
@@ -29,19 +31,30 @@ CAMERA_QOS = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCHED_QOS = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 
 
+def likeliest_velocity(topic: str) -> str:
+    """Guess a velocity's type from its topic's name."""
+    plain, with_covariance, odometry = roles.VELOCITY.types
+    name = topic.rpartition("/")[2]
+    if "odom" in name or "/odometry/" in topic:
+        return odometry
+    return with_covariance if "cov" in name or topic.endswith(Settings.velocity_topic[1:]) else plain
+
+
 class Inputs:
     def __init__(
         self,
         node: Node,
         polled: Polled,
         settings: Settings,
+        names: Names,
         converter: Converter,
         worker: Worker,
-        on_sample: Callable[[Inertial], None],
+        on_sample: Callable[[Inertial, int], None],
         health: Health,
         notices: Notices,
         recorder: "Recorder | None",
     ) -> None:
+        """`on_sample` also gets the stamp of the sample's message, in nanoseconds."""
         self._node, self._converter, self._worker, self._recorder = node, converter, worker, recorder
         self._early: deque[tuple[float, Any]] = deque(maxlen=MOST_IMAGES)  # images that came before the calibration
         self._on_sample, self._notices, self._polled = on_sample, notices, polled
@@ -49,37 +62,38 @@ class Inputs:
         self._watched: dict[Role, Watched] = {}
         self._by_type: dict[str, Any] = {}
         self._latched: Any = None
-        self._mount = StaticMount(
-            node, settings, converter, notices, worker.command, recorder.add if recorder else None
+        self._transforms = Transforms(
+            node, names, settings, converter, notices, worker.command, recorder.add if recorder else None
         )
         self._numbers: dict[type, int] = {}
+        self._gaps, self._names = Gaps(), names
+        self._named_by = settings, names.namespace
         from_elsewhere = settings.mavlink_inertial or settings.autopilot == "px4"
         for role in roles.roles_for(settings):
-            if from_elsewhere and role in (roles.IMU, roles.VELOCITY, roles.PRESSURE):
-                continue
-            topic = role.topic(settings)
-            self._watched[role] = health.watch(role, node.resolve_topic_name(topic))
-            if role is roles.IMAGE and topic.endswith(("/ffmpeg", "/foxglove")):
-                continue  # `follow_graph` finds the type
-            if role is roles.IMAGE and topic.endswith("/compressed"):
-                self._subscribe(role, roles.COMPRESSED_IMAGE, topic)
-            elif role is not roles.VELOCITY:
-                self._subscribe(role, role.types[0], topic)
-            if role is roles.IMAGE and not topic.endswith("/compressed"):
-                self._subscribe(role, roles.COMPRESSED_IMAGE, f"{self._watched[role].source}/compressed")
+            if not (from_elsewhere and role in (roles.IMU, roles.VELOCITY, roles.PRESSURE)):
+                topic = names.topic(role, settings)
+                self._watched[role] = health.watch(role, node.resolve_topic_name(topic))
+                self._listen(role, topic)
 
-    def follow_graph(self) -> None:
-        """Call a few times a second. A topic takes one type only, so some subscriptions wait for their publisher."""
+    def follow_graph(self, settings: Settings) -> None:
+        """Call a few times a second, with the settings as the autopilot's links have them now.
+
+        A topic takes one type only, so a subscription of the wrong type gives way when the publisher shows.
+        """
+        self._names.follow_graph()
+        self._transforms.follow()
+        if (named_by := (settings, self._names.namespace)) != self._named_by:
+            self._named_by = named_by
+            self._move(settings)
         for role in (roles.VELOCITY, roles.IMAGE):
             watched = self._watched.get(role)
             if watched is None or not watched.is_silent(0.5):
                 continue
-            for publisher in self._node.get_publishers_info_by_topic(watched.source):
-                current = self._by_type.get(publisher.topic_type)
-                if publisher.topic_type in role.types and (current is None or current.topic_name != watched.source):
-                    self._unsubscribe(*role.types)
-                    self._subscribe(role, publisher.topic_type, watched.source)
-                    break
+            offered = {each.topic_type for each in self._node.get_publishers_info_by_topic(watched.source)}
+            usable = [kind for kind in role.types if kind in offered]
+            if usable and not any(self._reads(kind, watched.source) for kind in usable):
+                self._unsubscribe(*role.types)
+                self._subscribe(role, usable[0], watched.source)
         self._look_for_video()
         if self._converter.camera is None and self._latched is None:
             topic = self._watched[roles.CAMERA_INFO].source
@@ -98,6 +112,29 @@ class Inputs:
         elif roles.COMPRESSED_IMAGE not in self._by_type:
             self._subscribe(roles.IMAGE, roles.COMPRESSED_IMAGE, f"{image.source}/compressed")
 
+    def _listen(self, role: Role, topic: str) -> None:
+        """Subscribe before any publisher shows, so that its first messages are not lost. Video has to wait for one."""
+        if role is not roles.IMAGE:
+            self._subscribe(role, likeliest_velocity(topic) if role is roles.VELOCITY else role.types[0], topic)
+        elif topic.endswith("/compressed"):
+            self._subscribe(role, roles.COMPRESSED_IMAGE, topic)
+        elif not topic.endswith(("/ffmpeg", "/foxglove")):
+            self._subscribe(role, roles.RAW_IMAGE, topic)
+            self._subscribe(role, roles.COMPRESSED_IMAGE, f"{self._watched[role].source}/compressed")
+
+    def _move(self, settings: Settings) -> None:
+        """Follow the camera or the bridge to the root."""
+        for role, watched in self._watched.items():
+            topic = self._names.topic(role, settings)
+            if (source := self._node.resolve_topic_name(topic)) != watched.source:
+                watched.source = source
+                watched.wait_afresh()
+                self._unsubscribe(*role.types)
+                self._listen(role, topic)
+
+    def _reads(self, type_name: str, topic: str) -> bool:
+        return type_name in self._by_type and self._by_type[type_name].topic_name == topic
+
     def _look_for_video(self) -> None:
         image = self._watched[roles.IMAGE]
         for kind in (roles.FFMPEG_PACKET, roles.FOXGLOVE_VIDEO) if image.count == 0 else ():
@@ -106,12 +143,13 @@ class Inputs:
                 self._subscribe(roles.IMAGE, kind, topic)
 
     def _receive_image(self, topic: str, message: Any, info: Mapping[str, int] | None = None) -> None:
-        """DDS numbers each publisher's messages, so a gap tells how many images it lost."""
-        info, kind = info or {}, type(message)
-        number = info.get("publication_sequence_number") or 0
+        """Count the images that were lost before this one: by DDS's numbers, or where it gives none by the stamps."""
+        number, kind = (info or {}).get("publication_sequence_number") or 0, type(message)
         missed, self._numbers[kind] = number - self._numbers.get(kind, number) - 1, number
+        if not number:
+            missed = self._gaps.missed_before(stamp_ns(message) / 1e9)
         if missed > 0 and self._node.count_publishers(topic) == 1:
-            self._worker.count_lost(missed)
+            self._worker.count_lost(missed, is_in_dds=bool(number))
         self._receive(roles.IMAGE, message)
 
     def _raw_is_arriving(self, image: Watched) -> bool:
@@ -148,10 +186,10 @@ class Inputs:
         if kind == "CompressedImage" and self._raw_is_arriving(watched):
             return
         is_held_back = self.mend(role, message)
-        watched.arrived(stamp_ns(message) / 1e9, kind)
+        watched.arrived((stamp := stamp_ns(message)) / 1e9, kind)
         if is_held_back:
             return
-        self._mount.hear(role, message)
+        self._transforms.hear(role, message)
         if role is roles.IMAGE:
             self._early.append((self._polled.arrival, message))
             self._hand_over_images()
@@ -165,7 +203,7 @@ class Inputs:
             return
         for sample in samples:
             if not isinstance(sample, Frame):
-                self._on_sample(sample)
+                self._on_sample(sample, stamp)
         if self._early:
             self._hand_over_images()
 

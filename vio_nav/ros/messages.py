@@ -1,19 +1,27 @@
-"""Estimates as ROS messages."""
+"""ROS messages from estimates, and pixels from ROS's images."""
 
 import array
+import io
+import struct
+from contextlib import redirect_stderr, suppress
+from typing import Any
 
 import cv2
 import numpy as np
 from geometry_msgs.msg import Pose, PoseStamped, TransformStamped
 from nav_msgs.msg import Odometry
-from sensor_msgs.msg import Image, NavSatFix, NavSatStatus
+from sensor_msgs.msg import Image, NavSatFix, NavSatStatus, PointCloud2, PointField
 from std_msgs.msg import Header
 
 from vio_nav.core import rotations
 from vio_nav.core.samples import Estimate, Frame
+from vio_nav.estimation.method import Mount
+from vio_nav.estimation.state import EYE
+from vio_nav.messages import images
 from vio_nav.vision.tracker import Tracks
 
 FEATURE_BGR, INLIER_BGR, LEFT_OUT_BGR = (0, 160, 255), (0, 230, 0), (255, 0, 255)
+CAMERA_FRAME = "camera_optical"  # for images that name none
 
 
 def header(of: Estimate | Frame, frame_id: str) -> Header:
@@ -37,6 +45,34 @@ def odometry(estimate: Estimate, odom_frame: str, body_frame: str) -> Odometry:
     message.pose.covariance = estimate.pose_covariance(np.eye(3)).ravel()
     message.twist.covariance = estimate.twist_covariance(estimate.R_wb.T).ravel()
     return message
+
+
+def packed_odometry(estimate: Estimate, odom_frame: str, body_frame: str) -> bytes:
+    """Return `odometry` as it goes over the wire, in CDR. Building rclpy's message costs several times as much."""
+    head, R = struct.pack("<iI", *divmod(estimate.stamp_ns, 10**9)), estimate.R_wb
+    for name in (odom_frame.encode(), body_frame.encode()):
+        head += bytes(-len(head) % 4) + struct.pack("<I", len(name) + 1) + name + b"\0"
+    pose = estimate.position, rotations.xyzw_from_matrix(R), estimate.pose_covariance(EYE).ravel()
+    twist = estimate.velocity @ R, estimate.angular_velocity @ R, estimate.twist_covariance(R.T).ravel()
+    return b"\0\1\0\0" + head + bytes(-len(head) % 8) + np.concatenate([*pose, *twist], dtype="<f8").tobytes()
+
+
+def landmarks(estimate: Estimate, points: np.ndarray, odom_frame: str) -> PointCloud2:
+    """Build a cloud of (n, 3) points in odom."""
+    fields = [PointField(name=name, offset=4 * k, datatype=PointField.FLOAT32, count=1) for k, name in enumerate("xyz")]
+    cloud = PointCloud2(header=header(estimate, odom_frame), height=1, width=len(points), fields=fields, is_dense=True)
+    cloud.point_step, cloud.row_step = 12, 12 * len(points)
+    cloud.data = array.array("B", points.astype("<f4").tobytes())
+    return cloud
+
+
+def camera_transform(mount: Mount, body_frame: str, camera_frame: str) -> TransformStamped:
+    """Place the camera's optical frame in the body."""
+    stamped = TransformStamped(header=Header(frame_id=body_frame), child_frame_id=camera_frame)
+    p, q = stamped.transform.translation, stamped.transform.rotation
+    p.x, p.y, p.z = map(float, mount.position)
+    q.x, q.y, q.z, q.w = rotations.xyzw_from_matrix(mount.R_bc)
+    return stamped
 
 
 def transform(estimate: Estimate, odom_frame: str, body_frame: str) -> TransformStamped:
@@ -67,7 +103,7 @@ def fix(estimate: Estimate, body_frame: str) -> NavSatFix:
     return found
 
 
-def debug_image(frame: Frame, tracks: Tracks, state: str) -> Image:
+def debug_image(frame: Frame, tracks: Tracks, state: str, camera_frame: str = CAMERA_FRAME) -> Image:
     """ORB features in orange; inlying tracks in green, each with its motion since the last keyframe; and a
     magenta cross on each point that was left out because it moves over the ground.
     """
@@ -83,8 +119,31 @@ def debug_image(frame: Frame, tracks: Tracks, state: str) -> Image:
     words = f"{state}, {tracks.inliers} inliers" + f", {len(tracks.left_out)} moving" * bool(len(tracks.left_out))
     cv2.putText(canvas, words, (8, 22), cv2.FONT_HERSHEY_SIMPLEX, 0.6, INLIER_BGR, 2)
     height, width, _ = canvas.shape
-    head, data = header(frame, "camera_optical"), array.array("B", canvas.tobytes())
+    head, data = header(frame, camera_frame), array.array("B", canvas.tobytes())
     return Image(header=head, height=height, width=width, encoding="bgr8", step=3 * width, data=data)
+
+
+def choose_unpacker() -> images.Unpacker:
+    """Return cv_bridge's unpacker if it works, else NumPy's. Some builds fail under NumPy 2, or ignore the row step."""
+    probe = Image(height=2, width=2, encoding="mono16", is_bigendian=1, step=6, data=bytes(range(12)))
+    try:
+        with redirect_stderr(io.StringIO()):
+            from cv_bridge import CvBridge
+
+            bridge = CvBridge()
+            if not np.array_equal(bridge.imgmsg_to_cv2(probe), images.unpack(probe)):
+                return images.unpack
+    except Exception:
+        return images.unpack
+
+    def unpack(message: Any) -> np.ndarray:
+        with suppress(Exception):  # an encoding that it lacks, or a corrupt image, which NumPy's path will name
+            pixels = bridge.imgmsg_to_cv2(message)
+            if pixels.size == message.height * message.width * images.layout_of(message.encoding).channels:
+                return np.ascontiguousarray(pixels)
+        return images.unpack(message)
+
+    return unpack
 
 
 def _stamped(head: Header, of: Estimate | Frame, frame_id: str) -> Header:

@@ -2,6 +2,7 @@
 
 import gc
 import math
+import sys
 import threading
 import time
 from contextlib import ExitStack
@@ -23,14 +24,15 @@ from vio_nav.messages.calibration import with_calibration_file
 from vio_nav.messages.conversion import Converter, fix_of
 from vio_nav.recording.commands import Command
 from vio_nav.ros.autopilots import Autopilots
-from vio_nav.ros.bridge import choose_unpacker
-from vio_nav.ros.defects import surviving
-from vio_nav.ros.diagnostics import Diagnostics
+from vio_nav.ros.diagnostics import Diagnostics, surviving
 from vio_nav.ros.health import Health
 from vio_nav.ros.inputs import Inputs
+from vio_nav.ros.messages import choose_unpacker
+from vio_nav.ros.namespaces import Names
 from vio_nav.ros.outputs import Outputs
 from vio_nav.ros.parameters import declare_settings
 from vio_nav.ros.polling import Polled
+from vio_nav.ros.poses import ImuPoses
 from vio_nav.ros.runtime import clock_ns_of, warn_of_logout
 from vio_nav.ros.worker import Worker
 from vio_nav.synchronisation.alignment import LATEST_FRAME_S
@@ -41,45 +43,53 @@ if TYPE_CHECKING:
 GRAPH_INTERVAL_S, REPORT_INTERVAL_S = 0.1, 1.0
 FRAME_WAITS_POLL_S, FEED_POLL_S, PRESSED_POLL_S = 0.004, 0.02, 0.02  # the last is added to either
 PUBLISH_STALL_S = 1.5
+IMU_TYPES = ("sensor_msgs/msg/Imu", "px4_msgs/msg/SensorCombined", "px4_msgs/msg/VehicleAttitude")
+QUICK_SWITCH_S = 0.0005  # between Python's threads: its usual 5 ms, a few times over, would be an IMU sample's latency
 
 
-def spin(config: Path | None, stop: threading.Event, logs_progress: bool = False) -> None:
+def spin(config: Path | None, stop: threading.Event, logs_progress: bool = False, is_isolated: bool = False) -> None:
     with ExitStack() as cleanup:
         node = Node(NODE_NAME, automatically_declare_parameters_from_overrides=True)
         cleanup.callback(node.destroy_node)
-        polled = Polled()
-        wiring = Wiring(node, polled, config, cleanup)
+        wiring = Wiring(node, config, is_isolated, cleanup)
         if logs_progress:
             node.create_timer(REPORT_INTERVAL_S, wiring.log_progress, clock=Clock(clock_type=ClockType.STEADY_TIME))
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         gc.freeze()  # a search of all that start-up has made would stop every thread for several frames
         while not stop.is_set():
-            polled.spin_once(node, executor, wiring.poll_s)
+            wiring.polled.spin_once(node, executor, wiring.poll_s)
             wiring.follow()
 
 
 class Wiring:
-    def __init__(self, node: Node, polled: Polled, config: Path | None, cleanup: ExitStack) -> None:
+    def __init__(self, node: Node, config: Path | None, is_isolated: bool, cleanup: ExitStack) -> None:
         self._diagnostics, self._logger = Diagnostics(node), node.get_logger()
         self._notices = notices = Notices(self._diagnostics.notice)
         settings, camera = with_calibration_file(declare_settings(node, config), notices)
+        self.polled = polled = Polled(node, notices)
+        self._names = names = Names(node, settings, is_isolated, notices)
         self._estimator = Estimator(settings, notices)
-        self._recorder = recorder = _recorder(node, settings, notices, cleanup)
+        self._recorder = recorder = _recorder(node, names.with_body_frame(settings), notices, cleanup)
         self._health = Health(node, settings, notices)
         warn_of_logout(notices, get_rmw_implementation_identifier())
-        self._outputs = Outputs(node, settings, recorder.add if recorder else None)
+        self._outputs = Outputs(node, settings, names, recorder.add if recorder else None)
+        self._imu_poses: ImuPoses | None = None
+        if settings.output_rate_hz:
+            self._imu_poses = ImuPoses(settings.output_rate_hz, self._outputs.publish_imu_pose, notices)
+            polled.urgent = IMU_TYPES
+            sys.setswitchinterval(QUICK_SWITCH_S)
         self._latest: Estimate | None = None
         self._latency_s = self._arrival = 0.0  # of the latest estimate's image
         self._feed, self._followed_at, self._predicted_t = None, 0.0, -math.inf
         converter = Converter(settings, notices, camera, choose_unpacker())
         self._worker = Worker(self._estimator, converter, self._publish)
-        self._worker.on_estimate, self._worker.on_prediction = self._tell_feed, self._publish_prediction
+        self._worker.on_estimate, self._worker.on_prediction = self._take_estimate, self._publish_prediction
         cleanup.callback(self._worker.close)
-        self._polled, polled.around_batch = polled, self._worker.batch
+        polled.around_batch = self._worker.batch
         self._polls_inertial = not settings.mavlink_inertial
         self._autopilots = autopilots = Autopilots(
-            node, polled, settings, self._add_from_autopilot, self._health, notices
+            node, polled, settings, self._add_from_autopilot, self._health, notices, is_isolated
         )
         if recorder:
             self._worker.on_command, autopilots.listener = recorder.add_command, recorder.add_exchange
@@ -87,9 +97,10 @@ class Wiring:
             node,
             polled,
             autopilots.settings,
+            names,
             converter,
             self._worker,
-            lambda sample: self._add_sample(sample, polled.arrival),
+            lambda sample, stamp_ns: self._add_sample(sample, polled.arrival, stamp_ns),
             self._health,
             notices,
             recorder,
@@ -127,13 +138,13 @@ class Wiring:
     def follow(self) -> None:
         """Call after each poll. A timer would wake the executor."""
         self._worker.serve_overdue()
-        self._polled.thins = is_pressed = self._worker.is_pressed
+        self.polled.thins = is_pressed = self._worker.is_pressed
         self._autopilots.economise(is_pressed)
         if self._recorder:
             self._recorder.economise(is_pressed)
         if time.monotonic() - self._followed_at > GRAPH_INTERVAL_S:
             self._followed_at = time.monotonic()
-            self._inputs.follow_graph()
+            self._inputs.follow_graph(self._autopilots.settings)
         if self._recorder and self._feed and (latest := self._latest):
             self._recorder.follow_feed(latest.t + time.monotonic() - self._arrival, self._feed.reason)
 
@@ -142,7 +153,9 @@ class Wiring:
             self._recorder.add_sample(sample)
         self._add_sample(sample, arrival)
 
-    def _add_sample(self, sample: Inertial, arrival: float) -> None:
+    def _add_sample(self, sample: Inertial, arrival: float, stamp_ns: int = 0) -> None:
+        if self._imu_poses:
+            self._imu_poses.add_sample(sample, stamp_ns)
         self._worker.add_sample(sample)
         if self._feed:
             self._feed.add(sample, arrival)
@@ -160,14 +173,22 @@ class Wiring:
 
     def _publish_prediction(self, estimate: Estimate, stalled_s: float) -> None:
         """The feed cannot wait. The topics keep to the frames' stamps until it is plain that none is coming."""
-        self._tell_feed(estimate)
+        self._hand_on(estimate)
         if stalled_s > PUBLISH_STALL_S:
             self._latest, self._arrival, self._predicted_t = estimate, time.monotonic(), estimate.t
             self._outputs.publish_pose(estimate)
             self._outputs.publish_status(estimate, self._status)
 
-    def _tell_feed(self, estimate: Estimate) -> None:
-        """The feed does not depend on ROS's publishers, nor they on it."""
+    def _take_estimate(self, estimate: Estimate) -> None:
+        """Take each of the estimator's own, on its thread."""
+        self._hand_on(estimate)
+        with surviving(self._notices, "landmarks"):
+            self._outputs.publish_landmarks(estimate, self._estimator.landmarks)
+
+    def _hand_on(self, estimate: Estimate) -> None:
+        """Give an estimate to those that carry it on. The feed does not depend on ROS's publishers, nor they on it."""
+        if self._imu_poses:
+            self._imu_poses.add_own(estimate)
         if self._feed:
             with surviving(self._notices, "feed"):
                 self._feed.update(estimate, time.monotonic())
@@ -209,6 +230,7 @@ class Wiring:
         }
 
     def _report(self) -> None:
+        self._diagnostics.prefix = f"{self._names.namespace}/".lstrip("/")
         self._health.check()
         if self._recorder:
             self._recorder.check()

@@ -1,4 +1,4 @@
-"""Publishes a bag's messages as they were recorded, with /clock."""
+"""Publishes a bag's messages as they were recorded, with /clock. A player in a namespace moves the topics there."""
 
 import re
 import threading
@@ -14,11 +14,13 @@ from rclpy.qos import DurabilityPolicy, QoSProfile
 from rosgraph_msgs.msg import Clock
 
 from vio_nav.core.errors import InputError, Notices
+from vio_nav.messages import roles
 from vio_nav.messages.typestore import STORE, as_written
 from vio_nav.recording.bag import Bag
 from vio_nav.recording.bag_writer import offered_qos
 from vio_nav.recording.container import Record
 from vio_nav.recording.node_recording import SETTINGS
+from vio_nav.ros.namespaces import within
 from vio_nav.ros.runtime import message_class
 
 CLOCK_INTERVAL_S = 0.02
@@ -43,7 +45,8 @@ class Player:
                 qos = QoSProfile(depth=20 if "Image" in type_name else 1000)
                 qos = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL) if latched else qos
                 with suppress(InvalidTopicNameException):
-                    self._publishers[topic] = self._node.create_publisher(kind, topic, qos)
+                    moved = within(self._node.get_namespace(), topic)
+                    self._publishers[topic] = self._node.create_publisher(kind, moved, qos)
         if left_out := sorted(bag.types.keys() - self._publishers.keys()):
             notices.add("left_out", f"Not played, being outputs, commands or of unknown type: {', '.join(left_out)}.")
         if not self._publishers:
@@ -53,16 +56,31 @@ class Player:
     def message_count(self) -> int:
         return sum(self._bag.counts[topic] for topic in self._publishers)
 
+    def wait_for_node(self, stop: threading.Event) -> None:
+        """Wait until a node in this namespace has started, however long a busy computer takes."""
+        service = self._node.resolve_service_name("vio/reset")  # which it makes after its subscriptions
+        while service not in dict(self._node.get_service_names_and_types()) and not stop.wait(0.05):
+            pass
+
     def wait_for_subscribers(self, stop: threading.Event) -> None:
-        """Until their number has settled, so that the first messages are not lost to discovery."""
+        """Wait until their number has settled, so that the first messages are not lost to discovery."""
         started = changed = time.monotonic()
         count = 0
         while not stop.wait(0.05):
             now, matched = time.monotonic(), sum(each.get_subscription_count() for each in self._publishers.values())
             if matched != count:
                 count, changed = matched, now
-            if now - changed > SETTLED_S and (count or now - started > LONGEST_WAIT_S):
+            if now - changed > SETTLED_S and ((count and not self._is_mistyped()) or now - started > LONGEST_WAIT_S):
                 return
+
+    def _is_mistyped(self) -> bool:
+        """Tell whether a velocity's reader has another type. The node changes its own once it has seen ours."""
+        return any(
+            reader.topic_type != self._bag.types[topic]
+            for topic, publisher in self._publishers.items()
+            if self._bag.types[topic] in roles.VELOCITY.types
+            for reader in self._node.get_subscriptions_info_by_topic(publisher.topic_name)
+        )
 
     def play(self, rate: float, stop: threading.Event, on_record: Callable[[Record], object]) -> None:
         """`on_record` is called just before each record is published."""

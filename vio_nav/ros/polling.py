@@ -1,13 +1,14 @@
 """Subscriptions that are read in batches, past rclpy's executor, which costs a millisecond each time that it wakes.
 
 rclpy has no public way to wait for a message or to take one. This is the one place that uses its private handles, and
-where those do not answer as expected, the executor serves these subscriptions like any others.
+where those are absent, the executor serves these subscriptions like any others.
 """
 
 import math
 import struct
 import time
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from operator import itemgetter
@@ -17,9 +18,12 @@ from rclpy.callback_groups import CallbackGroup
 from rclpy.executors import Executor
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
+from std_msgs.msg import Empty
 
+from vio_nav.core.errors import Notices
 from vio_nav.messages import roles
 from vio_nav.messages.frame_rate import STAMP_END
+from vio_nav.ros.diagnostics import REMEDY
 
 SPIN_EVERY_S = 0.5  # for what only the executor can wait on
 CLOCK = "rosgraph_msgs/msg/Clock"
@@ -27,7 +31,35 @@ SMOOTH = {*roles.VELOCITY.types, *roles.PRESSURE.types, *roles.MAGNETOMETER.type
 THINNED_S = 0.04
 LONGEST_WAIT_S = 5.0  # in DDS: a longer one is a step of the computer's clock
 
-Taken = tuple[int, int, Callable[..., None], tuple[Any, ...]]  # its order, its arrival, its callback and the arguments
+KINDS = ("subscription", "timer", "client", "service")
+
+Taken = tuple[int, Callable[..., None], tuple[Any, ...]]  # its arrival, its callback and the arguments
+
+
+class Arrivals:
+    """When messages came, by this computer's clock. Fast DDS says so. Cyclone DDS gives the time of taking, or none."""
+
+    def __init__(self) -> None:
+        self._is_told = False  # some message has had a time of arrival from before it was taken
+        self._emptied_ns = self._began_ns = 0
+
+    def begin(self, now_ns: int) -> None:
+        """Call before each round of taking."""
+        self._emptied_ns, self._began_ns = self._began_ns, now_ns
+
+    def of(self, infos: list[Mapping[str, int]]) -> list[int]:
+        """Return the arrivals of what one subscription has taken, from DDS's information about each message.
+
+        Failing those, the times of sending serve. The sender's clock may be another, so they are shifted by the least
+        that puts them between the last round and this one.
+        """
+        received = [info.get("received_timestamp") or 0 for info in infos]
+        self._is_told = self._is_told or any(0 < each < self._began_ns for each in received)
+        if self._is_told or not infos:
+            return received
+        sent = [info.get("source_timestamp") or self._began_ns for info in infos]
+        shift_ns = min(max(self._emptied_ns - sent[0], 0), self._began_ns - sent[-1])
+        return [each + shift_ns for each in sent]
 
 
 class Polled(CallbackGroup):
@@ -36,16 +68,19 @@ class Polled(CallbackGroup):
     An image ends the wait, and its callback also gets DDS's information about it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, node: Node, notices: Notices) -> None:
         super().__init__()
-        self.is_polling = True
+        self.is_polling, self._notices = _can_be_polled(node), notices
+        if not self.is_polling:
+            node.get_logger().info("This rclpy cannot be polled, so each message costs more time.")
+        self.urgent: Collection[str] = ()  # the types whose messages end the wait too
         self.thins = False  # set it to leave out, before they are deserialised, the messages that add little
         self._lens = b""
         self.around_batch: Callable[[], AbstractContextManager[None]] = nullcontext
         self._wait_set: Any = None
         self._sizes: tuple[int, ...] = ()
         self._spun_at = 0.0
-        self._arrival_ns = 0
+        self._arrival_ns, self._arrivals = 0, Arrivals()
 
     @property
     def arrival(self) -> float:
@@ -75,13 +110,13 @@ class Polled(CallbackGroup):
             return
         try:
             needs_executor, batch = self._wait(node, timeout_s), self._taken(node)
-        except (AttributeError, KeyError, TypeError):
+        except Exception:  # the executor can still fly the aircraft
             self.is_polling = False
-            node.get_logger().info("This rclpy cannot be polled, so each message costs more time.")
+            cause = f"Polling failed, so each message costs more time from now on.\n{traceback.format_exc()}"
+            self._notices.add("polling", cause, REMEDY)
             return
         with self.around_batch():
-            for _, received_ns, callback, arguments in batch:
-                self._arrival_ns = received_ns  # zero from a DDS that does not say: the sender's clock may be another
+            for self._arrival_ns, callback, arguments in batch:
                 callback(*arguments)
         self._arrival_ns = 0
         if needs_executor or time.monotonic() - self._spun_at > SPIN_EVERY_S:
@@ -91,9 +126,10 @@ class Polled(CallbackGroup):
     def _wait(self, node: Node, timeout_s: float) -> bool:
         """Returns whether the executor has something to do."""
         others = [each.handle for each in node.subscriptions if each.callback_group is not self]
-        images = [each.handle for each in node.subscriptions if each.callback_group is self and _is_image(each)]
+        polled = (each for each in node.subscriptions if each.callback_group is self)
+        urgent = [each.handle for each in polled if _is_image(each) or type_name(each.msg_type) in self.urgent]
         kinds: dict[str, Any] = {"timer": node.timers, "client": node.clients, "service": node.services}
-        handles = {"subscription": others + images} | {kind: [e.handle for e in each] for kind, each in kinds.items()}
+        handles = {"subscription": others + urgent} | {kind: [e.handle for e in each] for kind, each in kinds.items()}
         if (sizes := tuple(map(len, handles.values()))) != self._sizes:
             self._wait_set = rclpy_implementation.WaitSet(sizes[0], 0, *sizes[1:], 0, node.context.handle)
             self._sizes = sizes
@@ -104,23 +140,22 @@ class Polled(CallbackGroup):
             for handle in some:
                 add(handle)
         wait_set.wait(round(1e9 * timeout_s))
-        ready = set(wait_set.get_ready_entities("subscription")) - {handle.pointer for handle in images}
+        ready = set(wait_set.get_ready_entities("subscription")) - {handle.pointer for handle in urgent}
         return bool(ready) or any(wait_set.get_ready_entities(kind) for kind in kinds)
 
     def _taken(self, node: Node) -> list[Taken]:
         """In the order of arrival, so that after a stall no input seems to lag the others."""
         batch: list[Taken] = []
+        self._arrivals.begin(time.time_ns())
         for subscription in node.subscriptions:
             if subscription.callback_group is self:
                 quick, is_image = _quick_deserialiser(subscription.msg_type), _is_image(subscription)
-                taken = _take(subscription, quick is not None)
-                for message, info in self._fewer(subscription, taken) if self.thins and quick and taken else taken:
+                if not (taken := _take(subscription, quick is not None)):
+                    continue
+                taken = self._fewer(subscription, taken) if self.thins and quick else taken
+                for (message, info), at_ns in zip(taken, self._arrivals.of([each[1] for each in taken]), strict=True):
                     if (message := quick(message) if quick else message) is not None:
-                        received_ns = info["received_timestamp"] or 0
-                        arguments = (message, info) if is_image else (message,)
-                        batch.append(
-                            (received_ns or info["source_timestamp"], received_ns, subscription.callback, arguments)
-                        )
+                        batch.append((at_ns, subscription.callback, (message, info) if is_image else (message,)))
         batch.sort(key=itemgetter(0))
         return batch
 
@@ -129,6 +164,25 @@ class Polled(CallbackGroup):
             lens, self._lens = self._lens, taken[-1][0][STAMP_END:]
             return [] if lens == self._lens else taken
         return thinned(taken) if name in SMOOTH else taken
+
+
+def _can_be_polled(node: Node) -> bool:
+    """Try each of rclpy's private calls once, so that any later exception is known for a defect of ours."""
+    probe = node.create_subscription(Empty, "~/_probe", lambda message: None, 1)
+    try:
+        wait_set = rclpy_implementation.WaitSet(1, 0, 0, 0, 0, 0, node.context.handle)
+        wait_set.clear_entities()
+        wait_set.add_subscription(probe.handle)
+        wait_set.wait(0)
+        with probe.handle:
+            probe.handle.take_message(Empty, True)
+        for kind in KINDS:
+            wait_set.get_ready_entities(kind)
+        return hasattr(probe.handle, "pointer") and all(hasattr(wait_set, f"add_{kind}") for kind in KINDS)
+    except (AttributeError, TypeError):
+        return False
+    finally:
+        node.destroy_subscription(probe)
 
 
 @cache

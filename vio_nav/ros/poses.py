@@ -1,18 +1,110 @@
-"""One pose for each frame, in order, whichever thread has it first: the estimator's own, or an extrapolated one."""
+"""The poses that go out: one for each frame, whichever thread has it first, and one for each of the IMU's samples.
+
+Where the estimator has none yet, its last estimate is carried on. It still works through every frame, so its own
+estimates are the same with this and without.
+"""
 
 import math
 import threading
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
 
 from vio_nav.core.errors import Notices
-from vio_nav.core.samples import Estimate
-from vio_nav.ros.defects import surviving
-from vio_nav.ros.extrapolation import Extrapolator
-from vio_nav.synchronisation.alignment import MOST_WAITING_FRAMES
+from vio_nav.core.geodesy import moved_nearby
+from vio_nav.core.samples import Attitude, Estimate, Inertial, Located, RawImu, State, Velocity
+from vio_nav.estimation.predictor import Carrier, longest_correction_m
+from vio_nav.messages.frame_rate import RateLimit
+from vio_nav.ros.diagnostics import surviving
+from vio_nav.synchronisation.alignment import CLOCK_JUMP_S, MOST_WAITING_FRAMES
+from vio_nav.synchronisation.history import LONGEST_IMU_GAP_S, History
+
+LONGEST_S = 3.0  # from the last estimate
+LONGEST_INTERVAL_S = 0.5  # between poses: a photo is worth its wait
+TRACKED_S = 0.5  # from the last estimate: beyond it the pose is dead reckoning, and says so
+EARLY_SHARE = 0.375  # of a period, by which a pose may be early. With a half, every second sample would be a tie
+FORGET_EVERY = 500  # samples
+
+
+class Extrapolator:
+    """One stream of poses in order and without a jump. Apart from `add_sample`, calls must not overlap."""
+
+    def __init__(self) -> None:
+        self.count = 0  # of the poses that went out and are not the estimator's own
+        self._history, self._added = History(), 0
+        self._lock = threading.Lock()  # of the history
+        self._carrier: Carrier | None = None  # of the estimator's last
+        self._last: Estimate | None = None  # that went out
+        self._is_off = False  # that one is not the estimator's own
+        self._is_ahead = False  # and the estimator has yet to pass its stamp
+        self._stamps: dict[type, float] = {}
+
+    def add_sample(self, sample: Inertial) -> None:
+        if isinstance(sample, RawImu | Attitude | Velocity):
+            with self._lock:
+                if sample.t < self._stamps.get(type(sample), -math.inf) - CLOCK_JUMP_S:
+                    self._history.forget_stream(type(sample))
+                self._stamps[type(sample)], self._added = sample.t, self._added + 1
+                self._history.add(sample)
+                if self._added % FORGET_EVERY == 0:
+                    self._history.forget_before(sample.t - 2 * LONGEST_S)
+
+    def rebase(self, estimate: Estimate) -> None:
+        """Carry this estimate on from now."""
+        self._carrier = Carrier(estimate, estimate.clock_shift_s)
+
+    def own(self, estimate: Estimate) -> Estimate | None:
+        """Return what to publish for one of the estimator's. None if its frame, or a later one, has had a pose."""
+        self.rebase(estimate)
+        if self._is_ahead and self._last and 0 <= self._last.t - estimate.t < LONGEST_S:
+            return None
+        self._is_ahead = False
+        return self._going_out(estimate, is_own=True)
+
+    def extrapolated(self, stamp_ns: int) -> Estimate | None:
+        """Return the pose of a frame that the estimator has not reached, if it is soon enough after the last."""
+        is_soon = self._last and 0 < stamp_ns / 1e9 - self._last.t < LONGEST_INTERVAL_S
+        return self.carried(stamp_ns) if is_soon else None
+
+    def carried(self, stamp_ns: int) -> Estimate | None:
+        """Return the last estimate, carried to this stamp. None if that is too old."""
+        if not ((carrier := self._carrier) and 0 <= stamp_ns / 1e9 - carrier.base.t < LONGEST_S):
+            return None
+        with self._lock:
+            base, estimate = carrier.base, carrier.carried(self._history, stamp_ns)
+        if not math.isfinite(sum(estimate.position.tolist() + estimate.R_wb.ravel().tolist())):
+            return None
+        estimate.recognition, estimate.solver_iterations, estimate.processing_s = None, 0, 0.0
+        if base.state is State.STARTING or (base.state is State.TRACKING and estimate.t - base.t > TRACKED_S):
+            estimate.state = State.DEAD_RECKONING
+        if base.located and base.place:
+            (point, covariance, is_aided), travel = base.located, estimate.position - base.position
+            growth = estimate.position_covariance - base.position_covariance
+            estimate.located = Located(point + travel, covariance + growth, is_aided)
+            estimate.place = moved_nearby(base.place, travel)
+        self._is_ahead = True
+        return self._going_out(estimate, is_own=False)
+
+    def _going_out(self, estimate: Estimate, is_own: bool) -> Estimate:
+        """Let a correction that the estimator has made meanwhile into `odom`, no faster than any other."""
+        last = self._last
+        if self._is_off and last and last.resets == estimate.resets and 0 < (dt := estimate.t - last.t) < LONGEST_S:
+            step = estimate.position - last.position - (last.velocity + estimate.velocity) * dt / 2
+            longest = longest_correction_m(dt, dt * math.hypot(*estimate.velocity.tolist()))
+            if (length := math.hypot(*step.tolist())) > longest:
+                lag, is_own = step * (1 - longest / length), False
+                covariance = estimate.position_covariance + np.diag(lag**2)
+                estimate = replace(estimate, position=estimate.position - lag, position_covariance=covariance)
+        self._last, self._is_off = estimate, not is_own
+        self.count += not is_own
+        return estimate
 
 
 class Poses:
+    """One pose for each frame, in order: the estimator's own, or an extrapolated one."""
+
     def __init__(self, publish: Callable[[Estimate, float], None], notices: Notices) -> None:
         self.extrapolator = Extrapolator()
         self.lock = threading.Lock()  # held by whoever publishes
@@ -34,7 +126,7 @@ class Poses:
                 self._owed.pop()
 
     def extrapolate(self) -> bool:
-        """For the oldest frame that has had no pose. While that cannot be done, the later ones wait for it."""
+        """Publish a pose for the oldest frame that has had none. While that cannot be done, the later ones wait."""
         with self.lock, surviving(self._notices, "pose"):
             if self._owed and (estimate := self.extrapolator.extrapolated(self._owed[0][0])):
                 self._publish(estimate, self._owed.popleft()[1])
@@ -47,3 +139,30 @@ class Poses:
                 self._owed.popleft()
             if pose := self.extrapolator.own(estimate):
                 self._publish(pose, arrival)
+
+
+class ImuPoses:
+    """A pose for each of the IMU's samples, or without those for each attitude, with its stamp and up to a rate."""
+
+    def __init__(self, rate_hz: float, publish: Callable[[Estimate], None], notices: Notices) -> None:
+        self._rate_hz, self._publish, self._notices = rate_hz, publish, notices
+        self._extrapolator, self._limit, self._lock = Extrapolator(), RateLimit(EARLY_SHARE), threading.Lock()
+        self._raw_t = -math.inf
+
+    def add_own(self, estimate: Estimate) -> None:
+        """Take one of the estimator's, however late. It is moved to the IMU's clock, and needs no place on Earth."""
+        stamp_ns = estimate.stamp_ns + round(1e9 * estimate.clock_shift_s)
+        self._extrapolator.rebase(replace(estimate, stamp_ns=stamp_ns, clock_shift_s=0.0, located=None))
+
+    def add_sample(self, sample: Inertial, stamp_ns: int = 0) -> None:
+        """Publish on the caller's thread. `stamp_ns` is the message's own stamp, which a float cannot hold exactly."""
+        self._extrapolator.add_sample(sample)
+        if isinstance(sample, RawImu):
+            self._raw_t = sample.t
+        elif not isinstance(sample, Attitude) or abs(sample.t - self._raw_t) < LONGEST_IMU_GAP_S:
+            return
+        stamp_ns = stamp_ns if abs(stamp_ns / 1e9 - sample.t) < 1e-6 else round(1e9 * sample.t)
+        with self._lock, surviving(self._notices, "odometry_imu"):
+            is_new = not 0 <= self._limit.taken_t - sample.t < CLOCK_JUMP_S
+            if is_new and self._limit.takes(sample.t, self._rate_hz) and (pose := self._extrapolator.carried(stamp_ns)):
+                self._publish(pose)

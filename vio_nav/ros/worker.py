@@ -20,7 +20,7 @@ from vio_nav.estimation.estimator import Estimator
 from vio_nav.messages.conversion import Converter, stamp_ns
 from vio_nav.messages.frame_rate import FrameReader, RateLimit, is_video
 from vio_nav.recording.commands import Command
-from vio_nav.ros.defects import REMEDY, surviving
+from vio_nav.ros.diagnostics import REMEDY, surviving
 from vio_nav.ros.load import LEAST_RATE_HZ, Load
 from vio_nav.ros.poses import Poses
 from vio_nav.ros.stall import PREDICT_EVERY_S, Stall
@@ -149,9 +149,9 @@ class Worker:
         self._wake.set()
         self._thread.join()
 
-    def count_lost(self, count: int) -> None:
+    def count_lost(self, count: int, is_in_dds: bool) -> None:
         self.dropped += count
-        cause = "Images are lost in DDS, before they reach the node."
+        cause = f"Images are lost in DDS{'' if is_in_dds else ' or in their driver'}, before they reach the node."
         remedy = "Publish compressed or smaller images, or give Fast DDS the profile config/large_images.xml."
         self._notices.add("lost_images", cause, remedy)
 

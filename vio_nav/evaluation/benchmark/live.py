@@ -38,6 +38,7 @@ class Case(NamedTuple):
     share: float | None = None  # of a core
 
 
+IMU_RATE_CASE = Case(30, 30)
 CASES = {
     "live": (Case(30, 40), Case(90, 12)),
     "1080p": (Case(30, 15, (1920, 1080), "bgr8"), Case(30, 15, (1920, 1080), JPEG)),
@@ -57,7 +58,7 @@ def measure_latency(scratch: Path, cases: Sequence[Case]) -> Iterator[str]:
     for case in cases:
         flight, bag = simulated([[case.seconds, 20, 30, 0]], case.rate_hz, INERTIAL_HZ, case.size), scratch / "live"
         write_bag(bag, (_encoded(entry, case.encoding) for entry in flight.entries()))
-        (latencies_ms, status, _), usage = _replay(bag, 1.0, case.share)
+        (latencies_ms, status, *_), usage = _replay(bag, 1.0, case.share)
         shutil.rmtree(bag)
         sent, (median, high, most) = len(flight.frame_times), np.percentile(latencies_ms or [np.nan], [50, 99, 100])
         held = f" held to {case.share:.0%} of a core," if case.share else ""
@@ -71,9 +72,25 @@ def measure_latency(scratch: Path, cases: Sequence[Case]) -> Iterator[str]:
         )
 
 
+def measure_imu_rate(scratch: Path, case: Case = IMU_RATE_CASE) -> Iterator[str]:
+    """Play one flight to a node without /vio/odometry_imu, and to one with it."""
+    flight, bag = simulated([[case.seconds, 20, 30, 0]], case.rate_hz, INERTIAL_HZ, case.size), scratch / "imu"
+    write_bag(bag, (_encoded(entry, case.encoding) for entry in flight.entries()))
+    (config := scratch / "imu.yaml").write_text(f"output.rate_hz: {INERTIAL_HZ}\n")
+    (_, without), (played, usage) = _replay(bag, 1.0), _replay(bag, 1.0, arguments=["--config", config])
+    shutil.rmtree(bag)
+    median, high, most = np.percentile(played.imu_latencies_ms or [np.nan], [50, 99, 100])
+    yield (
+        f"/vio/odometry_imu at {INERTIAL_HZ} Hz, beside images at {case.rate_hz} Hz: {len(played.imu_latencies_ms)} "
+        f"poses for {case.seconds * INERTIAL_HZ} samples; latency median {median:.1f}, 99th percentile {high:.1f}, "
+        f"most {most:.0f} ms; {usage.cpu_s / case.seconds:.0%} of a core, and {without.cpu_s / case.seconds:.0%} "
+        "without it"
+    )
+
+
 def measure_node_growth(bags: list[Path]) -> Iterator[str]:
     for bag in bags:
-        (latencies_ms, _, _), usage = _replay(bag, LONG_RATE)
+        (latencies_ms, *_), usage = _replay(bag, LONG_RATE)
         median = np.median(latencies_ms)
         yield f"node over {bag.parent.name}: peak {usage.peak_mb:.0f} MB, latency median {median:.1f} ms"
 
@@ -82,7 +99,7 @@ def measure_starved(flight: Flight, arguments: list[object], truth: Path | None)
     """The bag, played so that its images come at STARVED_HZ."""
     times = [record.time_ns / 1e9 for record in islice(flight.bag.records([flight.topics[roles.IMAGE]]), 100)]
     rate = STARVED_HZ * float(np.median(np.diff(times))) if len(times) > 1 else 1.0
-    (latencies_ms, status, poses), _ = _replay(flight.bag.path, rate, STARVED_SHARE, arguments)
+    (latencies_ms, status, poses, _), _ = _replay(flight.bag.path, rate, STARVED_SHARE, arguments)
     drift = "unknown without --truth"
     if truth and len(poses) > 1:
         table = np.array(poses)

@@ -68,7 +68,7 @@ class PlanePilot(CopterPilot):
 
 class Copter(Firmware):
     name, log_name, log_pattern = "ArduCopter", "flight.BIN", "logs/*.BIN"
-    model, defaults = "+", "flown.parm"
+    model, defaults, can_sign = "+", "flown.parm", True
     shipped = ("ardupilot.parm", "ardupilot_no_gnss.parm")
     taken_prefixes: tuple[str, ...] = ("EK3_", "VISO_", "FS_EKF_", "WPNAV_", "WP_", "PSC_", "LAND_", "RTL_")
 

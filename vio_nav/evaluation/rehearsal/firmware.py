@@ -46,6 +46,7 @@ class Firmware(ABC):
     shipped: Sequence[str]  # the parameter files, for an aircraft with a receiver and then for one without
     taken_prefixes: tuple[str, ...]  # of a user's parameters: the rest describe hardware, or open network ports
     refused: Mapping[str, str] = {}  # scenarios, with the reason
+    can_sign = False  # it takes a key on the pilot's link, and goes on obeying that link unsigned
 
     def __init__(self, program: Path) -> None:
         self.program = program.resolve()

@@ -2,6 +2,7 @@
 
 import math
 import os
+import secrets
 import sys
 import time
 from collections.abc import Callable, Mapping
@@ -12,8 +13,9 @@ from typing import Any
 import yaml
 
 from vio_nav.autopilot.mavlink_inputs import CEILINGS_HZ, REQUESTED_HZ, MavlinkInputs
+from vio_nav.autopilot.signing import KEY_BYTES
 from vio_nav.core.errors import InputError
-from vio_nav.core.settings import Settings, values_of
+from vio_nav.core.settings import KEY_SETTING, Settings, values_of
 from vio_nav.evaluation.benchmark.processes import held_to
 from vio_nav.evaluation.rehearsal.firmware import LOOPBACK, Firmware, Ports, child, loopback_socket
 from vio_nav.evaluation.rehearsal.pilot import Pilot
@@ -26,7 +28,7 @@ from vio_nav.ros.camera_rig import camera_rig
 FRAME_INTERVAL_S, STEP_INTERVAL_S = 0.1, 2.0
 LONGEST_WAIT_S, LONGEST_FLIGHT_S, LONGEST_SILENCE_S = 150.0, 900.0, 20.0
 AIRBORNE_M = 5.0
-RECORDINGS = "flights"
+RECORDINGS, KEY_FILE = "flights", "signing.key"
 
 
 class Rehearsal:
@@ -36,6 +38,7 @@ class Rehearsal:
         """`cpu_share` is of one core, for the node."""
         self._scenario, self._settings, self._cpu_share, self._tell = scenario, settings, cpu_share, tell
         self._scene, self._inputs = Scene(scenario, settings, seed), MavlinkInputs()
+        self._key: bytes | None = None
         self.truth: list[str] = []
         self.odometry: list[tuple[float, ...]] = []
         self.words: list[str] = []
@@ -58,8 +61,9 @@ class Rehearsal:
     def _last_words(self) -> str:
         return f"The firmware said: {'; '.join(dict.fromkeys(self.words[-6:]))}"
 
-    def fly(self, firmware: Firmware, parameters: Mapping[str, float], folder: Path) -> Path:
-        """Returns the node's recording. Everything that it starts ends with it."""
+    def fly(self, firmware: Firmware, parameters: Mapping[str, float], folder: Path, signs: bool = False) -> Path:
+        """Return the node's recording. Everything that it starts ends with it. `signs` draws a key for this flight."""
+        self._key = secrets.token_bytes(KEY_BYTES) if signs else None
         namespace = f"/rehearsal_{os.getpid()}"
         (folder / "flown.parm").write_text("".join(f"{name},{value:g}\n" for name, value in parameters.items()))
         with ExitStack() as stack:
@@ -108,6 +112,9 @@ class Rehearsal:
         values |= {"topics.gnss": "", "topics.range": ""}  # those of a real aircraft beside it
         values |= {"mavlink.url": f"udpin:{LOOPBACK}:{ports.feed}"}
         values |= {"mavlink.status_url": f"udpin:{LOOPBACK}:{ports.status}", "record.folder": RECORDINGS}
+        if self._key:
+            (folder / KEY_FILE).write_text(self._key.hex())
+            values[KEY_SETTING] = KEY_FILE
         (folder / "node.yaml").write_text(yaml.safe_dump(values))
         command = [
             sys.executable,
@@ -160,6 +167,9 @@ class Rehearsal:
         return builders.camera_info(stamp, CAMERA), image
 
     def _prepare(self, pilot: Pilot) -> None:
+        if self._key and not pilot.is_signed:
+            pilot.set_key(self._key)
+            return
         if not self._scene.t:
             for name, rate_hz in (REQUESTED_HZ | {pilot.truth: REQUESTED_HZ["HIGHRES_IMU"]}).items():
                 pilot.request(name, min(rate_hz, CEILINGS_HZ[self._inputs.is_arduplane]))

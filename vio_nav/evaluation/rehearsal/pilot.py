@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 
+from vio_nav.autopilot.signing import timestamp_now
 from vio_nav.core.geodesy import moved
 from vio_nav.evaluation.rehearsal.scenarios import HOME, Scenario
 from vio_nav.evaluation.rehearsal.scene import TrueState
@@ -31,6 +32,7 @@ class Pilot(ABC):
 
     def __init__(self, link: socket.socket, scenario: Scenario) -> None:
         self.is_armed = self.has_mission = self.is_heard = self.is_home = self._has_position = False
+        self.is_signed = False  # the firmware's last heartbeat
         self.words: list[str] = []  # the firmware's own, and the node's that it forwards
         self._link, self._mav = link, mavlink.MAVLink(self, 255, mavlink.MAV_COMP_ID_MISSIONPLANNER)
         self._mav.robust_parsing = True
@@ -82,6 +84,10 @@ class Pilot(ABC):
             self._target[0], round(1e7 * HOME.latitude), round(1e7 * HOME.longitude), round(1e3 * HOME.altitude)
         )
 
+    def set_key(self, key: bytes) -> None:
+        """Turn MAVLink 2 signing on. Call until `is_signed`."""
+        self._mav.setup_signing_send(*self._target, key, timestamp_now())
+
     def prepare(self) -> None:
         """The next step toward take-off. Call until `is_armed`."""
         if not self._has_position:  # a mission begun without one is an internal error to the firmware
@@ -103,6 +109,7 @@ class Pilot(ABC):
         kind = message.get_type()
         if kind == "HEARTBEAT" and message.autopilot != mavlink.MAV_AUTOPILOT_INVALID:
             self.is_heard, self._mode = True, self._mode_of(message.custom_mode)
+            self.is_signed = bool(message.get_header().incompat_flags & mavlink.MAVLINK_IFLAG_SIGNED)
             self.is_armed = bool(message.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED)
             self._target = message.get_srcSystem(), message.get_srcComponent()
         elif kind == "LOCAL_POSITION_NED":
