@@ -294,7 +294,10 @@ def test_packed_odometry_is_the_message(frames):
     motion = rng.normal(size=3), rotations.exp(rng.normal(size=3)), *rng.normal(size=(2, 3))
     estimate = Estimate(1_750_000_000_123_456_789, State.TRACKING, *motion, *rng.random((3, 3, 3)))
     packed = messages.packed_odometry(estimate, *frames)
-    assert deserialize_message(packed, Odometry) == messages.odometry(estimate, *frames)
+    found, wanted = deserialize_message(packed, Odometry), messages.odometry(estimate, *frames)
+    assert found.twist.covariance == pytest.approx(wanted.twist.covariance)
+    found.twist.covariance = wanted.twist.covariance
+    assert found == wanted
 
 
 @pytest.mark.parametrize("taken_at", [lambda now: now + 1, lambda now: 0], ids=["when taken", "never"])

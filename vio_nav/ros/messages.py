@@ -4,6 +4,7 @@ import array
 import io
 import struct
 from contextlib import redirect_stderr, suppress
+from functools import cache
 from typing import Any
 
 import cv2
@@ -14,14 +15,14 @@ from sensor_msgs.msg import Image, NavSatFix, NavSatStatus, PointCloud2, PointFi
 from std_msgs.msg import Header
 
 from vio_nav.core import rotations
-from vio_nav.core.samples import Estimate, Frame
+from vio_nav.core.samples import ANGULAR_VELOCITY_SIGMA, Estimate, Frame
 from vio_nav.estimation.method import Mount
-from vio_nav.estimation.state import EYE
 from vio_nav.messages import images
 from vio_nav.vision.tracker import Tracks
 
 FEATURE_BGR, INLIER_BGR, LEFT_OUT_BGR = (0, 160, 255), (0, 230, 0), (255, 0, 255)
 CAMERA_FRAME = "camera_optical"  # for images that name none
+_BLANK_ODOMETRY = np.append(np.zeros(49), np.diag([0, 0, 0, *[ANGULAR_VELOCITY_SIGMA**2] * 3])).astype("<f8")
 
 
 def header(of: Estimate | Frame, frame_id: str) -> Header:
@@ -49,12 +50,23 @@ def odometry(estimate: Estimate, odom_frame: str, body_frame: str) -> Odometry:
 
 def packed_odometry(estimate: Estimate, odom_frame: str, body_frame: str) -> bytes:
     """Return `odometry` as it goes over the wire, in CDR. Building rclpy's message costs several times as much."""
-    head, R = struct.pack("<iI", *divmod(estimate.stamp_ns, 10**9)), estimate.R_wb
-    for name in (odom_frame.encode(), body_frame.encode()):
-        head += bytes(-len(head) % 4) + struct.pack("<I", len(name) + 1) + name + b"\0"
-    pose = estimate.position, rotations.xyzw_from_matrix(R), estimate.pose_covariance(EYE).ravel()
-    twist = estimate.velocity @ R, estimate.angular_velocity @ R, estimate.twist_covariance(R.T).ravel()
-    return b"\0\1\0\0" + head + bytes(-len(head) % 8) + np.concatenate([*pose, *twist], dtype="<f8").tobytes()
+    R, numbers = estimate.R_wb, _BLANK_ODOMETRY.copy()
+    numbers[:3], numbers[3:7] = estimate.position, rotations.xyzw_from_matrix(R)
+    numbers[43:46], numbers[46:49] = estimate.velocity @ R, estimate.angular_velocity @ R
+    of_pose, of_twist = numbers[7:43].reshape(6, 6), numbers[49:].reshape(6, 6)
+    of_pose[:3, :3], of_pose[3:, 3:] = estimate.position_covariance, estimate.attitude_covariance
+    of_twist[:3, :3] = R.T @ estimate.velocity_covariance @ R
+    stamp = struct.pack("<iI", *divmod(estimate.stamp_ns, 10**9))
+    return b"".join((b"\0\1\0\0", stamp, _packed_names(odom_frame, body_frame), numbers.tobytes()))
+
+
+@cache
+def _packed_names(*names: str) -> bytes:
+    """Return strings in CDR, padded for the doubles that follow."""
+    packed = b""
+    for name in map(str.encode, names):
+        packed += bytes(-len(packed) % 4) + struct.pack("<I", len(name) + 1) + name + b"\0"
+    return packed + bytes(-len(packed) % 8)
 
 
 def landmarks(estimate: Estimate, points: np.ndarray, odom_frame: str) -> PointCloud2:

@@ -73,7 +73,7 @@ class Polled(CallbackGroup):
         self.is_polling, self._notices = _can_be_polled(node), notices
         if not self.is_polling:
             node.get_logger().info("This rclpy cannot be polled, so each message costs more time.")
-        self.urgent: Collection[str] = ()  # the types whose messages end the wait too
+        self.urgent: Collection[str] = ()  # the types whose messages are served during the wait, as they come
         self.thins = False  # set it to leave out, before they are deserialised, the messages that add little
         self._lens = b""
         self.around_batch: Callable[[], AbstractContextManager[None]] = nullcontext
@@ -124,24 +124,39 @@ class Polled(CallbackGroup):
             executor.spin_once(0)
 
     def _wait(self, node: Node, timeout_s: float) -> bool:
-        """Returns whether the executor has something to do."""
+        """Wait for an image, the timeout or work for the executor, and return whether it has some."""
         others = [each.handle for each in node.subscriptions if each.callback_group is not self]
-        polled = (each for each in node.subscriptions if each.callback_group is self)
-        urgent = [each.handle for each in polled if _is_image(each) or type_name(each.msg_type) in self.urgent]
+        polled = [each for each in node.subscriptions if each.callback_group is self]
+        images = [each.handle for each in polled if _is_image(each)]
+        urgent = {each.handle.pointer: each for each in polled if type_name(each.msg_type) in self.urgent}
         kinds: dict[str, Any] = {"timer": node.timers, "client": node.clients, "service": node.services}
-        handles = {"subscription": others + urgent} | {kind: [e.handle for e in each] for kind, each in kinds.items()}
+        handles = {"subscription": others + images + [each.handle for each in urgent.values()]}
+        handles |= {kind: [each.handle for each in some] for kind, some in kinds.items()}
         if (sizes := tuple(map(len, handles.values()))) != self._sizes:
             self._wait_set = rclpy_implementation.WaitSet(sizes[0], 0, *sizes[1:], 0, node.context.handle)
             self._sizes = sizes
-        wait_set = self._wait_set
-        wait_set.clear_entities()
-        for kind, some in handles.items():
-            add = getattr(wait_set, f"add_{kind}")
-            for handle in some:
+        wait_set, end = self._wait_set, time.monotonic() + timeout_s
+        additions = [(getattr(wait_set, f"add_{kind}"), handle) for kind, some in handles.items() for handle in some]
+        while True:
+            wait_set.clear_entities()
+            for add, handle in additions:
                 add(handle)
-        wait_set.wait(round(1e9 * timeout_s))
-        ready = set(wait_set.get_ready_entities("subscription")) - {handle.pointer for handle in urgent}
-        return bool(ready) or any(wait_set.get_ready_entities(kind) for kind in kinds)
+            wait_set.wait(max(round(1e9 * (end - time.monotonic())), 0))
+            ready = set(wait_set.get_ready_entities("subscription"))
+            has_work = any(map(wait_set.get_ready_entities, kinds))
+            if has_work or not ready or not ready <= urgent.keys() or time.monotonic() > end:
+                return has_work or bool(ready - urgent.keys() - {handle.pointer for handle in images})
+            for pointer in ready:
+                self._serve_one(urgent[pointer])
+
+    def _serve_one(self, subscription: Any) -> None:
+        """Run the callback of a subscription's oldest message. The other subscriptions are left for the next batch."""
+        quick = _quick_deserialiser(subscription.msg_type)
+        with (handle := subscription.handle):
+            taken = handle.take_message(subscription.msg_type, quick is not None)
+        if taken and (message := quick(taken[0]) if quick else taken[0]) is not None:
+            self._arrival_ns = taken[1].get("received_timestamp") or 0
+            subscription.callback(message)
 
     def _taken(self, node: Node) -> list[Taken]:
         """In the order of arrival, so that after a stall no input seems to lag the others."""

@@ -91,7 +91,7 @@ class Extrapolator:
         """Let a correction that the estimator has made meanwhile into `odom`, no faster than any other."""
         last = self._last
         if self._is_off and last and last.resets == estimate.resets and 0 < (dt := estimate.t - last.t) < LONGEST_S:
-            step = estimate.position - last.position - (last.velocity + estimate.velocity) * dt / 2
+            step = estimate.position - last.position - (last.velocity + estimate.velocity) * (dt / 2)
             longest = longest_correction_m(dt, dt * math.hypot(*estimate.velocity.tolist()))
             if (length := math.hypot(*step.tolist())) > longest:
                 lag, is_own = step * (1 - longest / length), False
