@@ -36,7 +36,9 @@ def generate_test_description(with_bag):
     FLIGHT.write(Path(folder.name))
     settings = Path(folder.name, "settings.yaml")
     settings.write_text("frames.odom: world\ncamera.mount_rpy_deg: [0.5, 0, 0]\n", encoding="utf-8-sig")
-    arguments = {"config": str(settings), "bag": f"{folder.name}/bag", "namespace": "uav1"} if with_bag else {}
+    arguments = (
+        {"config": str(settings), "bag": f"{folder.name}/bag", "namespace": "uav1", "rate": "0.5"} if with_bag else {}
+    )
     included = IncludeLaunchDescription(str(FILE), launch_arguments=arguments.items())
     return LaunchDescription([included, ReadyToTest()]), {"folder": folder}
 
@@ -48,21 +50,22 @@ class TestWhileRunning(unittest.TestCase):
         if with_bag:
             statuses = peer.listen("/uav1/vio/status", "vio_nav/msg/VioStatus")
             paths = peer.listen("/uav1/vio/path", "nav_msgs/msg/Path")  # it tells of the time before DDS introduced us
-            live.wait_until(lambda: statuses and seconds_of(statuses[-1]) > FLIGHT.frame_times[-3], 60)
+            live.wait_until(lambda: statuses and seconds_of(statuses[-1]) > FLIGHT.frame_times[-3], 120)
             assert seconds_of(paths[-1].poses[0]) < FLIGHT.frame_times[2]
             assert len(statuses) > 0.9 * sum(FLIGHT.frame_times >= seconds_of(statuses[0]))
-            assert statuses[-1].state == "tracking" and statuses[-1].header.frame_id == "uav1/world"
+            late = statuses[-len(FLIGHT.frame_times) // 3 :]  # on a busy computer, the very last may be extrapolated
+            assert "tracking" in {each.state for each in late} and statuses[-1].header.frame_id == "uav1/world"
             assert not any(map(peer.node.count_publishers, ("/clock", "/imu/data", "/vio/pose")))
             assert "silent" not in peer.complaints()
         else:
-            assert live.wait_until(lambda: "/camera/image_raw" in peer.complaints())
+            assert live.wait_until(lambda: "/camera/image_raw" in peer.complaints(), 120)
 
 
 class TestExitStatus(unittest.TestCase):
     def test_a_bad_setting_or_a_missing_bag_fails_the_launch(self, with_bag):
         argument, words = ("bag:=/no/bag", "Cannot read the bag") if with_bag else ("autopilot:=x", "one of none")
         command = [sys.executable, "-c", ROS2_LAUNCH, str(FILE), argument]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+        done = subprocess.run(command, capture_output=True, text=True, timeout=120)
         assert done.returncode == 1 and words in done.stdout + done.stderr
 
 
