@@ -11,11 +11,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from vio_nav.autopilot.carry import Carrier, carried_by
 from vio_nav.autopilot.local_frame import GlobalPosition, LocalFrame, LocalPosition
 from vio_nav.autopilot.spreader import LONGEST_BRIDGED_PAUSE_S, SMALLEST_STEP_M, Course
 from vio_nav.core.samples import Attitude, Estimate, Inertial, RawImu, State, Velocity
 from vio_nav.core.settings import Settings
+from vio_nav.estimation.predictor import Carrier, ins_attitude
+from vio_nav.estimation.state import EYE
 from vio_nav.synchronisation.history import History
 
 RATE_HZ, PRESSED_RATE_HZ = 30.0, 15.0  # the latter on a processor that is short
@@ -26,6 +27,7 @@ LONGEST_LATENCY_S = 0.7  # of an estimate behind the inertial data, on arrival
 LONGEST_SILENCE_S = 0.5  # of attitude or velocity, and of the feed's own thread
 CLOCK_STEP_S = 1.0  # between a stream's stamps, or between them and `now`
 RESUME_AFTER_S, RESUME_SIGMA_SHARE = 1.0, 0.9
+VELOCITY_SIGMA_MPS = 0.1  # the least that is sent
 LARGEST_NUMBER = 1e12  # well within the messages' float32
 REASONS = {
     State.STARTING: "vision has not started",
@@ -36,6 +38,7 @@ REASONS = {
 DIVERGED = "diverged: the estimate is not finite"
 LATE = "stale input: no fresh estimate, for want of images, pressure or processor time"
 UNTIED = "not tied: no {}, which gives the autopilot's frame"
+NOT_HEARD = "not heard by the autopilot"
 STALLED = "stalled: the feed's thread is not getting its turn"
 
 
@@ -64,6 +67,13 @@ class Link(Protocol):
     def objection(self) -> str:
         """Why nothing should be sent, such as that nobody listens. Empty if all is well."""
 
+    @property
+    def unanswered(self) -> str:
+        """Why it is not known that the autopilot hears us. Empty while it answers, or where nothing can be asked.
+
+        The feed is still sent, since only the answers may be lost, but it does not count as running.
+        """
+
     def send(self, report: Report) -> None:
         """Raises an exception if it fails."""
 
@@ -76,6 +86,7 @@ class Feed:
     ) -> None:
         self.reason = REASONS[State.STARTING]  # why the feed is silent; empty while it runs
         self.links = list(links)
+        self.is_heard = False  # on one of the links
         self._max_sigma_m, self._max_blind_s = max_sigma_m, max_blind_s
         self._frame, self._held_at = LocalFrame(), -math.inf  # when more than the IMU last held the position
         self._lock = threading.Lock()
@@ -147,10 +158,13 @@ class Feed:
         """Call at RATE_HZ. Returns what was sent. An exception passes through, and leaves the feed with a reason."""
         try:
             objections = [link.objection for link in self.links]
+            doubts = [link.unanswered for link, why in zip(self.links, objections, strict=True) if not why]
+            self.is_heard, unheard = not all(doubts), _common(doubts)
             with self._lock:
-                prepared = self._prepare(now, objections[0] if objections and all(objections) else "")
-            if prepared is None:
-                return None
+                prepared = self._prepare(now, _common(objections))
+                if prepared is None:
+                    self.reason = unheard or self.reason
+                    return None
             report, sent = prepared
             failures = [_failure(link, report) for link, why in zip(self.links, objections, strict=True) if not why]
         except Exception as error:
@@ -161,7 +175,8 @@ class Feed:
             if failures and all(failures):
                 self.reason = failures[0]
                 return None
-            self.reason, self._sent = "", sent
+            self.reason = _common([failure or doubt for failure, doubt in zip(failures, doubts, strict=True)])
+            self._sent = sent
             self._frame.note_sent()
         return report
 
@@ -193,7 +208,7 @@ class Feed:
         if last.course and abs(t - last.t - dt) < CLOCK_STEP_S:
             t = max(t, last.t + 1e-3)
             dt = t - last.t
-        carried = carried_by(self._history, visual, self._frame.covariance(visual.base), t)
+        carried = self._carried(visual, t)
         if objection := self._sigma_objection(carried.horizontal_sigma) if _is_usable(carried) else DIVERGED:
             self._stop(objection)
             return None
@@ -207,6 +222,20 @@ class Feed:
         sent = Sent(course, t, now, last.steps + is_step, self._frame.changes)
         quality = round(100 * (1 - carried.horizontal_sigma / self._max_sigma_m))
         return Report(carried, sent.steps % 256, max(quality, 1)), sent
+
+    def _carried(self, visual: Carrier, t: float) -> Estimate:
+        """Carry the estimate to t, with its covariance in the autopilot's frame.
+
+        The attitude is the autopilot's own, since it would take a better heading for a turn of our whole frame.
+        """
+        base, age_s = visual.base, t - visual.base.t
+        carried = visual.carried(self._history, base.stamp_ns + round(age_s * 1e9))
+        growth = carried.position_covariance - base.position_covariance + (age_s * VELOCITY_SIGMA_MPS) ** 2 * EYE
+        carried.position_covariance = self._frame.covariance(base) + growth
+        carried.velocity_covariance = carried.velocity_covariance + VELOCITY_SIGMA_MPS**2 * EYE
+        carried.R_wb, carried.angular_velocity = ins_attitude(self._history, t)
+        carried.attitude_covariance = base.attitude_covariance
+        return carried
 
     def _next_course(self, carried: Estimate, dt: float) -> tuple[Course, bool]:
         """And whether it begins with a step: in a new frame, after a long pause, or where the lag is too large."""
@@ -255,6 +284,11 @@ class Feed:
         if visual.learning_scale:
             return "learning the scale before the loop closes: the aircraft must move or climb"
         return "" if self._is_proven else "waiting for vision to hold for a second"
+
+
+def _common(reasons: Sequence[str]) -> str:
+    """Return the first link's reason if every link has one."""
+    return reasons[0] if reasons and all(reasons) else ""
 
 
 def _failure(link: Link, report: Report) -> str:

@@ -15,6 +15,7 @@ LONGEST_TIME_OFFSET_S = 1
 METHODS = ("fused", "paper", "ins")
 NODE_NAME = "vio_nav"
 FILE_SETTINGS = ("camera.calibration_file", "camera.mask_file")
+KEY_SETTING = "mavlink.signing_key_file"  # unlike those, its file never goes into a recording
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,9 @@ class Settings:
 
     odom_frame: str = setting("frames.odom", "odom", "Name of the world frame.")
     body_frame: str = setting("frames.body", "base_link", "Name of the body frame.")
-    publish_tf: bool = setting("frames.publish_tf", False, "Broadcast the pose on /tf.")
+    publish_tf: bool = setting(
+        "frames.publish_tf", False, "Broadcast the pose on /tf, and the camera's frame on /tf_static."
+    )
     map_frame: str = setting("frames.map", "", "Name of the frame that is fixed to the Earth, for /tf. Empty is off.")
 
     autopilot: str = setting(
@@ -141,6 +144,18 @@ class Settings:
     )
     readout_s: float = setting(
         "camera.readout_s", 0.0, "From the top row's exposure to the bottom row's, for fused.", limits=(-0.2, 0.2)
+    )
+
+    signing_key_file: str = setting(
+        "mavlink.signing_key_file", "", "A file with the key or passphrase for MAVLink 2 signing. Empty is off."
+    )
+
+    gnss_position_m: tuple[float, float, float] = setting(
+        "gnss.position_m", (0.0, 0.0, 0.0), "The GNSS antenna's place in the body: forward, left, up.", limits=(-20, 20)
+    )
+
+    output_rate_hz: float = setting(
+        "output.rate_hz", 0.0, "vio/odometry_imu follows the IMU up to this rate. Zero is off.", limits=(0, 1000)
     )
 
     # The names that were set outright. They win over those of a recording, even with the default's value.
@@ -211,7 +226,7 @@ def read_settings_file(path: Path, node_name: str = "") -> dict[str, object]:
         raise InputError(f"{path} has parameters for several nodes: {', '.join(named)}. Give a file with one.")
     in_order = sorted(meant, key=lambda section: section in named)
     chosen = {name: value for section in in_order for name, value in sections[section].items()}
-    for name in FILE_SETTINGS:
+    for name in (*FILE_SETTINGS, KEY_SETTING):
         file = chosen.get(name)
         if file and isinstance(file, str) and os.path.isfile(path.parent / file):
             chosen[name] = str(path.parent / file)
