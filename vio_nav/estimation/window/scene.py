@@ -59,6 +59,7 @@ class Scene:
         """
         if until_t >= self._held_until:
             self.kind, self._held_until, self.finding, self._is_proven = kind, until_t, None, True
+            self._since_t = until_t  # up to then, it was still coming into view
 
     def take(self, tracks: Tracks, t: float, was_refused: bool, may_rest: bool) -> None:
         """Judge the scene by a keyframe's tracks.
