@@ -1,6 +1,7 @@
 """report.html in a browser."""
 
 import shutil
+import sys
 
 import pytest
 from commands import run
@@ -84,3 +85,9 @@ def test_small_sigmas_keep_their_digits_and_counts_their_grammar():
         "123.5",
     ]
     assert [times(1), times(2), times(3)] == ["once", "twice", "3 times"]
+
+
+def test_an_install_without_plotly_still_gets_its_results(small, clean, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "plotly.offline", None)
+    result = run(small / "bag", tmp_path / "out")
+    assert (result.poses == clean.poses).all() and "pip install plotly" in (result.folder / "report.html").read_text()

@@ -34,7 +34,6 @@ COMMANDS = {
 LIBRARIES = {  # the optional ones: what needs each, and its packages
     **dict.fromkeys(("rosbags", "mcap", "lz4", "zstandard"), ("Bags need", "rosbags mcap plotly")),
     "pymavlink": ("This needs", "pymavlink pyserial"),
-    "plotly": ("The report needs", "plotly"),
     "av": ("This needs", "av"),
     "PIL": ("This needs", "pillow"),
     "pyulog": ("This needs", "pyulog"),

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from plotly.offline import get_plotlyjs
 
 from vio_nav.evaluation.consistency import Consistency
 from vio_nav.evaluation.results import charts
@@ -30,6 +29,7 @@ BUTTONS = {
     "later": ("\u2192", "Later"),
     "all": ("All", "Show the whole flight"),
 }
+NO_PLOTS = "<p>The plots need Plotly: run <code>pip install plotly</code>, and make the report again.</p>"
 HINT = (
     "Drag across a plot, or use the buttons, to zoom them all. The cursor also moves on the track. "
     "A name above a plot hides or shows its line."
@@ -49,6 +49,7 @@ def report(summary: dict[str, Any], run: Outcome) -> str:
         "bands": charts.bands(run, summary, [(start, end) for start, end, _ in stops]),
         "warnings": charts.warning_marks(run, summary),
     }
+    scripts = _scripts(folder)
     stop_rows = [(f"{start:.1f}", f"{end - start:.1f}", reason) for start, end, reason in stops]
     feed = _table("The feed to the autopilot: its stops", ("From (s)", "For (s)", "Why"), stop_rows, LISTED_SPELLS)
     return "\n".join(
@@ -59,7 +60,7 @@ def report(summary: dict[str, Any], run: Outcome) -> str:
             f"<title>{title}</title><style>{(folder / 'report.css').read_text()}</style></head><body><h1>{title}</h1>",
             f'<p class="verdict">{escape(summary["verdict"])}</p>',
             _table("Warnings", ("First at (s)", "Cause", "Remedy", "Times"), _warnings(summary, run)),
-            _explorer(backdrop.uri if backdrop else ""),
+            _explorer(backdrop.uri if backdrop else "") if scripts else NO_PLOTS,
             feed * bool(summary["feed"]),
             _table("Longest spells without vision", ("From (s)", "For (s)", "State"), spells),
             _recognitions(log),
@@ -67,11 +68,19 @@ def report(summary: dict[str, Any], run: Outcome) -> str:
             _table("Figures and timing", ("What", "Value"), _figures(summary)),
             _table("Settings", ("Name", "Value"), summary["settings"].items()),
             f'<script type="application/json" id="data">{_inert_json(data)}</script>',
-            f"<script>{get_plotlyjs()}</script>",
-            f"<script>{(folder / 'report.js').read_text()}</script>",
+            *(f"<script>{script}</script>" for script in scripts),
             "</body></html>\n",
         ]
     )
+
+
+def _scripts(folder: Path) -> list[str]:
+    """Return the scripts that draw the plots. There are none in an install that lacks Plotly."""
+    try:
+        from plotly.offline import get_plotlyjs
+    except ImportError:
+        return []
+    return [get_plotlyjs(), (folder / "report.js").read_text()]
 
 
 def _inert_json(data: object) -> str:
