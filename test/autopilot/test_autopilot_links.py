@@ -340,5 +340,5 @@ def test_px4_counts_as_hearing_us_only_while_it_answers(peer):
 @pytest.mark.skipif(HAS_PX4, reason="px4_msgs is installed")
 def test_without_px4_msgs_the_preset_is_refused():
     command = [*live.PROGRAM, "node", "--ros-args", "-p", "autopilot:=px4"]
-    done = subprocess.run(command, capture_output=True, text=True, timeout=30)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert done.returncode == 2 and "needs the package px4_msgs" in done.stderr

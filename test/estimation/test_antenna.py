@@ -23,4 +23,4 @@ def test_rtk_fixes_of_an_antenna_on_a_mast_give_the_body_s_track():
 
     (_, told), (_, untold) = (fly_tracks(TURN, on_the_mast, given) for given in ({"gnss_position_m": MAST}, {}))
     worst, without = (np.linalg.norm(each.errors[each.t > 16], axis=1).max() for each in (told, untold))
-    assert worst < 0.3 and without > 0.6 and not told.warnings
+    assert worst < 0.1 and without > 2 * worst and not told.warnings

@@ -46,7 +46,7 @@ def motions():
 
 
 def test_an_amended_log_ends_as_one_that_had_the_event_all_along_and_replays_in_parts(monkeypatch):
-    steps, played, play = motions(), [], event_log._play
+    steps, played, play = motions(), [], EventLog._play
     change, (early, late) = Loosen("barometer", 5.0, 0.0), (EventLog(Solution(steps[0], Settings())) for _ in range(2))
     for number, motion in enumerate(steps):
         early.advance(motion)
@@ -54,7 +54,7 @@ def test_an_amended_log_ends_as_one_that_had_the_event_all_along_and_replays_in_
         if number == 12:
             early.record(change)
     before = late.solution
-    monkeypatch.setattr(event_log, "_play", lambda *arguments: played.append(play(*arguments)))
+    monkeypatch.setattr(EventLog, "_play", lambda *arguments: played.append(play(*arguments)))
     late.amend([(steps[12].t, change)])
     assert late.is_replaying and late.solution is before and len(played) == event_log.LEAST_BUDGET
     while late.is_replaying:

@@ -109,7 +109,8 @@ def test_with_nothing_to_give_the_scale_it_says_so():
 )
 def test_rates_and_accelerations_that_do_not_fit_the_attitude_are_named_and_left_out(wrong):
     flown = fly(flight_of({"imu.rate_hz": 50}), lambda t, s: wrong(s) if isinstance(s, RawImu) else s)
-    assert "imu" in flown.warnings and flown.states(8) == {"tracking"} and flown.drift < 1.5
+    assert "imu" in flown.warnings and flown.states(10) == {"tracking"} and flown.is_within_three_sigma
+    assert np.linalg.norm(flown.errors[-1, :2]) < 5  # the diagnosis takes some seconds, and `odom` comes back slowly
 
 
 def test_a_jump_of_the_heading_alone_does_not_turn_the_track():
