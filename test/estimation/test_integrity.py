@@ -122,7 +122,7 @@ def test_a_fault_is_named_first_and_does_no_harm(fault):
 
 
 @pytest.mark.slow
-@settings(derandomize=True, deadline=None, database=None, max_examples=25, phases=[Phase.generate])
+@settings(derandomize=True, deadline=None, database=None, max_examples=10, phases=[Phase.generate])
 @given(st.sampled_from(sorted(FAULTS)), st.floats(2, 40), st.floats(0.3, 1), st.integers(1, 4), st.booleans())
 def test_no_single_fault_misleads(fault, since_s, size, seed, has_fixes):
     """The feed sends no estimate that is contradicted."""

@@ -81,7 +81,7 @@ class FaultTest:
             return []
         first, named, bias = likely[0].source, likely[:1] if is_isolated else likely, self._bias(likely[0].source)
         self._log.amend([change for each in likely for change in self._loosenings(each, t)])
-        if likely[0].size < BY_NAME[first].ordinary:
+        if likely[0].size_at(t) < BY_NAME[first].ordinary:
             self._unnamed.setdefault(first, (named, bias.mean))
             return []
         self._named[first] = None

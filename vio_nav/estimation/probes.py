@@ -36,8 +36,12 @@ class Suspect(NamedTuple):
     source: str
     probability: float  # of all its hypotheses
     onset_t: float
-    size: float  # of the step, or of the ramp by now
+    size: float  # of the step, or of the ramp by now, but at least after RAMP_S
     is_ramp: bool
+
+    def size_at(self, t: float) -> float:
+        """Return the size that the fault has reached."""
+        return self.size * (min((t - self.onset_t) / RAMP_S, 1.0) if self.is_ramp else 1.0)
 
 
 class Mixture(NamedTuple):

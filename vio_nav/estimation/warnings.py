@@ -122,7 +122,8 @@ class Warnings:
         elif first.source == "rangefinder":
             self.name(kind, state.rangefinder.reading_m, state.scene.height(state.nominal.x))
         else:
-            self.name(kind, "the other sensors do not share its motion" if first.source == "scene" else first.size)
+            size = first.size_at(state.inputs.t)
+            self.name(kind, "the other sensors do not share its motion" if first.source == "scene" else size)
 
     def name_time_offset(self, offset_s: float, step_s: float) -> None:
         """Name an offset that was found, and the step of a clock that led to it, if there was one."""
