@@ -53,7 +53,7 @@ class Filter:
         heading_sigma = START_HEADING_SIGMA * has_heading  # with no north, the first heading is zero by definition
         layout.add([FIRST_ATTITUDE_SIGMA] * 3 if has_attitude else [FIRST_ATTITUDE_SIGMA / 2] * 2 + [heading_sigma])
         self.imu, self.attitude, self.gnss = Imu(layout), InsAttitude(layout, first), Gnss(layout)
-        self.velocity = InsVelocity(layout, first, settings.acceleration_error_mps2)
+        self.velocity = InsVelocity(layout, first, settings)
         self.barometer, self.magnetometer = Barometer(layout), Magnetometer(layout)
         self.odometry_error, self.surface = OdometryError(layout), Surface(layout)
         self.loop_closure, self.scene = LoopClosure(layout), SceneDepth(layout)

@@ -82,6 +82,11 @@ class Gaussian:
         self.probes.measure(slice(n), whitener.dot(H), innovation, rows)
         self.add_products(rows, rows, -1.0)
 
+    def pull(self, gradient: np.ndarray) -> None:
+        """Add the cost -gradient . x, which moves the mean and favours the faults that lie its way."""
+        self.mean += self.covariance.dot(gradient)
+        self.probes.evidence += gradient.dot(self.probes.effect).reshape(-1, AXES)
+
     def add_states(self, G: np.ndarray, states: slice) -> None:
         """Add G x[states] to the whole state."""
         P = self.covariance

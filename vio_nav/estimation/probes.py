@@ -20,7 +20,8 @@ from vio_nav.estimation.state import MOTION, POSITION
 TICK_S = 0.4
 # Each slot of a source begins its hypothesis anew every so many ticks: whether it is a ramp, the period and the phase.
 LONGEST = 54  # ticks, for which a hypothesis is kept
-LADDER = ((False, 1, 0), (False, 5, 0), (False, 20, 0), (True, 5, 0), *((True, LONGEST, each) for each in (0, 18, 36)))
+STEPS, RAMPS = ((1, 0), (5, 0), (20, 0)), ((1, 0), (5, 0), (LONGEST, 0), (LONGEST, 18), (LONGEST, 36))
+LADDER = (*((False, *each) for each in STEPS), *((True, *each) for each in RAMPS))
 BEST, SLOTS = len(LADDER), len(LADDER) + 2  # two more slots keep the likeliest step and ramp of the short-lived ones
 IS_RAMP = np.array([*(is_ramp for is_ramp, _, _ in LADDER), False, True])
 RAMP_S = 10.0  # in which a ramp reaches its size

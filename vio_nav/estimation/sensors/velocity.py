@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from vio_nav.core.settings import Settings
 from vio_nav.estimation.sensors.drift import ACCELERATION_TIME_S, HELD_WALK, DriftModel
 from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.state import EYE, VELOCITY, Layout, Nominal, Transition
@@ -11,7 +12,7 @@ from vio_nav.synchronisation.alignment import Motion
 
 NOISE_TIME_S = 2.0
 NOISE_MPS, TIMING_S = 0.03, 0.05  # against the accelerometer: the INS filters, and may lag
-TILTED_MPS2 = 0.1  # the acceleration error of an INS that may be unaided: half a degree of tilt
+TILTED_MPS2 = 0.1  # the acceleration error of an unaided INS of which nothing is known: half a degree of tilt
 COASTING_MPS = 3.0  # the error of one that is known to be so from the start
 
 
@@ -21,8 +22,9 @@ def is_coasting(motion: Motion) -> bool:
 
 
 class InsVelocity(Sensor):
-    def __init__(self, layout: Layout, first: Motion, default_acceleration_mps2: float) -> None:
-        self._model = DriftModel(default_acceleration_mps2)
+    def __init__(self, layout: Layout, first: Motion, settings: Settings) -> None:
+        is_given = settings.acceleration_error_mps2 != Settings.acceleration_error_mps2
+        self._model = DriftModel(settings.acceleration_error_mps2 if is_given else TILTED_MPS2)
         drift = self._model.advance(first)
         self._acceleration_variance = drift.acceleration_variance
         self._drift = layout.add([COASTING_MPS if is_coasting(first) else math.sqrt(drift.step_variance)] * 3)
@@ -45,12 +47,9 @@ class InsVelocity(Sensor):
                 step.walk[self._drift] = HELD_WALK * dt
             return
         drift = self._model.advance(motion)
-        wanted = drift.acceleration_variance
-        if now.is_inertial and motion.aided is None and motion.velocity_variance is None:
-            wanted = max(wanted, TILTED_MPS2**2)
         lasting = math.exp(-dt / ACCELERATION_TIME_S) * drift.keep
         carried = self._acceleration_variance * lasting**2
-        self._acceleration_variance = max(wanted, carried)
+        self._acceleration_variance = max(drift.acceleration_variance, carried)
         step.keep[self._drift], step.walk[self._drift] = drift.keep, drift.step_variance
         step.keep[self._acceleration], step.walk[self._acceleration] = lasting, self._acceleration_variance - carried
         step.F[self._drift, self._acceleration] = EYE * dt

@@ -115,9 +115,9 @@ class Smoother:
         return np.inf if h is None else float(np.sqrt(max(h.dot(self.belief.posterior.covariance).dot(h), 0.0)))
 
     def _scale(self) -> np.ndarray | None:
-        """Return h, where h .
+        """Return the gradient of the scale: that of the longest span of the newest unbroken links, over its length.
 
-        x is the longest span of the newest unbroken links over its estimate. None if that is short.
+        None if that span is short.
         """
         positions = self.keyframes[:, :3]
         first, counts = len(positions) - 1, np.bincount(self._window.steps.keyframe, minlength=len(positions)).tolist()
@@ -224,7 +224,6 @@ class Smoother:
         self._shorten(fit, at)
         self._shorten(None, None)  # a window that has grown comes back to its size
         if innovation and innovation.passes:
-            self._keep_scale(innovation.metric_nis)
             self._learn_breathing()
         return innovation
 
@@ -278,17 +277,18 @@ class Smoother:
         flown_m = self._flown_m[0]
         return Marginalised(self.times[0], pose, self.sweep(0), covariance, depth, sigma, landmarks, lens, flown_m)
 
-    def _keep_scale(self, metric_nis: float) -> None:
+    def keep_scale(self, metric_nis: float) -> None:
         """Cancel the pull of the motion's noise on the scale.
 
         Whatever vision sees and the other sensors missed costs less in a smaller world, so the fit would shrink the
         scale a little at each link. That cost goes with the square of the scale, so its gradient is known.
+        Call it once for each link that stays in the window.
         """
         h = self._scale()
         if h is not None and (variance := h.dot(self.belief.posterior.covariance).dot(h) + 1e-12) < NEAR_GUESS**2:
             old = self.belief.posterior.mean.copy()
             for gaussian in self.belief.both:
-                gaussian.mean += min(metric_nis, MOST_RESCALE / variance) * gaussian.covariance.dot(h)
+                gaussian.pull(min(metric_nis, MOST_RESCALE / variance) * h)
             self.belief.relinearise(old)
 
     def _fit_gated(self, may_step: bool) -> tuple[fitting.Fitted | Measurement | None, Innovation | None]:

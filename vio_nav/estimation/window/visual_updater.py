@@ -106,12 +106,14 @@ class VisualUpdater:
         self._follow_surface(tracks if seen else None, shift)
         if not (seen and (self.scene.moves or self._agrees(seen, is_photo))):
             tracks = Tracks()
-        is_near = self._last_shift < (HELD_SHIFT if state.is_constant_velocity else STILL_SHIFT)
-        if tracks.linked and is_near and (bridged := smoother.skip_previous(tracks)):
+        least_shift = HELD_SHIFT if state.is_constant_velocity else STILL_SHIFT
+        if tracks.linked and self._last_shift < least_shift and (bridged := smoother.skip_previous(tracks)):
             tracks, shift = bridged, float(np.linalg.norm(smoother.last_baseline()[0])) / smoother.depth
         may_step = state.is_constant_velocity or (is_photo and state.inputs.imu is None)  # the prediction is a guess
         innovation = smoother.link(tracks, shot.frame.camera, may_step)
         passes = innovation is not None and innovation.passes
+        if innovation and passes and shift >= least_shift:  # the next link replaces a shorter one
+            smoother.keep_scale(innovation.metric_nis)
         self.surprise = innovation if may_step and not passes else None
         if self.surprise:  # it may as well have been the camera that was wrong
             state.belief.inflate_position(self.surprise.metres**2 * np.eye(2))
