@@ -44,7 +44,7 @@ class Smoother:
         self.times: list[float] = []  # of the keyframes
         self._flown_m: list[float] = []
         self._breathing: list[float] = []  # the variance of each one's own zoom
-        self._landmarks: list[list[np.ndarray]] = []  # of each, from the tracks that have left the window
+        self._landmarks: list[list[np.ndarray]] = []  # of each, with their ranges, from the tracks that have left
         self._surest: list[tuple[float, ...]] = []  # of each: its least horizontal variance, and east and north then
         self.marginalised: Marginalised | None = None  # the one that the newest pushed out
         self._focal_px = math.nan
@@ -254,21 +254,20 @@ class Smoother:
 
     def _keep_landmarks(self, leaving: np.ndarray) -> None:
         steps = self._window.steps.only(leaving)
-        for keyframe, (kept, part) in enumerate(zip(self._landmarks, steps.links(), strict=False)):
-            points = steps.before[:, part].T
-            depths = -unit_rays(points, self._window.nominal[keyframe])[2] / steps.rho[part]
-            kept.append(np.column_stack([points, depths])[depths > LEAST_DEPTH_M])
+        for kept, part in zip(self._landmarks, steps.links(), strict=False):
+            kept.append(np.column_stack([*steps.before[:, part], 1 / steps.rho[part]]))
 
     def _oldest(self) -> Marginalised:
         best, first = self.belief.posterior, self._filter.size
         P, (_, _, height, *_, ground, _) = best.covariance[first:, first:], self.keyframes[0].tolist()
-        landmarks = np.concatenate([np.zeros((0, 3)), *self._landmarks[0]])
+        pose, landmarks = self.pose(0), np.concatenate([np.zeros((0, 3)), *self._landmarks[0]])
+        landmarks[:, 2] *= -unit_rays(self.undistorted(landmarks[:, :2]), pose.R_wc)[2]  # from range to depth
+        landmarks = landmarks[landmarks[:, 2] > LEAST_DEPTH_M]
         depths = landmarks[:, 2]
         depth = median(depths) if len(depths) else max(height - ground, LEAST_DEPTH_M)
         sigma = float(np.sqrt(max(P[2, 2] - 2 * P[2, GROUND] + P[GROUND, GROUND], 0.0))) / depth
         sigma = min(sigma, self.scale_sigma) if len(depths) else max(sigma, GROUND_WALK)
-        pose = self.pose(0)
-        lens = best.mean[self._filter.camera.lens].copy()
+        lens = self.lens
         pose = CameraPose(pose.position.copy(), pose.R_wc)
         # Odometry error moves the whole window, but what has accrued since this keyframe is not its own.
         own = self._surest[0][0] + math.dist(self._surest[0][1:], pose.position[:2]) ** 2
