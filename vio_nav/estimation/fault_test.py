@@ -81,7 +81,7 @@ class FaultTest:
             return []
         first, named, bias = likely[0].source, likely[:1] if is_isolated else likely, self._bias(likely[0].source)
         self._log.amend([change for each in likely for change in self._loosenings(each, t)])
-        if likely[0].size_at(t) < BY_NAME[first].ordinary:
+        if likely[0].size < BY_NAME[first].ordinary:
             self._unnamed.setdefault(first, (named, bias.mean))
             return []
         self._named[first] = None
@@ -95,7 +95,7 @@ class FaultTest:
         fault did before then would be blamed on another source.
         """
         lead_s = min((self._alarm_t - suspect.onset_t) / 2, LONGEST_LEAD_S)
-        size = suspect.size * math.sqrt(suspect.probability / 2)
+        size = suspect.full_size * math.sqrt(suspect.probability / 2)
         return [(onset_t, Loosen(suspect.source, size, t)) for onset_t in (suspect.onset_t - lead_s, suspect.onset_t)]
 
     def _follow_up(self, t: float) -> list[Suspect]:

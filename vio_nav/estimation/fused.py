@@ -146,7 +146,7 @@ class FusedMethod:
 
     @property
     def time_offset_s(self) -> float:
-        return self._supervisor.initialiser.calibration.time_offset_s
+        return self._supervisor.initialiser.time_offset_s
 
     def calibration(self) -> dict[str, Uncertain]:
         now, P = self._filter.nominal, self._filter.covariance

@@ -37,12 +37,9 @@ class Suspect(NamedTuple):
     source: str
     probability: float  # of all its hypotheses
     onset_t: float
-    size: float  # of the step, or of the ramp by now, but at least after RAMP_S
+    size: float  # that the fault has reached
+    full_size: float  # the same, but a ramp's after RAMP_S at the least
     is_ramp: bool
-
-    def size_at(self, t: float) -> float:
-        """Return the size that the fault has reached."""
-        return self.size * (min((t - self.onset_t) / RAMP_S, 1.0) if self.is_ramp else 1.0)
 
 
 class Mixture(NamedTuple):
@@ -73,9 +70,9 @@ class ProbeBank:
         found, t = [], self._filter.inputs.t
         for source, odds, onsets, sizes in zip(SOURCES, self._probabilities, self._onsets, self._sizes, strict=True):
             slot = int(odds.argmax())
-            growth = max((t - onsets[slot]) / RAMP_S, 1.0) if IS_RAMP[slot] else 1.0
-            size = sizes[slot] * source.largest * growth
-            found.append(Suspect(source.name, float(odds.sum()), float(onsets[slot]), float(size), bool(IS_RAMP[slot])))
+            onset_t, size, is_ramp = float(onsets[slot]), float(sizes[slot]) * source.largest, bool(IS_RAMP[slot])
+            grown = (t - onset_t) / RAMP_S if is_ramp else 1.0
+            found.append(Suspect(source.name, float(odds.sum()), onset_t, size * grown, size * max(grown, 1), is_ramp))
         return sorted(found, key=lambda each: -each.probability)
 
     def tick(self) -> None:

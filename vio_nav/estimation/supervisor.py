@@ -29,6 +29,7 @@ class Supervisor:
 
     def take_keyframe(self, tracks: Tracks, shot: TimedFrame) -> None:
         """Run the initialiser on the keyframe that the log has just taken."""
+        self._warnings.note_return(self._log.solution)
         if (error := self.initialiser.take_keyframe(tracks, shot)) is not None:
             if self._log.solution.filter.knows_north:
                 self._warnings.name("heading", abs(math.degrees(error)))
@@ -42,7 +43,6 @@ class Supervisor:
         awaits_heading = solution.filter.gnss.is_aiding(t) and not initialiser.has_heading
         if suspects := self._fault_test.review(PATIENCE_S * (awaits_heading or not initialiser.knows_scale)):
             self._warnings.name_suspects(suspects, solution)
-        self._warnings.note_return(self._log.solution)
         self._warnings.name_lasting(self._log.solution, initialiser.unscaled > LONGEST_UNSCALED)
 
     def take_setup_fault(self, device: str) -> None:

@@ -9,7 +9,7 @@ from vio_nav.estimation.sensors.imu import LONGEST_HOLD_S
 from vio_nav.estimation.solution import Solution
 from vio_nav.estimation.sources import BY_NAME
 
-MOST_RETURNS = 20
+MOST_RETURNS, LEAST_OUTAGE_M = 20, 2.0
 RETURNS = "It counts for little until it agrees again."
 CHECK_FRAMES = (
     "The cause may be a velocity in another frame (ins.velocity_frame), a turned camera mount, or a wrong heading. "
@@ -101,6 +101,7 @@ class Warnings:
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
         self._outage_s, self._returns = 0.0, 0
+        self._aided_m = self._unaided_m = 0.0  # the distance flown at the last keyframe with fixes, and without
         self._holding: set[str] = set()  # the kinds whose cause lasts
 
     def name(self, kind: str, *figures: object) -> None:
@@ -122,8 +123,7 @@ class Warnings:
         elif first.source == "rangefinder":
             self.name(kind, state.rangefinder.reading_m, state.scene.height(state.nominal.x))
         else:
-            size = first.size_at(state.inputs.t)
-            self.name(kind, "the other sensors do not share its motion" if first.source == "scene" else size)
+            self.name(kind, "the other sensors do not share its motion" if first.source == "scene" else first.size)
 
     def name_time_offset(self, offset_s: float, step_s: float) -> None:
         """Name an offset that was found, and the step of a clock that led to it, if there was one."""
@@ -157,9 +157,18 @@ class Warnings:
         self._holding = {kind for kind, holds, _ in found if holds}
 
     def note_return(self, solution: Solution) -> None:
-        """Note that the fixes have come back after an outage in flight."""
-        (gap_s, apart_m), count = solution.filter.gnss.returned, self._returns
-        if gap_s != self._outage_s and gap_s and solution.filter.flown_m > 1 and count < MOST_RETURNS:
-            self._outage_s, self._returns = gap_s, count + 1
+        """Note that the fixes have come back after an outage in flight. Call it at each keyframe.
+
+        It is no outage if the last keyframe had a fix, as photos do, or if the aircraft has not moved.
+        """
+        state, missed_m = solution.filter, self._unaided_m - self._aided_m
+        if not state.gnss.is_aiding(state.inputs.t):
+            self._unaided_m = state.flown_m
+            return
+        self._aided_m = self._unaided_m = state.flown_m
+        gap_s, apart_m = state.gnss.returned
+        if gap_s != self._outage_s and missed_m > LEAST_OUTAGE_M and self._returns < MOST_RETURNS:
+            self._returns += 1
             words = f"GNSS was taken up again after {gap_s:.0f} s, {apart_m:.1f} m from the estimate."
             self._notices.add(f"gnss_return:{self._returns}", words)
+        self._outage_s = gap_s

@@ -6,6 +6,9 @@ at uneven times can have the same stamps. The images tell them apart: the view m
 
 import cmath
 from collections import deque
+from collections.abc import Sequence
+from itertools import islice
+from operator import sub
 
 import numpy as np
 
@@ -36,10 +39,10 @@ class Cadence:
         if stamps and not 0 < frame.stamp_ns - stamps[-1] < 1e9 * LONGEST_INTERVAL_S:
             stamps.clear()
         stamps.append(frame.stamp_ns)
-        t = (np.array(stamps) - stamps[0]) / 1e9
-        if len(t) < FEWEST_STAMPS or _jitter_s(t) < LEAST_JITTER_S:
+        if len(stamps) < FEWEST_STAMPS or not _jitters(stamps):
             self._last = self._move = None
             return 0.0
+        t = (np.array(stamps) - stamps[0]) / 1e9
         lateness = _above_envelope(t)
         if frame.image is not None:
             self._vote(frame, np.column_stack([t, t - lateness]))
@@ -67,12 +70,16 @@ class Cadence:
                 self._votes = min(max(self._votes + vote, -MOST_VOTES), MOST_VOTES)
 
 
-def _jitter_s(t: np.ndarray) -> float:
-    """Give the intervals' mean distance from the usual one. Those that span whole dropped frames count as even."""
-    intervals = np.diff(t)
-    usual = np.sort(intervals)[(len(intervals) - 1) // 2]
-    beyond_whole = np.abs(intervals - usual * np.maximum(np.rint(intervals / usual), 1))
-    return float(np.where(beyond_whole < LEAST_JITTER_S, beyond_whole, np.abs(intervals - usual)).mean())
+def _jitters(stamps_ns: Sequence[int]) -> bool:
+    """Test the intervals' mean distance from the usual one. Those that span whole dropped frames count as even."""
+    ordered = sorted(map(sub, islice(stamps_ns, 1, None), stamps_ns))
+    usual = ordered[(len(ordered) - 1) // 2]
+    if max(ordered[-1] - usual, usual - ordered[0]) < 1e9 * LEAST_JITTER_S:  # nearly always
+        return False
+    intervals, usual_s = np.array(ordered) / 1e9, usual / 1e9
+    beyond_whole = np.abs(intervals - usual_s * np.maximum(np.rint(intervals / usual_s), 1))
+    misses = np.where(beyond_whole < LEAST_JITTER_S, beyond_whole, np.abs(intervals - usual_s))
+    return bool(misses.sum() >= LEAST_JITTER_S * len(misses))
 
 
 def _above_envelope(t: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from vio_nav.synchronisation.alignment import Motion, TimedFrame
 REMEMBERED = 256
 STILL_MPS, STILL_TURN = 0.3, 0.005  # a simulated camera that really stands still repeats its image too
 SKETCHES, SKETCH_SIZE = 40, (24, 16)  # of single pixels, which a shift by one changes
-PAIRED_WITH = 5 * SKETCH_SIZE[0] + 7  # the pixel this far on in the sketch
+PARTNERS = np.roll(np.arange(math.prod(SKETCH_SIZE)), 5 * SKETCH_SIZE[0] + 7)  # with which each pixel is compared
 ALIKE = 0.25  # of the difference from the last image
 UNLIKE = 0.15  # the share of the pairs that are reversed; it is a half between unrelated images
 NAMED_AFTER = 3  # in a row: a hover may come back to one view by chance
@@ -22,7 +22,7 @@ class FrozenCamera:
         self._notices = notices
         self._seen: dict[int, np.ndarray] = {}  # the attitude at which each was first seen, by its hash
         self._last = self._count = self._returns = 0
-        self._sketches = np.zeros((SKETCHES, math.prod(SKETCH_SIZE)), np.int8)
+        self._sketches = np.zeros((SKETCHES, math.prod(SKETCH_SIZE)), np.int16)
 
     def blinded(self, motion: Motion, shot: TimedFrame) -> TimedFrame:
         """Return the shot, with a blank image if that is not new."""
@@ -54,9 +54,9 @@ class FrozenCamera:
         Only which of two pixels is the brighter counts, as in a census transform. No exposure or gain reverses that.
         """
         pixels = cv2.resize(image, SKETCH_SIZE, interpolation=cv2.INTER_NEAREST).ravel().astype(np.int16)
-        sketch = np.sign(pixels - np.roll(pixels, PAIRED_WITH)).astype(np.int8)
+        sketch = np.sign(pixels - pixels.take(PARTNERS))
         last = self._sketches[(self._count - 1) % SKETCHES]
-        has_returned = np.mean(sketch * last < 0) > UNLIKE and (
+        has_returned = np.count_nonzero(sketch * last < 0) > UNLIKE * len(sketch) and (
             np.abs(self._sketches[: self._count] - sketch).sum(axis=1).min() < ALIKE * np.abs(last - sketch).sum()
         )
         self._sketches[self._count % SKETCHES] = sketch

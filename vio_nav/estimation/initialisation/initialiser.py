@@ -84,8 +84,18 @@ class Initialiser:
     @property
     def calibration(self) -> Calibration:
         """The camera's calibration, without what the smoother learns in the first seconds on a guessed scale."""
-        is_young = not self._log.solution.filter.inputs.t - self._since_t > SETTLING_S
-        return self._calibration if is_young and not self.knows_scale else self._learnt()
+        return self._calibration if self._is_settling else self._learnt()
+
+    @property
+    def time_offset_s(self) -> float:
+        """That of `calibration`."""
+        state = self._log.solution.filter
+        learnt_s = state.camera.time_offset_s(state.belief.posterior.mean)
+        return self._calibration.time_offset_s if self._is_settling else learnt_s
+
+    @property
+    def _is_settling(self) -> bool:
+        return not (self.knows_scale or self._log.solution.filter.inputs.t - self._since_t > SETTLING_S)
 
     def _learnt(self) -> Calibration:
         state = self._log.solution.filter

@@ -51,7 +51,7 @@ class LoopCloser:
     def take_keyframe(self, frame: Frame, clear: np.ndarray | None, is_photo: bool) -> None:
         """Keep the image of the smoother's newest keyframe, and remember the one that has left its window."""
         oldest, vision = self._smoother.marginalised, self._log.solution.vision
-        if oldest and (seen := self._seen.get(oldest.t)) and oldest.depth_sigma < UNKNOWN_DEPTH and len(oldest.landmarks):
+        if oldest and (seen := self._seen.get(oldest.t)) and oldest.depth_sigma < UNKNOWN_DEPTH:
             self.memory.add(seen, oldest)
         if self._is_on and not (self._filter.seeks_north or vision.complaint):
             self._seen[frame.t] = Seen(frame.image, frame.camera, clear, is_photo)

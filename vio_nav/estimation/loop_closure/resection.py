@@ -31,9 +31,7 @@ def resect(
 
     `sweep` is our velocity and rate, and `rows` (2, n) are the matches' places in each image's readout.
     """
-    depths = np.full(len(link.before), old.depth)
-    if len(old.landmarks):
-        depths = old.landmarks[nearest(link.before, old.landmarks[:, :2])[1], 2]
+    depths = old.landmarks[nearest(link.before, old.landmarks[:, :2])[1], 2]
     read_s = rows[:, :, None] * lens[2]
     bearings = level(_at_mid_readout(undistorted(link.before, old.lens), old.pose, old.sweep, read_s[0]), old.pose.R_wc)
     points = old.pose.position + depths[:, None] * np.insert(bearings, 2, -1.0, axis=1)

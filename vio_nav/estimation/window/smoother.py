@@ -14,7 +14,7 @@ from vio_nav.core.camera import Camera
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.gaussian import Gaussian
 from vio_nav.estimation.sensors.camera import Clone
-from vio_nav.estimation.sensors.scene_depth import GROUND_WALK, KNOWN_DEPTH, LEAST_DEPTH_M
+from vio_nav.estimation.sensors.scene_depth import KNOWN_DEPTH, LEAST_DEPTH_M
 from vio_nav.estimation.sensors.sensor import Measurement
 from vio_nav.estimation.state import ATTITUDE, GROUND, KEYFRAME_STATES, POSITION, VELOCITY, ZOOM, CameraPose
 from vio_nav.estimation.window import fitting
@@ -257,17 +257,16 @@ class Smoother:
         for kept, part in zip(self._landmarks, steps.links(), strict=False):
             kept.append(np.column_stack([*steps.before[:, part], 1 / steps.rho[part]]))
 
-    def _oldest(self) -> Marginalised:
-        best, first = self.belief.posterior, self._filter.size
-        P, (_, _, height, *_, ground, _) = best.covariance[first:, first:], self.keyframes[0].tolist()
+    def _oldest(self) -> Marginalised | None:
+        """Describe the oldest keyframe, unless it has no landmarks: then no image has checked its tilt or depth."""
         pose, landmarks = self.pose(0), np.concatenate([np.zeros((0, 3)), *self._landmarks[0]])
         landmarks[:, 2] *= -unit_rays(self.undistorted(landmarks[:, :2]), pose.R_wc)[2]  # from range to depth
-        landmarks = landmarks[landmarks[:, 2] > LEAST_DEPTH_M]
-        depths = landmarks[:, 2]
-        depth = median(depths) if len(depths) else max(height - ground, LEAST_DEPTH_M)
+        if not len(landmarks := landmarks[landmarks[:, 2] > LEAST_DEPTH_M]):
+            return None
+        first, depth = self._filter.size, median(landmarks[:, 2])
+        P = self.belief.posterior.covariance[first:, first:]
         sigma = float(np.sqrt(max(P[2, 2] - 2 * P[2, GROUND] + P[GROUND, GROUND], 0.0))) / depth
-        sigma = min(sigma, self.scale_sigma) if len(depths) else max(sigma, GROUND_WALK)
-        lens = self.lens
+        sigma, lens = min(sigma, self.scale_sigma), self.lens
         pose = CameraPose(pose.position.copy(), pose.R_wc)
         # Odometry error moves the whole window, but what has accrued since this keyframe is not its own.
         own = self._surest[0][0] + math.dist(self._surest[0][1:], pose.position[:2]) ** 2
