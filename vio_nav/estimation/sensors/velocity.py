@@ -23,8 +23,8 @@ def is_coasting(motion: Motion) -> bool:
 
 class InsVelocity(Sensor):
     def __init__(self, layout: Layout, first: Motion, settings: Settings) -> None:
-        is_given = settings.acceleration_error_mps2 != Settings.acceleration_error_mps2
-        self._model = DriftModel(settings.acceleration_error_mps2 if is_given else TILTED_MPS2)
+        self._is_given = settings.acceleration_error_mps2 != Settings.acceleration_error_mps2
+        self._model = DriftModel(settings.acceleration_error_mps2)
         drift = self._model.advance(first)
         self._acceleration_variance = drift.acceleration_variance
         self._drift = layout.add([COASTING_MPS if is_coasting(first) else math.sqrt(drift.step_variance)] * 3)
@@ -47,9 +47,14 @@ class InsVelocity(Sensor):
                 step.walk[self._drift] = HELD_WALK * dt
             return
         drift = self._model.advance(motion)
+        wanted = drift.acceleration_variance
+        # Where nothing tells of the aiding and there is no IMU, the velocity is believed: it alone gives the scale.
+        is_unaided = motion.aided is False or (motion.aided is None and now.is_inertial)
+        if is_unaided and motion.velocity_variance is None and not self._is_given:
+            wanted = TILTED_MPS2**2
         lasting = math.exp(-dt / ACCELERATION_TIME_S) * drift.keep
         carried = self._acceleration_variance * lasting**2
-        self._acceleration_variance = max(drift.acceleration_variance, carried)
+        self._acceleration_variance = max(wanted, carried)
         step.keep[self._drift], step.walk[self._drift] = drift.keep, drift.step_variance
         step.keep[self._acceleration], step.walk[self._acceleration] = lasting, self._acceleration_variance - carried
         step.F[self._drift, self._acceleration] = EYE * dt
