@@ -56,6 +56,8 @@ def test_an_amended_log_ends_as_one_that_had_the_event_all_along_and_replays_in_
     before = late.solution
     monkeypatch.setattr(EventLog, "_play", lambda *arguments: played.append(play(*arguments)))
     late.amend([(steps[12].t, change)])
+    assert not played
+    late.replay(0.0)
     assert late.is_replaying and late.solution is before and len(played) == event_log.LEAST_BUDGET
     while late.is_replaying:
         late.replay(0.05)

@@ -76,7 +76,10 @@ class EventLog:
     def amend(
         self, changes: Sequence[tuple[float, Change]], is_void: Callable[[Event], bool] = lambda event: False
     ) -> None:
-        """Put each change after the motion that ends at its time, or first. Later events that are void are removed."""
+        """Put each change after the motion that ends at its time, or first, and remove later events that are void.
+
+        It takes effect once `replay` has caught up.
+        """
         since = min(t for t, _ in changes)
         for t, change in changes:
             ends = [i + 1 for i, each in enumerate(self._events) if isinstance(each, Motion) and each.t <= t]
@@ -85,7 +88,6 @@ class EventLog:
         first = self._checkpoints[-1].played
         kept = [change for _, change in changes]
         self._events[first:] = [e for e in self._events[first:] if any(e is each for each in kept) or not is_void(e)]
-        self.replay(0.0)
 
     def replay(self, elapsed_s: float) -> None:
         """Go on with a replay for as long as a frame allows. Only stamps count, so a run repeats at any speed."""

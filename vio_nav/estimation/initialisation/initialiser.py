@@ -199,6 +199,7 @@ class Initialiser:
         seed = Seed(depth_m * structure.height, depth_m * structure.range, sigma, skipped_m, inertial)
         outdated = self._seed[1] if self._seed and self._seed[0] == first.t else None
         self._log.amend([(first.t, seed)], lambda event: event is outdated or isinstance(event, Loosen))
+        self._log.replay(0.0)  # a first seed is one keyframe old, and this pose is no use without it
         self._seed, self._seed_sigma, self._seed_depth_m = (first.t, seed), metric.sigma, depth_m
 
     def _heading_error(self, structure: Structure, halves: list[travel.Travel]) -> float | None:

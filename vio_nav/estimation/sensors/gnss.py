@@ -10,7 +10,9 @@ from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.state import ATTITUDE, EYE, POSITION, VELOCITY, Layout, Nominal, Transition
 from vio_nav.synchronisation.alignment import Motion
 
-ERROR_TIME_S = 60.0  # most of the error is the atmosphere's and multipath, and lasts
+# Most of the error is the atmosphere's and multipath, and lasts. At a sigma of 2 m this lets it wander by 1.1 m in 10 s,
+# which is how far consumer receivers' fixes stray from the integral of their own velocity in flight logs.
+ERROR_TIME_S = 60.0
 NOISE_SHARE = 0.2  # of the stated sigma is white
 DELAY_SIGMA_S = 0.15  # many drivers stamp a fix when it arrives
 AIDING_S = 3.0  # for which a fix counts as aiding
