@@ -3,9 +3,8 @@
 import numpy as np
 
 from vio_nav.estimation.filter import Filter
-from vio_nav.estimation.sensors.attitude import LEAST_HEADING_SIGMA
 from vio_nav.estimation.sensors.loop_closure import HEADING_WALK, SHARED, Relocalisation, carried_along, related
-from vio_nav.estimation.state import KEYFRAME_STATES, YAW
+from vio_nav.estimation.state import KEYFRAME_STATES
 from vio_nav.estimation.window.marginalised import Marginalised
 from vio_nav.estimation.window.smoother import Smoother
 
@@ -24,7 +23,6 @@ class Correction:
         belief, keyframe = self._filter.belief, self._smoother.index_of(t)
         first = self._filter.size + KEYFRAME_STATES * keyframe
         before = belief.posterior.covariance[first : first + 2, first : first + 2].copy()
-        heading_before = self._filter.covariance[YAW, YAW]
         old = self._take_up(old_keyframe, first)
 
         ours, sensor = self._smoother.pose(keyframe), self._filter.loop_closure
@@ -38,7 +36,6 @@ class Correction:
             residual, H, noise = residual[:2], H[:2], noise[:2, :2]
         whitener = np.linalg.inv(np.linalg.cholesky(noise))
         belief.measure(whitener.dot(H), whitener.dot(residual), np.ones(len(residual)))
-        self._keep_north_open(min(old[2, 2], heading_before))
         by_tilt = old_keyframe.depth**2 * old_keyframe.covariance.diagonal()[[4, 3]]  # its ground's own error
         self._keep_above(np.minimum(old.diagonal()[:2] + by_tilt, before.diagonal()))
         return True
@@ -73,11 +70,3 @@ class Correction:
         """
         lack = np.maximum(variances - self._filter.covariance.diagonal()[:2], 0.0)
         self._filter.belief.inflate_position(np.diag(lack), (self._filter.loop_closure.error.start,))
-
-    def _keep_north_open(self, variance: float) -> None:
-        """Restore the heading's variance where north is only the compass's: the old keyframes share its error."""
-        with_heading = self._filter.belief.posterior.covariance[YAW]
-        if variance > max(with_heading[YAW], LEAST_HEADING_SIGMA**2):
-            self._filter.belief.inflate(
-                with_heading[None] * (np.sqrt(variance - with_heading[YAW]) / with_heading[YAW])
-            )

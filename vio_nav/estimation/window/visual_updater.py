@@ -22,9 +22,7 @@ UNKNOWN_DEPTH = 0.3  # a sigma, as a share of the depth
 HEADING_STEP_SIGMA = math.radians(10)
 GYRO_TILT_SIGMA = 0.005  # of the change in tilt between keyframes
 PROVEN_LINKS = 3  # whose course must agree before a disagreement is left to the fault test
-# While a disagreement is undecided, the errors of scale and course have these sigmas.
-LEFT_OUT_SIGMA = 0.7  # vision is left out and may be the one that is right, or no model holds
-BRIDGED_SIGMA = 0.07  # only vision vouches for the heading
+LEFT_OUT_SIGMA = 0.7  # of scale and course, while vision is left out and may be the one that is right, or no model holds
 
 
 class VisualUpdater:
@@ -164,8 +162,6 @@ class VisualUpdater:
             return odometry_error.PHOTO_SIGMA if is_photo else odometry_error.VIDEO_SIGMA
         if self.complaint or self._is_misconfigured:
             return LEFT_OUT_SIGMA
-        if self.heading_step:
-            return BRIDGED_SIGMA
         if is_photo and self.smoother.times:
             return odometry_error.photo_sigma(self.smoother.pose(-1).R_wc)
         by_sway = 0.0 if self.scene.moves else odometry_error.SWAY_SIGMA * self.smoother.sway
