@@ -5,7 +5,8 @@ import pytest
 from tracks import fly_tracks, tracked
 
 from vio_nav.core.errors import Notices
-from vio_nav.core.samples import Attitude, Height, RawImu
+from vio_nav.core.geodesy import moved
+from vio_nav.core.samples import Attitude, Fix, Height, RawImu
 from vio_nav.core.settings import Settings
 from vio_nav.estimation import event_log
 from vio_nav.estimation.event_log import EventLog
@@ -33,6 +34,16 @@ def test_a_probe_gives_what_a_state_for_the_fault_would():
     fault = covariance @ probed.probes.evidence[0]
     np.testing.assert_allclose(covariance, reference.covariance[4:, 4:], atol=1e-9)
     np.testing.assert_allclose(np.r_[probed.mean + probed.probes.effect @ fault, fault], reference.mean, atol=1e-9)
+
+
+def test_a_pull_is_evidence_as_it_would_be_for_a_state():
+    probed, gradient = Gaussian(np.zeros(3), np.eye(3), Probes.none(3, 1)), np.array([0.5, 0.0, -2.0])
+    probed.probes.begin(slice(None), 2 * np.eye(3)[:, None])
+    reference = Gaussian(np.zeros(6), np.kron([[5.0, 2.0], [2.0, 1.0]], np.eye(3)))
+    probed.pull(gradient)
+    reference.pull(np.r_[gradient, np.zeros(3)])
+    fault = probed.probes.evidence[0]
+    np.testing.assert_allclose(np.r_[probed.mean + probed.probes.effect @ fault, fault], reference.mean)
 
 
 def motions():
@@ -72,6 +83,17 @@ def test_sigma_covers_a_fault_before_it_is_named():
     _, flown = fly_tracks({"legs": [[32, 9, 0, 0]], "ins.outage_s": 14, "camera.blind_s": [27.5, 99]}, biased)
     assert not flown.warnings and not any(each.excluded for each in flown.estimates)
     assert np.abs(flown.errors[-1]).max() > 10 * flown.sigmas[flown.t < 24, :2].max() and flown.is_within_three_sigma
+
+
+def test_fixes_that_run_away_are_named_with_neither_imu_nor_velocity():
+    """The rival is a scene that moves, with an aircraft that sets off just as fast."""
+
+    def led_away(t, s):
+        return s._replace(place=moved(s.place, np.array([0, 15 * max(t - 9.3, 0), 0]))) if isinstance(s, Fix) else s
+
+    bare = {"legs": [[18, 8, 0, 0]], "height_m": 100, "imu.rate_hz": 0, "ins.velocity": False, "gnss.rate_hz": 5}
+    _, flown = fly_tracks(bare | {"ins.outage_s": 15}, led_away)
+    assert flown.warnings == {"gnss_strays"} and np.abs(flown.errors[-1, :2]).max() < 15
 
 
 def test_gaps_of_the_imu_at_the_start_leave_no_mark_and_silence_nothing():

@@ -58,3 +58,10 @@ def test_a_roll_back_that_meets_an_older_finding_does_not_find_the_newer_one_aga
     scene.take(Tracks(left_out=np.zeros((50, 2)), layers=Layers.TWO), 19.0, False, False)
     scene.take(Tracks(layers=Layers.ASTRAY), 20.0, False, False)
     assert scene.finding is None and scene.kind is Kind.LAYER
+
+
+def test_a_replay_lets_a_layer_change_its_velocity_while_it_comes_into_view():
+    """Otherwise the step from a bank to a current is blamed on the accelerometer."""
+    scene = Scene()
+    scene.take_for(Kind.LAYER, 20.0)
+    assert scene.walk(15.0) == scene.walk(21.0) > 100 * scene.walk(30.0)

@@ -182,7 +182,9 @@ class Smoother:
         self._surest = list(map(min, self._surest, now))
 
     def keep_newest(self) -> None:
-        """Remove all keyframes but the newest. They must not be linked."""
+        """Remove all keyframes but the newest, and their tracks."""
+        if len(self._window.steps.keyframe):
+            self.forget_tracks()
         while len(self._window.nominal) > 1:
             self._remove_keyframe(0)
 

@@ -22,7 +22,9 @@ UNKNOWN_DEPTH = 0.3  # a sigma, as a share of the depth
 HEADING_STEP_SIGMA = math.radians(10)
 GYRO_TILT_SIGMA = 0.005  # of the change in tilt between keyframes
 PROVEN_LINKS = 3  # whose course must agree before a disagreement is left to the fault test
-LEFT_OUT_SIGMA = 0.7  # of scale and course, while vision is left out and may be the one that is right, or no model holds
+LEFT_OUT_SIGMA = (
+    0.7  # of scale and course, while vision is left out and may be the one that is right, or no model holds
+)
 
 
 class VisualUpdater:
@@ -90,7 +92,7 @@ class VisualUpdater:
         smoother.add_keyframe(t, state.clone(shot, is_photo, self.scene.kind is Kind.FLUID))
         if state.seeks_north or not smoother.has_depth:
             smoother.keep_newest()
-            self.older_link, self.last_link, self._t = Tracks(), Tracks(), t
+            self.older_link, self.last_link, self.scale_sigma, self._t = Tracks(), Tracks(), math.inf, t
             return
         is_long_shot = t - self._t > LONGEST_LINK_S and not is_photo
         if seen and is_long_shot and smoother.travel_variance(-2, -1) > (LOST_HEIGHTS * smoother.depth) ** 2:
