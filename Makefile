@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 TEST_PACKAGES = -e ".[ros,mavlink,import,refine,test]" $(MORE_PACKAGES)
+# The tests start hundreds of processes. uv compiles no bytecode, so each would take seconds to import its libraries.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-live test-offline test-slow
 

@@ -10,7 +10,7 @@ from vio_nav.estimation.sensors.sensor import Measurement, Sensor
 from vio_nav.estimation.state import ATTITUDE, EYE, POSITION, VELOCITY, Layout, Nominal, Transition
 from vio_nav.synchronisation.alignment import Motion
 
-# Most of the error is the atmosphere's and multipath, and lasts. At a sigma of 2 m this lets it wander by 1.1 m in 10 s,
+# Most of the error is the atmosphere's and multipath, and lasts. At a sigma of 2 m it wanders by 1.1 m in 10 s,
 # which is how far consumer receivers' fixes stray from the integral of their own velocity in flight logs.
 ERROR_TIME_S = 60.0
 NOISE_SHARE = 0.2  # of the stated sigma is white
