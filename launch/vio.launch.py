@@ -82,9 +82,9 @@ def nodes(context: LaunchContext) -> list[Action]:
         raise RuntimeError("demo:=true takes no bag, config or autopilot: a simulated flight must feed no aircraft.")
     folder = tempfile.TemporaryDirectory(prefix="vio_nav_demo_", ignore_cleanup_errors=True)
     return [
-        LogInfo(msg="Simulating a flight across a river. That takes about 20 s."),
+        LogInfo(msg="Simulating a take-off and a survey grid. That takes about 20 s."),
         RegisterEventHandler(OnShutdown(on_shutdown=lambda *_: folder.cleanup())),
-        vio_nav("simulate", ["simulate", "demo", "--out", folder.name], lambda: flight(given, f"{folder.name}/bag")),
+        vio_nav("simulate", ["simulate", "takeoff", "--out", folder.name], lambda: flight(given, f"{folder.name}/bag")),
     ]
 
 

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 import yaml
 
-from vio_nav.cli.main import COMMANDS
+from vio_nav.cli.main import COMMANDS, main
 from vio_nav.core.declarations import declarations_of
 from vio_nav.core.settings import DECLARATIONS, Settings, load_settings, read_settings_file, settings_from
 from vio_nav.core.version import VERSION
@@ -26,11 +26,17 @@ def test_the_parameter_file_shows_every_setting_with_its_default_but_for_a_sound
     assert load_settings(tmp_path / "all.yaml") == Settings(feed_max_sigma_m=10)
 
 
-@pytest.mark.parametrize(("page", "declaring"), [("reference", Settings), ("simulation", Scenario)])
-def test_the_tables_give_every_default(page, declaring):
-    rows = dict(re.findall(r"^\| `([\w.]+)` \| `(.*?)` \|", (ROOT / f"docs/{page}.md").read_text(), re.MULTILINE))
+def assert_all_defaults(declaring, pattern, text):
+    rows = dict(re.findall(pattern, text, re.MULTILINE))
     for declaration in declarations_of(declaring).values():
         assert yaml.safe_load(rows[declaration.name]) == json.loads(json.dumps(declaration.default))
+
+
+def test_the_reference_gives_every_setting_and_the_simulator_s_help_every_key(capsys):
+    assert_all_defaults(Settings, r"^\| `([\w.]+)` \| `(.*?)` \|", (ROOT / "docs/reference.md").read_text())
+    with pytest.raises(SystemExit):
+        main(["simulate", "--help"])
+    assert_all_defaults(Scenario, r"^  ([\w.]+): (.*)$", capsys.readouterr().out)
 
 
 def test_the_reference_names_every_command_and_result(clean):

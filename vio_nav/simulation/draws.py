@@ -1,4 +1,4 @@
-"""Random flights and faults, each set by a seed. docs/simulation.md gives the ranges."""
+"""Random flights and faults, each set by a seed."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -1,6 +1,7 @@
 """Measures the cost of `vio-nav run`, beside that of the simplest ORB odometry on the same frames."""
 
 import json
+import math
 import os
 import signal
 import subprocess
@@ -15,7 +16,6 @@ import numpy as np
 
 from vio_nav.core.errors import InputError, Notices
 from vio_nav.core.image_size import MOST_PIXELS
-from vio_nav.core.samples import Sample
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.evaluation.benchmark import processes
 from vio_nav.evaluation.metrics import Scores, score
@@ -45,7 +45,7 @@ def measure_run(flight: Flight, run_arguments: list[object], truth: Path | None,
         run = processes.start("run", flight.bag.path, "--out", scratch / "run", *run_arguments)
         yardstick, peak_mb = _by_turns(_yardstick_s(flight), run)
         usage = processes.finish(run)
-        stages = _stages(flight)
+        stages, waits_s = _stages(flight)
     frames = json.loads((scratch / "run/summary.json").read_text())["frames"]
     yield f"CPU time for a frame, over {frames} frames with a pose of {flight.frame_count}:"
     for name, seconds in stages.items():
@@ -53,6 +53,8 @@ def measure_run(flight: Flight, run_arguments: list[object], truth: Path | None,
     yield f"  {'the whole run process':26}{1e3 * usage.cpu_s / frames:7.2f} ms, start-up and report included"
     yield f"  {'the yardstick':26}{1e3 * yardstick / frames:7.2f} ms"
     yield f"Ratio to the yardstick: {usage.cpu_s / yardstick:.2f}"
+    median, high, most = 1e3 * np.percentile(waits_s, [50, 99, 100])
+    yield f"Wait for a pose on a free core: median {median:.0f}, 99th percentile {high:.0f}, most {most:.0f} ms"
     yield f"Peak memory of run: {max(peak_mb, usage.peak_mb):.0f} MB"
     scores: Scores | None = None
     if truth:
@@ -106,23 +108,25 @@ def _full_size_grey(message: Any, flight: Flight) -> np.ndarray | None:
     return images.decode(message, flight.camera, MOST_PIXELS)[0]
 
 
-def _stages(flight: Flight) -> dict[str, float]:
-    estimator = Estimator(flight.settings)
+def _stages(flight: Flight) -> tuple[dict[str, float], list[float]]:
+    """Return each stage's CPU time, and how long each pose would wait for the estimator if the samples came live."""
+    estimator, waits_s = Estimator(flight.settings), []
     estimator.stopwatch.is_on = True
-
-    def timed(samples: Iterator[Sample]) -> Iterator[Sample]:
-        while True:
-            with estimator.stopwatch.stage("reading and decoding"):
-                sample = next(samples, None)
-            if sample is None:
-                return
-            yield sample
-
-    started = time.thread_time()
-    for _ in estimator.process(timed(flight.samples(estimator))):
-        pass
+    samples, started = flight.samples(estimator), time.thread_time()
+    arrival, idle_s = -math.inf, -math.inf  # the live clock is the CPU time, plus the time spent idle
+    while True:
+        free_at = time.thread_time()
+        with estimator.stopwatch.stage("reading and decoding"):
+            if (sample := next(samples, None)) is None:
+                break
+        arrival = max(arrival, sample.t)
+        idle_s = max(idle_s, arrival - free_at)
+        estimator.add(sample)
+        waits_s += [time.thread_time() + idle_s - arrival for _ in estimator.estimates()]
     stages = dict(estimator.stopwatch.seconds)
-    return stages | {"alignment and the rest": time.thread_time() - started - sum(stages.values())}
+    return stages | {"alignment and the rest": time.thread_time() - started - sum(stages.values())}, waits_s or [
+        math.nan
+    ]
 
 
 def simulated(
