@@ -107,7 +107,8 @@ def test_a_velocity_that_creeps_away_from_good_fixes_is_named():
 
     flight = flight_of(AIDED)
     flown = fly(flight, too_fast)
-    assert flown.warnings == {"velocity"} and on_earth(flight, flown)[1].mean() > 0.9
+    assert flown.warnings - {"gnss_strays"} == {"velocity"} and on_earth(flight, flown)[1].mean() > 0.9
+    assert all("velocity" in flown.estimator.notices.by_kind[kind].cause for kind in flown.warnings)  # as a rival
 
 
 def test_first_fixes_that_were_wrong_move_the_place_and_not_odom():

@@ -233,7 +233,8 @@ class FusedMethod:
 
     def _check_timing(self, frame: Frame) -> None:
         learnt_s = self._filter.camera.learnt_offset_s(self._filter.belief.posterior.mean)
-        if (offset_s := self._setup.add_tracks(frame, self.tracks, learnt_s)) is not None:
+        offset_s = self._setup.add_tracks(frame, self.tracks, learnt_s)
+        if offset_s is not None and not self._log.is_replaying:  # the live solution has not had the last finding yet
             step_s = abs(offset_s - self.time_offset_s) * self._is_timed
             self._supervisor.take_time_offset(offset_s, step_s * (step_s > CAPTURED_S))
             self._loop_closer.forget_since(-math.inf)
