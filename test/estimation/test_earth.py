@@ -22,11 +22,11 @@ AIDED = FIELD | {"ins.outage_s": 99, "legs": [[20, 9, 0, 0], [20, 9, 90, 0]]}
 
 
 def on_earth(flight, flown):
-    """The errors, and whether each is within three sigma and 2 m."""
+    """The errors, and whether each is within three sigma."""
     origin, true = Place(*flight.scenario.gnss_origin), flight.path.position(flown.t)
     errors = np.array([offset(origin, estimate.place) for estimate in flown.estimates]) - true
     sigmas = np.sqrt([estimate.located.covariance.diagonal() for estimate in flown.estimates])
-    return errors, (np.abs(errors) < 3 * sigmas + 2).all(axis=1)
+    return errors, (np.abs(errors) < 3 * sigmas).all(axis=1)
 
 
 def assert_on_earth(flight, flown, within_m):

@@ -14,6 +14,7 @@ from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.sensors.drift import DEFAULT_NOISE_MPS
 from vio_nav.estimation.window.smoother import Smoother
+from vio_nav.evaluation.benchmark.random_flight import MISLEADING_M
 from vio_nav.simulation import path, sensors
 
 FLIGHT = {"legs": [[16, 9, 0, 0], [14, 9, 70, 0.3], [15, 9, 140, 0]], "magnetometer.rate_hz": 5, "ins.outage_s": 24}
@@ -128,9 +129,9 @@ def test_no_single_fault_misleads(fault, since_s, size, seed, has_fixes):
     """The feed sends no estimate that is contradicted."""
     flight, flown = fly_tracks((WITH_FIXES if has_fixes else FLIGHT) | {"seed": seed}, FAULTS[fault](since_s, size)[0])
     is_sent = np.array([each.state is not State.CONTRADICTED for each in flown.estimates])
-    assert (np.abs(flown.errors) < 5 * flown.sigmas + 2)[is_sent, :2].all()
+    assert (np.abs(flown.errors) < 5 * flown.sigmas + MISLEADING_M)[is_sent, :2].all()
     errors, sigmas = on_earth(flight, flown)
-    assert (errors < 5 * sigmas + 2)[is_sent[-len(errors) :]].all()
+    assert (errors < 5 * sigmas + MISLEADING_M)[is_sent[-len(errors) :]].all()
 
 
 @pytest.mark.parametrize(("fault", "source"), [("yaw is dragged", "heading"), ("clipping", "accelerometer")])

@@ -109,7 +109,7 @@ def test_ground_that_repeats_gives_no_wrong_match(seed, height_m):
     located = [(e.located, e.position - error) for e, error in zip(flown.estimates, flown.errors, strict=True)][20:]
     errors = np.array([place.point - true for place, true in located])[:, :2]
     sigmas = np.sqrt([place.covariance.diagonal()[:2] for place, _ in located])
-    assert (np.abs(errors - errors[0]) < 3 * sigmas + 2).all()
+    assert (np.abs(errors - errors[0]) <= 3 * sigmas).all()
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from commands import run
 
 TARGET_PERCENT = {"sheffield": 1.0, "cruise": 1.0, "circuit": 0.5, "survey": 0.5, "seneca": 1.0}
 TARGET_PERCENT |= {"sortie": 0.3, "transit": 0.5, "homeward": 1.5, "squares": 0.3, "quad": 0.3}
+TRUTH_ERROR_M = {"sheffield": 2.0, "seneca": 2.0}  # their truth is consumer GNSS
 
 
 def flown(name, out, *arguments):
@@ -27,7 +28,7 @@ def test_drift_and_sigma(name, tmp_path):
     t, *columns = np.loadtxt(result.folder / "estimates.csv", delimiter=",", skiprows=1, usecols=(0, 1, 2, 4, 5)).T
     errors = np.array([columns[i] - np.interp(t, truth[:, 0], truth[:, 1 + i]) for i in (0, 1)])
     sigmas = np.sqrt(columns[2:])
-    assert (np.abs(errors - errors[:, :1]) <= 3 * sigmas + 2).all(axis=0).mean() >= 0.95
+    assert (np.abs(errors - errors[:, :1]) <= 3 * sigmas + TRUTH_ERROR_M.get(name, 0.0)).all(axis=0).mean() >= 0.95
     assert sigmas.max() < 2 * TARGET_PERCENT[name] / 100 * scores["distance_m"]
 
 
