@@ -36,6 +36,7 @@ ANCHOR_SIGMAS = 30.0  # of an innovation: an offset this uncertain takes all of 
 # A reading that carries the state is also measured against it, with its errors. These only have to exceed them.
 LOOSE_TURN, LOOSE_SPEED_MPS = math.radians(20), 3.0
 TURNING_S, CLIMB_MPS = 20.0, 1.5  # for how long a velocity lasts, where nothing tells of it for seconds
+TURN_LASTS_S = 1.0  # the correlation time of the acceleration in a turn, where nothing measures it
 SLOWEST_CRUISE_MPS, FASTEST_CRUISE_MPS = 6.0, 30.0
 POSITION_WALK_M2PS = 0.01**2
 STEP_S = 0.25  # shorter steps add little; with longer ones, a sound accelerometer gets the blame in hard turns
@@ -284,7 +285,9 @@ class Filter:
             step.add_velocity_noise(np.array([self._cruise_mps**2] * 2 + [CLIMB_MPS**2]) * (2 * dt / TURNING_S))
             return (now.velocity + delta_v / 2) * dt, delta_v
         if "velocity" in missing:
-            step.add_velocity_noise(HELD_WALK * dt)
+            turn_rate = self._rate[2] if motion.imu is None else 0.0  # a gyro that lacks north may have any bias
+            centripetal_mps2 = turn_rate * math.hypot(*now.velocity[:2].tolist())  # if the course follows the nose
+            step.add_velocity_noise((HELD_WALK + centripetal_mps2**2 * TURN_LASTS_S) * dt)
             return now.velocity * dt, np.zeros(3)
         step.add_velocity_noise(LOOSE_SPEED_MPS**2, 1 / 4)
         return coasting.moved_with_ins(now, last, motion)
