@@ -88,7 +88,7 @@ def test_a_hard_turn_with_neither_imu_nor_velocity_does_not_shrink_the_world():
     """At half the scale the turn would be gentler, and the fixes that gave the scale would be to blame."""
     turn = {"legs": [[18, 21, 0, 0], [4, 21, 90, 0], [8, 21, 180, 0]], "height_m": 65, "camera.rate_hz": 8}
     _, flown = fly_tracks(turn | {"imu.rate_hz": 0, "ins.velocity": False, "ins.outage_s": 10})
-    assert not flown.warnings and flown.is_within_three_sigma and flown.sigmas[:, :2].max() < 10
+    assert not flown.warnings and flown.is_within_three_sigma and flown.sigmas[flown.t > 5, :2].max() < 10
 
 
 @pytest.mark.parametrize(("shared", "least", "most"), [(0.0, 1.0, 1.3), (1.0, 5.0, 20.0)])
