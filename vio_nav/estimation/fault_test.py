@@ -19,6 +19,7 @@ from vio_nav.estimation.sources import BY_NAME
 SURE = 0.99  # the probability of a fault that raises the alarm, and of one source that ends the wait
 LIKELY = 0.02  # the probability from which a rival is loosened too
 LONGEST_WAIT_S, SHORTEST_WAIT_S = 3.0, 0.7
+OUTGROWN_SIGMAS = 2.0  # by which a loosened bias must exceed the ordinary: its estimate wanders
 LONGEST_LEAD_S = 2.0  # by which a fault may have begun before its likeliest onset: the probes lie this far apart
 
 
@@ -107,7 +108,9 @@ class FaultTest:
             if source.is_unbiased and bias.mean.dot(bias.mean) + bias.covariance.diagonal().max() < source.ordinary**2:
                 self._log.record(Readmit(name))
         for name, (suspects, before) in self._unnamed.items():
-            if (size := math.dist(self._bias(name).mean, before)) > BY_NAME[name].ordinary:
+            bias = self._bias(name)
+            size, sigma = math.dist(bias.mean, before), math.sqrt(abs(bias.covariance.diagonal().max()))
+            if size - OUTGROWN_SIGMAS * sigma > BY_NAME[name].ordinary:
                 del self._unnamed[name]
                 self._named[name] = None
                 return [suspects[0]._replace(size=size), *suspects[1:]]
