@@ -29,7 +29,7 @@ class Supervisor:
 
     def take_keyframe(self, tracks: Tracks, shot: TimedFrame) -> None:
         """Run the initialiser on the keyframe that the log has just taken."""
-        self._warnings.note_return(self._log.solution)
+        self._warnings.note_return(self._log.solution, tracks.is_photo)
         if (error := self.initialiser.take_keyframe(tracks, shot)) is not None:
             if self._log.solution.filter.knows_north:
                 self._warnings.name("heading", abs(math.degrees(error)))

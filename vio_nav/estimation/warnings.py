@@ -156,7 +156,7 @@ class Warnings:
                 self.name(kind, *figures)
         self._holding = {kind for kind, holds, _ in found if holds}
 
-    def note_return(self, solution: Solution) -> None:
+    def note_return(self, solution: Solution, is_photo: bool) -> None:
         """Note that the fixes have come back after an outage in flight. Call it at each keyframe.
 
         It is no outage if the last keyframe had a fix, as photos do, or if the aircraft has not moved.
@@ -169,6 +169,6 @@ class Warnings:
         gap_s, apart_m = state.gnss.returned
         if gap_s != self._outage_s and missed_m > LEAST_OUTAGE_M and self._returns < MOST_RETURNS:
             self._returns += 1
-            words = f"GNSS was taken up again after {gap_s:.0f} s, {apart_m:.1f} m from the estimate."
-            self._notices.add(f"gnss_return:{self._returns}", words)
+            apart = "" if is_photo else f", {apart_m:.1f} m from the estimate"  # a photo's fix comes before its tracks
+            self._notices.add(f"gnss_return:{self._returns}", f"GNSS was taken up again after {gap_s:.0f} s{apart}.")
         self._outage_s = gap_s
