@@ -22,9 +22,8 @@ UNKNOWN_DEPTH = 0.3  # a sigma, as a share of the depth
 HEADING_STEP_SIGMA = math.radians(10)
 GYRO_TILT_SIGMA = 0.005  # of the change in tilt between keyframes
 PROVEN_LINKS = 3  # whose course must agree before a disagreement is left to the fault test
-LEFT_OUT_SIGMA = (
-    0.7  # of scale and course, while vision is left out and may be the one that is right, or no model holds
-)
+# Of scale and course, while vision is left out and may be the one that is right, or no model holds
+LEFT_OUT_SIGMA = 0.7
 
 
 class VisualUpdater:

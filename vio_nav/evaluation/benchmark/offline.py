@@ -124,9 +124,8 @@ def _stages(flight: Flight) -> tuple[dict[str, float], list[float]]:
         estimator.add(sample)
         waits_s += [time.thread_time() + idle_s - arrival for _ in estimator.estimates()]
     stages = dict(estimator.stopwatch.seconds)
-    return stages | {"alignment and the rest": time.thread_time() - started - sum(stages.values())}, waits_s or [
-        math.nan
-    ]
+    stages["alignment and the rest"] = time.thread_time() - started - sum(stages.values())
+    return stages, waits_s or [math.nan]
 
 
 def simulated(
