@@ -25,7 +25,7 @@ from vio_nav.core.geodesy import Place, offset
 from vio_nav.core.samples import Attitude, Estimate, Frame, Located, RawImu, State, Velocity
 from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
-from vio_nav.estimation.predictor import INERTIAL_SOURCES
+from vio_nav.estimation.predictor import INERTIAL_SOURCES, Carrier
 from vio_nav.estimation.sensors.imu import Imu
 from vio_nav.estimation.sources import BY_NAME
 from vio_nav.estimation.state import GRAVITY, Layout
@@ -39,6 +39,7 @@ from vio_nav.ros.poses import Extrapolator, ImuPoses
 from vio_nav.ros.recorder import Recorder
 from vio_nav.ros.stall import Stall
 from vio_nav.ros.worker import OVERDUE_S, Worker
+from vio_nav.synchronisation.history import History
 from vio_nav.vision.tracker import Tracker, Tracks
 
 ROLES = {kind: role for role in roles.roles_for(Settings()) for kind in role.types}
@@ -265,7 +266,7 @@ def test_poses_at_the_imu_s_rate_follow_a_turn_and_take_a_correction_without_a_j
         return 100 * np.array([s, 1 - c, 0]), rotations.exp(np.array([0, 0, 0.2 * t])), 20 * np.array([c, s, 0])
 
     poses, notices, small = [], Notices(), 1e-4 * np.eye(3)
-    stream = ImuPoses(100, poses.append, notices)
+    stream = ImuPoses(100, lambda carried: poses.append(carried.in_place_of(estimate)), notices)
     for k in range(1200):
         (_, R_wb, velocity), t = true(k / 200), k / 200
         if has_raw_imu:
@@ -288,16 +289,25 @@ def test_poses_at_the_imu_s_rate_follow_a_turn_and_take_a_correction_without_a_j
     assert np.abs([pose.angular_velocity - [0, 0, 0.2] for pose in poses]).max() < 1e-4
 
 
+def numbers_in(odometry):
+    pose, twist = odometry.pose.pose, odometry.twist.twist
+    vectors = [
+        getattr(v, axis) for v in (pose.position, pose.orientation, twist.linear, twist.angular) for axis in "xyz"
+    ]
+    return [*vectors, pose.orientation.w, *odometry.pose.covariance, *odometry.twist.covariance]
+
+
 @pytest.mark.parametrize("frames", [("odom", "base_link"), ("uav1/odom", "b"), ("", "körper")])
 def test_packed_odometry_is_the_message(frames):
     rng = np.random.default_rng(0)
     motion = rng.normal(size=3), rotations.exp(rng.normal(size=3)), *rng.normal(size=(2, 3))
     estimate = Estimate(1_750_000_000_123_456_789, State.TRACKING, *motion, *rng.random((3, 3, 3)))
-    packed = messages.packed_odometry(estimate, *frames)
-    found, wanted = deserialize_message(packed, Odometry), messages.odometry(estimate, *frames)
-    assert found.twist.covariance == pytest.approx(wanted.twist.covariance)
-    found.twist.covariance = wanted.twist.covariance
-    assert found == wanted
+    carried = Carrier(estimate).carried(History(), estimate.stamp_ns)
+    for quat in (carried.quat_xyzw, tuple(-each for each in carried.quat_xyzw)):
+        found = deserialize_message(messages.packed_odometry(carried._replace(quat_xyzw=quat), *frames), Odometry)
+        wanted = messages.odometry(estimate, *frames)
+        assert (found.header, found.child_frame_id) == (wanted.header, wanted.child_frame_id)
+        assert numbers_in(found) == pytest.approx(numbers_in(wanted))
 
 
 @pytest.mark.parametrize("taken_at", [lambda now: now + 1, lambda now: 0], ids=["when taken", "never"])

@@ -229,7 +229,7 @@ class Feed:
         The attitude is the autopilot's own, since it would take a better heading for a turn of our whole frame.
         """
         base, age_s = visual.base, t - visual.base.t
-        carried = visual.carried(self._history, base.stamp_ns + round(age_s * 1e9))
+        carried = visual.carried(self._history, base.stamp_ns + round(age_s * 1e9)).in_place_of(base)
         growth = carried.position_covariance - base.position_covariance + (age_s * VELOCITY_SIGMA_MPS) ** 2 * EYE
         carried.position_covariance = self._frame.covariance(base) + growth
         carried.velocity_covariance = carried.velocity_covariance + VELOCITY_SIGMA_MPS**2 * EYE

@@ -7,15 +7,16 @@ Its error is then the filter's plus the lag, which is known, so the lag's square
 import copy
 import math
 from collections.abc import Reversible, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.core.rotations import rotated_by_xyzw, turned_xyzw
+from vio_nav.core.rotations import Quaternion, rotated_by_xyzw, turned_xyzw
 from vio_nav.core.samples import Estimate, Located, RawImu, State, Vector
 from vio_nav.estimation.filter import Filter
 from vio_nav.estimation.probes import Mixture
-from vio_nav.estimation.state import ATTITUDE, EYE, GRAVITY, MOTION, POSITION, VELOCITY
+from vio_nav.estimation.state import ATTITUDE, GRAVITY, MOTION, POSITION, VELOCITY
 from vio_nav.estimation.window.visual_updater import UNKNOWN_DEPTH
 from vio_nav.synchronisation.history import LONGEST_IMU_GAP_S, History
 
@@ -82,12 +83,36 @@ class OutputPredictor:
         return self._position
 
 
+class Carried(NamedTuple):
+    """An estimate's motion at a later stamp, in plain floats. The covariances are in the world frame, row by row."""
+
+    stamp_ns: int
+    position: Sequence[float]
+    velocity: Sequence[float]
+    quat_xyzw: Quaternion
+    rate: Sequence[float]  # in the body
+    position_covariance: list[float]
+    velocity_covariance: list[float]
+    attitude_covariance: list[float]
+
+    def in_place_of(self, base: Estimate) -> Estimate:
+        """Return a copy of an estimate with this motion."""
+        estimate = copy.copy(base)
+        estimate.stamp_ns, estimate.R_wb = self.stamp_ns, rotations.matrix_from_xyzw(self.quat_xyzw)
+        estimate.position, estimate.velocity = np.array(self.position), np.array(self.velocity)
+        estimate.angular_velocity = np.array(rotated_by_xyzw(self.quat_xyzw, self.rate))
+        estimate.position_covariance = np.reshape(self.position_covariance, (3, 3))
+        estimate.velocity_covariance = np.reshape(self.velocity_covariance, (3, 3))
+        estimate.attitude_covariance = np.reshape(self.attitude_covariance, (3, 3))
+        return estimate
+
+
 class Carrier:
     """Carries one estimate on by what has been measured since: for the feed, a late frame, and the IMU's rate.
 
     Each reading is integrated once, so the work does not grow while the next estimate is late. This runs while the
     estimator's thread is busy, so it counts in plain floats: OpenCV and `dot` let Python's lock go, and each time the
-    caller would wait for it.
+    caller would wait for it. At the IMU's rate, small arrays would also cost several times as much.
     """
 
     def __init__(self, base: Estimate, imu_ahead_s: float = 0.0) -> None:
@@ -98,6 +123,8 @@ class Carrier:
         self._position, self._velocity = base.position.tolist(), base.velocity.tolist()
         self._acceleration, self._quat = base.acceleration.tolist(), rotations.xyzw_from_matrix(base.R_wb)
         self._rate = (base.angular_velocity @ base.R_wb).tolist()  # in the body
+        covariances = base.position_covariance, base.velocity_covariance, base.attitude_covariance
+        self._covariances = [each.ravel().tolist() for each in covariances]
 
     def follow(self, imu: Reversible[RawImu], t: float) -> bool:
         """Integrate toward t, as far as the readings go without a gap. Return whether that is nearly all the way."""
@@ -115,40 +142,53 @@ class Carrier:
             self._acceleration = [(b - a) / (self._t - start) for a, b in zip(before, self._velocity, strict=True)]
         return t - self._t < LONGEST_IMU_GAP_S / 2
 
-    def carried(self, history: History, stamp_ns: int) -> Estimate:
-        """Return the estimate at this stamp: by the IMU, or else by the INS's attitude and velocity, or else held."""
+    def carried(self, history: History, stamp_ns: int) -> Carried:
+        """Return the motion at this stamp: by the IMU, or else by the INS's attitude and velocity, or else held."""
         base, t = self.base, stamp_ns / 1e9
-        is_measured, estimate = self.follow(history.imu.samples, t), self._held(stamp_ns)
+        is_measured, carried = self.follow(history.imu.samples, t), self._held(stamp_ns)
         start, end = base.t + self._imu_ahead_s, t + self._imu_ahead_s
         if not (base.is_inertial or base.loop_closed) and end - history.velocities.newest < LONGEST_INS_LAG_S:
             correction = base.velocity - base.ins_velocity
-            estimate.position = base.position + history.travel(start, end) + (t - base.t) * correction
-            estimate.velocity = history.velocity(end) + correction
-            estimate.position_covariance = base.position_covariance + (t - base.t) ** 2 * base.velocity_covariance
-            estimate.velocity_covariance = base.velocity_covariance
+            carried = carried._replace(
+                position=(base.position + history.travel(start, end) + (t - base.t) * correction).tolist(),
+                velocity=(history.velocity(end) + correction).tolist(),
+                position_covariance=self._position_covariance(t - base.t),
+                velocity_covariance=self._covariances[1],
+            )
         if not is_measured and history.attitudes.newest > max(start, end - LONGEST_INS_LAG_S):
             correction, (R_ins, rate) = base.R_wb @ history.attitude(start).T, ins_attitude(history, end)
-            estimate.R_wb, estimate.angular_velocity = correction @ R_ins, correction @ rate
-        return estimate
+            quat = rotations.xyzw_from_matrix(correction @ R_ins)
+            carried = carried._replace(quat_xyzw=quat, rate=(rate @ R_ins).tolist())
+        return carried
 
-    def _held(self, stamp_ns: int) -> Estimate:
+    def _held(self, stamp_ns: int) -> Carried:
         """Go on from where `follow` has reached: the acceleration is held for a moment, and then the velocity."""
-        base, estimate = self.base, copy.copy(self.base)
-        estimate.stamp_ns = stamp_ns
-        age_s, measured_s, rest_s = estimate.t - base.t, self._t - base.t, estimate.t - self._t
-        steady_s = min(rest_s, STEADY_S) if base.is_inertial else 0.0
+        measured_s, rest_s = self._t - self.base.t, stamp_ns / 1e9 - self._t
+        age_s, steady_s = measured_s + rest_s, min(rest_s, STEADY_S) if self.base.is_inertial else 0.0
         held_s, coasted = abs(rest_s - steady_s), _plus(self._position, rest_s, self._velocity)
-        estimate.position = np.array(_plus(coasted, steady_s * (rest_s - steady_s / 2), self._acceleration))
-        estimate.velocity = np.array(_plus(self._velocity, steady_s, self._acceleration))
-        estimate.angular_velocity = np.array(rotated_by_xyzw(self._quat, self._rate))
-        estimate.R_wb = rotations.matrix_from_xyzw(turned_xyzw(self._quat, self._rate, min(rest_s, STEADY_S)))
         drift, walk = (ACCELERATION_SIGMA_MPS2 * (measured_s + steady_s)) ** 2, MANOEUVRE_WALK * held_s
         position = drift * ((age_s + held_s) / 2) ** 2 + walk * held_s**2 / 3
         attitude = (GYRO_SIGMA * measured_s) ** 2 + (TURN_SIGMA * rest_s) ** 2
-        estimate.position_covariance = base.position_covariance + age_s**2 * base.velocity_covariance + position * EYE
-        estimate.velocity_covariance = base.velocity_covariance + (drift + walk) * EYE
-        estimate.attitude_covariance = base.attitude_covariance + attitude * EYE
-        return estimate
+        return Carried(
+            stamp_ns,
+            _plus(coasted, steady_s * (rest_s - steady_s / 2), self._acceleration),
+            _plus(self._velocity, steady_s, self._acceleration),
+            turned_xyzw(self._quat, self._rate, min(rest_s, STEADY_S)),
+            self._rate,
+            plus_diagonal(self._position_covariance(age_s), [position] * 3),
+            plus_diagonal(self._covariances[1], [drift + walk] * 3),
+            plus_diagonal(self._covariances[2], [attitude] * 3),
+        )
+
+    def _position_covariance(self, age_s: float) -> list[float]:
+        """Return the estimate's, with what the error of its velocity adds in this time."""
+        return [p + age_s * age_s * v for p, v in zip(*self._covariances[:2], strict=True)]
+
+
+def plus_diagonal(matrix: list[float], diagonal: Sequence[float]) -> list[float]:
+    """Add to the diagonal of a 3 by 3 matrix that is given row by row."""
+    a, b, c, d, e, f, g, h, i = matrix
+    return [a + diagonal[0], b, c, d, e + diagonal[1], f, g, h, i + diagonal[2]]
 
 
 def ins_attitude(history: History, t: float) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,7 @@ import array
 import io
 import struct
 from contextlib import redirect_stderr, suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import cv2
@@ -17,12 +17,14 @@ from std_msgs.msg import Header
 from vio_nav.core import rotations
 from vio_nav.core.samples import ANGULAR_VELOCITY_SIGMA, Estimate, Frame
 from vio_nav.estimation.method import Mount
+from vio_nav.estimation.predictor import Carried
 from vio_nav.messages import images
 from vio_nav.vision.tracker import Tracks
 
 FEATURE_BGR, INLIER_BGR, LEFT_OUT_BGR = (0, 160, 255), (0, 230, 0), (255, 0, 255)
 CAMERA_FRAME = "camera_optical"  # for images that name none
-_BLANK_ODOMETRY = np.append(np.zeros(49), np.diag([0, 0, 0, *[ANGULAR_VELOCITY_SIGMA**2] * 3])).astype("<f8")
+# Odometry's numbers: a pose and a twist, each with a 6 by 6 covariance of which only the diagonal blocks are filled
+_NUMBERS = struct.Struct(f"<7d{'3d24x' * 3}{'24x3d' * 3}6d{'3d24x' * 3}24xd48xd48xd")
 
 
 def header(of: Estimate | Frame, frame_id: str) -> Header:
@@ -48,16 +50,16 @@ def odometry(estimate: Estimate, odom_frame: str, body_frame: str) -> Odometry:
     return message
 
 
-def packed_odometry(estimate: Estimate, odom_frame: str, body_frame: str) -> bytes:
+def packed_odometry(carried: Carried, odom_frame: str, body_frame: str) -> bytes:
     """Return `odometry` as it goes over the wire, in CDR. Building rclpy's message costs several times as much."""
-    R, numbers = estimate.R_wb, _BLANK_ODOMETRY.copy()
-    numbers[:3], numbers[3:7] = estimate.position, rotations.xyzw_from_matrix(R)
-    numbers[43:46], numbers[46:49] = estimate.velocity @ R, estimate.angular_velocity @ R
-    of_pose, of_twist = numbers[7:43].reshape(6, 6), numbers[49:].reshape(6, 6)
-    of_pose[:3, :3], of_pose[3:, 3:] = estimate.position_covariance, estimate.attitude_covariance
-    of_twist[:3, :3] = R.T @ estimate.velocity_covariance @ R
-    stamp = struct.pack("<iI", *divmod(estimate.stamp_ns, 10**9))
-    return b"".join((b"\0\1\0\0", stamp, _packed_names(odom_frame, body_frame), numbers.tobytes()))
+    quat, V = carried.quat_xyzw, carried.velocity_covariance
+    x, y, z, w = quat if quat[3] >= 0 else [-each for each in quat]
+    in_body = partial(rotations.rotated_by_xyzw, (x, y, z, -w))
+    first, second, third = map(in_body, zip(in_body(V[::3]), in_body(V[1::3]), in_body(V[2::3]), strict=True))
+    of_pose = *carried.position, x, y, z, w, *carried.position_covariance, *carried.attitude_covariance
+    of_twist = *in_body(carried.velocity), *carried.rate, *first, *second, *third, *[ANGULAR_VELOCITY_SIGMA**2] * 3
+    stamp = struct.pack("<iI", *divmod(carried.stamp_ns, 10**9))
+    return b"".join((b"\0\1\0\0", stamp, _packed_names(odom_frame, body_frame), _NUMBERS.pack(*of_pose, *of_twist)))
 
 
 @cache

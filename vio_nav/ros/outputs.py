@@ -14,6 +14,7 @@ from sensor_msgs.msg import Image, NavSatFix, PointCloud2
 from vio_nav.core.errors import InputError
 from vio_nav.core.samples import Estimate, Frame
 from vio_nav.core.settings import Settings
+from vio_nav.estimation.predictor import Carried
 from vio_nav.ros import messages
 from vio_nav.ros.namespaces import Names
 from vio_nav.ros.runtime import message_class
@@ -72,8 +73,8 @@ class Outputs:
             self._trail.append(messages.pose(estimate, odom))
             self._trail_t = estimate.t
 
-    def publish_imu_pose(self, estimate: Estimate) -> None:
-        self._odometry_imu.publish(messages.packed_odometry(estimate, *self._frames))
+    def publish_imu_pose(self, carried: Carried) -> None:
+        self._odometry_imu.publish(messages.packed_odometry(carried, *self._frames))
 
     def publish_landmarks(self, estimate: Estimate, from_body: Callable[[], np.ndarray]) -> None:
         if abs(estimate.t - self._landmarks_t) > 0.95 * LANDMARKS_EVERY_S and self._landmarks.get_subscription_count():

@@ -62,6 +62,35 @@ class Arrivals:
         return [each + shift_ns for each in sent]
 
 
+class _Waiter:
+    """A wait set that is made anew only when its size changes."""
+
+    def __init__(self, node: Node) -> None:
+        self._context, self._sizes = node.context.handle, list[int]()
+        self._set: Any = None
+        self._additions: list[tuple[Callable[[Any], None], Any]] = []
+
+    def watch(self, *handles: list[Any]) -> None:
+        """Take the handles to wait on, in the order of KINDS."""
+        if (sizes := list(map(len, handles))) != self._sizes:
+            self._set, self._sizes = rclpy_implementation.WaitSet(sizes[0], 0, *sizes[1:], 0, self._context), sizes
+        by_kind = zip(KINDS, handles, strict=True)
+        self._additions = [(getattr(self._set, f"add_{kind}"), handle) for kind, some in by_kind for handle in some]
+
+    @property
+    def has_other_work(self) -> bool:
+        """Whether the last wait found more than subscriptions ready."""
+        return any(map(self._set.get_ready_entities, KINDS[1:]))
+
+    def ready(self, end: float) -> set[int]:
+        """Wait until this time.monotonic() at most, and return the pointers of the subscriptions with a message."""
+        self._set.clear_entities()
+        for add, handle in self._additions:
+            add(handle)
+        self._set.wait(max(round(1e9 * (end - time.monotonic())), 0))
+        return set(self._set.get_ready_entities("subscription"))
+
+
 class Polled(CallbackGroup):
     """The executor does not wait on this group's subscriptions. Their messages stay in DDS's queue until `drain`.
 
@@ -77,9 +106,7 @@ class Polled(CallbackGroup):
         self.thins = False  # set it to leave out, before they are deserialised, the messages that add little
         self._lens = b""
         self.around_batch: Callable[[], AbstractContextManager[None]] = nullcontext
-        self._wait_set: Any = None
-        self._sizes: tuple[int, ...] = ()
-        self._spun_at = 0.0
+        self._waiter, self._urgent_waiter, self._spun_at = _Waiter(node), _Waiter(node), 0.0
         self._arrival_ns, self._arrivals = 0, Arrivals()
 
     @property
@@ -127,25 +154,19 @@ class Polled(CallbackGroup):
         """Wait for an image, the timeout or work for the executor, and return whether it has some."""
         others = [each.handle for each in node.subscriptions if each.callback_group is not self]
         polled = [each for each in node.subscriptions if each.callback_group is self]
-        images = [each.handle for each in polled if _is_image(each)]
-        urgent = {each.handle.pointer: each for each in polled if type_name(each.msg_type) in self.urgent}
-        kinds: dict[str, Any] = {"timer": node.timers, "client": node.clients, "service": node.services}
-        handles = {"subscription": others + images + [each.handle for each in urgent.values()]}
-        handles |= {kind: [each.handle for each in some] for kind, some in kinds.items()}
-        if (sizes := tuple(map(len, handles.values()))) != self._sizes:
-            self._wait_set = rclpy_implementation.WaitSet(sizes[0], 0, *sizes[1:], 0, node.context.handle)
-            self._sizes = sizes
-        wait_set, end = self._wait_set, time.monotonic() + timeout_s
-        additions = [(getattr(wait_set, f"add_{kind}"), handle) for kind, some in handles.items() for handle in some]
-        while True:
-            wait_set.clear_entities()
-            for add, handle in additions:
-                add(handle)
-            wait_set.wait(max(round(1e9 * (end - time.monotonic())), 0))
-            ready = set(wait_set.get_ready_entities("subscription"))
-            has_work = any(map(wait_set.get_ready_entities, kinds))
-            if has_work or not ready or not ready <= urgent.keys() or time.monotonic() > end:
-                return has_work or bool(ready - urgent.keys() - {handle.pointer for handle in images})
+        ending = others + [each.handle for each in polled if _is_image(each)]
+        end = time.monotonic() + timeout_s
+        if urgent := {each.handle.pointer: each for each in polled if type_name(each.msg_type) in self.urgent}:
+            self._serve_urgent(urgent, ending, end)
+        work = ([each.handle for each in some] for some in (node.timers, node.clients, node.services))
+        self._waiter.watch(ending, *work)
+        ready = self._waiter.ready(0.0 if urgent else end)
+        return self._waiter.has_other_work or any(handle.pointer in ready for handle in others)
+
+    def _serve_urgent(self, urgent: Mapping[int, Any], ending: list[Any], end: float) -> None:
+        """Serve these as they come, until one of `ending` has a message. Timers and services wait: they cost much."""
+        self._urgent_waiter.watch([*ending, *(each.handle for each in urgent.values())], [], [], [])
+        while time.monotonic() < end and (ready := self._urgent_waiter.ready(end)) and ready <= urgent.keys():
             for pointer in ready:
                 self._serve_one(urgent[pointer])
 

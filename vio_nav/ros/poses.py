@@ -7,15 +7,17 @@ estimates are the same with this and without.
 import math
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import sub
+from typing import NamedTuple
 
 import numpy as np
 
 from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import moved_nearby
 from vio_nav.core.samples import Attitude, Estimate, Inertial, Located, RawImu, State, Velocity
-from vio_nav.estimation.predictor import Carrier, longest_correction_m
+from vio_nav.estimation.predictor import Carried, Carrier, longest_correction_m, plus_diagonal
 from vio_nav.messages.frame_rate import RateLimit
 from vio_nav.ros.diagnostics import surviving
 from vio_nav.synchronisation.alignment import CLOCK_JUMP_S, MOST_WAITING_FRAMES
@@ -26,6 +28,14 @@ LONGEST_INTERVAL_S = 0.5  # between poses: a photo is worth its wait
 TRACKED_S = 0.5  # from the last estimate: beyond it the pose is dead reckoning, and says so
 EARLY_SHARE = 0.375  # of a period, by which a pose may be early. With a half, every second sample would be a tie
 FORGET_EVERY = 500  # samples
+CARRYING = RawImu, Attitude, Velocity
+
+
+class _Sent(NamedTuple):
+    t: float
+    position: Sequence[float]
+    velocity: Sequence[float]
+    resets: int
 
 
 class Extrapolator:
@@ -36,13 +46,13 @@ class Extrapolator:
         self._history, self._added = History(), 0
         self._lock = threading.Lock()  # of the history
         self._carrier: Carrier | None = None  # of the estimator's last
-        self._last: Estimate | None = None  # that went out
+        self._last: _Sent | None = None
         self._is_off = False  # that one is not the estimator's own
         self._is_ahead = False  # and the estimator has yet to pass its stamp
         self._stamps: dict[type, float] = {}
 
     def add_sample(self, sample: Inertial) -> None:
-        if isinstance(sample, RawImu | Attitude | Velocity):
+        if isinstance(sample, CARRYING):
             with self._lock:
                 if sample.t < self._stamps.get(type(sample), -math.inf) - CLOCK_JUMP_S:
                     self._history.forget_stream(type(sample))
@@ -65,17 +75,10 @@ class Extrapolator:
 
     def extrapolated(self, stamp_ns: int) -> Estimate | None:
         """Return the pose of a frame that the estimator has not reached, if it is soon enough after the last."""
-        is_soon = self._last and 0 < stamp_ns / 1e9 - self._last.t < LONGEST_INTERVAL_S
-        return self.carried(stamp_ns) if is_soon else None
-
-    def carried(self, stamp_ns: int) -> Estimate | None:
-        """Return the last estimate, carried to this stamp. None if that is too old."""
-        if not ((carrier := self._carrier) and 0 <= stamp_ns / 1e9 - carrier.base.t < LONGEST_S):
+        is_soon, carrier = self._last and 0 < stamp_ns / 1e9 - self._last.t < LONGEST_INTERVAL_S, self._carrier
+        if not (is_soon and carrier and (carried := self._carried(carrier, stamp_ns))):
             return None
-        with self._lock:
-            base, estimate = carrier.base, carrier.carried(self._history, stamp_ns)
-        if not math.isfinite(sum(estimate.position.tolist() + estimate.R_wb.ravel().tolist())):
-            return None
+        base, estimate = carrier.base, carried.in_place_of(carrier.base)
         estimate.recognition, estimate.solver_iterations, estimate.processing_s = None, 0, 0.0
         if base.state is State.STARTING or (base.state is State.TRACKING and estimate.t - base.t > TRACKED_S):
             estimate.state = State.DEAD_RECKONING
@@ -87,19 +90,45 @@ class Extrapolator:
         self._is_ahead = True
         return self._going_out(estimate, is_own=False)
 
+    def motion(self, stamp_ns: int) -> Carried | None:
+        """Return no more than the motion at this stamp, which costs far less than an estimate."""
+        if not ((carrier := self._carrier) and (carried := self._carried(carrier, stamp_ns))):
+            return None
+        if lag := self._lag(_Sent(stamp_ns / 1e9, carried.position, carried.velocity, carrier.base.resets), False):
+            covariance = plus_diagonal(carried.position_covariance, [each * each for each in lag])
+            return carried._replace(position=list(map(sub, carried.position, lag)), position_covariance=covariance)
+        return carried
+
+    def _carried(self, carrier: Carrier, stamp_ns: int) -> Carried | None:
+        """Carry the last estimate to this stamp. None if that is too old."""
+        if not 0 <= stamp_ns / 1e9 - carrier.base.t < LONGEST_S:
+            return None
+        with self._lock:
+            carried = carrier.carried(self._history, stamp_ns)
+        return carried if math.isfinite(sum(carried.position) + sum(carried.quat_xyzw)) else None
+
     def _going_out(self, estimate: Estimate, is_own: bool) -> Estimate:
-        """Let a correction that the estimator has made meanwhile into `odom`, no faster than any other."""
-        last = self._last
-        if self._is_off and last and last.resets == estimate.resets and 0 < (dt := estimate.t - last.t) < LONGEST_S:
-            step = estimate.position - last.position - (last.velocity + estimate.velocity) * (dt / 2)
-            longest = longest_correction_m(dt, dt * math.hypot(*estimate.velocity.tolist()))
-            if (length := math.hypot(*step.tolist())) > longest:
-                lag, is_own = step * (1 - longest / length), False
-                covariance = estimate.position_covariance + np.diag(lag**2)
-                estimate = replace(estimate, position=estimate.position - lag, position_covariance=covariance)
-        self._last, self._is_off = estimate, not is_own
-        self.count += not is_own
+        sent = _Sent(estimate.t, estimate.position.tolist(), estimate.velocity.tolist(), estimate.resets)
+        if lag := self._lag(sent, is_own):
+            covariance = estimate.position_covariance + np.diag(np.square(lag))
+            return replace(estimate, position=estimate.position - lag, position_covariance=covariance)
         return estimate
+
+    def _lag(self, now: _Sent, is_own: bool) -> list[float] | None:
+        """Note a pose that goes out, and return by how much it must stay behind, if at all.
+
+        A correction that the estimator has made meanwhile is let into `odom` no faster than any other.
+        """
+        last, lag = self._last, None
+        if self._is_off and last and last.resets == now.resets and 0 < (dt := now.t - last.t) < LONGEST_S:
+            axes = zip(now.position, last.position, now.velocity, last.velocity, strict=True)
+            step = [p - p_last - (v + v_last) * (dt / 2) for p, p_last, v, v_last in axes]
+            if (length := math.hypot(*step)) > (longest := longest_correction_m(dt, dt * math.hypot(*now.velocity))):
+                lag, is_own = [each * (1 - longest / length) for each in step], False
+                now = now._replace(position=list(map(sub, now.position, lag)))
+        self._last, self._is_off = now, not is_own
+        self.count += not is_own
+        return lag
 
 
 class Poses:
@@ -144,15 +173,15 @@ class Poses:
 class ImuPoses:
     """A pose for each of the IMU's samples, or without those for each attitude, with its stamp and up to a rate."""
 
-    def __init__(self, rate_hz: float, publish: Callable[[Estimate], None], notices: Notices) -> None:
+    def __init__(self, rate_hz: float, publish: Callable[[Carried], None], notices: Notices) -> None:
         self._rate_hz, self._publish, self._notices = rate_hz, publish, notices
         self._extrapolator, self._limit, self._lock = Extrapolator(), RateLimit(EARLY_SHARE), threading.Lock()
         self._raw_t = -math.inf
 
     def add_own(self, estimate: Estimate) -> None:
-        """Take one of the estimator's, however late. It is moved to the IMU's clock, and needs no place on Earth."""
+        """Take one of the estimator's, however late. It is moved to the IMU's clock."""
         stamp_ns = estimate.stamp_ns + round(1e9 * estimate.clock_shift_s)
-        self._extrapolator.rebase(replace(estimate, stamp_ns=stamp_ns, clock_shift_s=0.0, located=None))
+        self._extrapolator.rebase(replace(estimate, stamp_ns=stamp_ns, clock_shift_s=0.0))
 
     def add_sample(self, sample: Inertial, stamp_ns: int = 0) -> None:
         """Publish on the caller's thread. `stamp_ns` is the message's own stamp, which a float cannot hold exactly."""
@@ -164,5 +193,5 @@ class ImuPoses:
         stamp_ns = stamp_ns if abs(stamp_ns / 1e9 - sample.t) < 1e-6 else round(1e9 * sample.t)
         with self._lock, surviving(self._notices, "odometry_imu"):
             is_new = not 0 <= self._limit.taken_t - sample.t < CLOCK_JUMP_S
-            if is_new and self._limit.takes(sample.t, self._rate_hz) and (pose := self._extrapolator.carried(stamp_ns)):
+            if is_new and self._limit.takes(sample.t, self._rate_hz) and (pose := self._extrapolator.motion(stamp_ns)):
                 self._publish(pose)
