@@ -14,7 +14,7 @@ from vio_nav.core.settings import Settings
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.sensors.drift import DEFAULT_NOISE_MPS
 from vio_nav.estimation.window.smoother import Smoother
-from vio_nav.evaluation.benchmark.random_flight import MISLEADING_M
+from vio_nav.evaluation.benchmark.random_flight import MISLEADING_M, outcome_of
 from vio_nav.simulation import path, sensors
 
 FLIGHT = {"legs": [[16, 9, 0, 0], [14, 9, 70, 0.3], [15, 9, 140, 0]], "magnetometer.rate_hz": 5, "ins.outage_s": 24}
@@ -330,3 +330,9 @@ def test_the_covariance_is_consistent_over_fifty_seeds(monkeypatch):
     monkeypatch.setattr(sensors, "VELOCITY_NOISE_MPS", DEFAULT_NOISE_MPS)
     nees = mean_nees(range(1, 51))
     assert ((nees > 0.5) & (nees < 2)).all(), nees
+
+
+def test_a_low_and_fast_flight_is_not_taken_for_a_turned_mount():
+    outcome = outcome_of(3262)
+    assert outcome.draw.scenario.legs[0].speed_mps > 0.8 * outcome.draw.scenario.height_m
+    assert not outcome.warnings and outcome.worst_m < 5

@@ -16,6 +16,8 @@ from vio_nav.diagnosis.turns import Changes, Relation, clipped, relation
 LEAST_S, AMPLE_S = 3.0, 8.0  # of evidence
 CLEAR, FAIR, UNRELATED = 0.85, 0.7, 0.5  # correlations
 ASKEW = math.radians(20)
+# Rocking swings the image's travel round too, which turns its axes by about this time of that travel.
+ROCKING_S = 0.3
 LEAST_GAIN, MOST_GAIN = 0.72, 1.4  # low down, travel adds up to a half to the image's tilt, but nothing to its roll
 ROCKING, STEADIED = 0.004, 0.5  # rad, the root mean square of a change; and the image's share of it on a gimbal
 DEGREES = math.degrees(1)
@@ -41,7 +43,7 @@ class Comparison:
 
     def __init__(self, changes: Changes, pull: gravity.Gravity, R_bc: np.ndarray) -> None:
         self._changes, self._gravity, self._axis = changes, pull, R_bc[:, 2]
-        images, gyro, attitude, _, interval_s = changes
+        images, gyro, attitude, _, interval_s, _ = changes
         self._has_gyro, self._has_attitude = (bool(np.nan_to_num(each).any()) for each in (gyro, attitude))
         self._felt = gyro if self._has_gyro else attitude
         self.seen = relation(self._felt, images, interval_s)
@@ -112,7 +114,7 @@ class Comparison:
         )
 
     def _clockwise(self) -> Finding | None:
-        images, gyro, attitude, negated, interval_s = self._changes
+        images, gyro, attitude, negated, interval_s, _ = self._changes
         if not self._has_attitude or (self._has_gyro and not _agrees(self.seen, 3)):
             return None
         witness = gyro if self._has_gyro else images
@@ -125,7 +127,7 @@ class Comparison:
         return Finding("attitude_axes", "The orientation's yaw runs clockwise, as a compass heading does.", CONVENTION)
 
     def _odd_one_out(self) -> Finding | None:
-        inner, (images, _, attitude, _, interval_s) = self._inner, self._changes
+        inner, (images, _, attitude, _, interval_s, _) = self._inner, self._changes
         if inner is None or (_agrees(inner, 2) and not _is_reflected(inner)):
             return None
         by_attitude = relation(attitude, images, interval_s)
@@ -155,7 +157,7 @@ class Comparison:
             if not self._has_gyro:
                 return _of_attitude(seen.matrix.T, "the images")
             return Finding("imu", f"The gyro does not turn as the images do: {_axes(seen.matrix.T)}.", RATES)
-        if _angle(seen.rotation) > ASKEW:
+        if _angle(seen.rotation) > ASKEW + math.atan(ROCKING_S * self._changes.travel_rate):
             return self._turned(seen.rotation)
         if self._has_gyro and _is_clear(seen, 3) and _is_scaled(seen) and not _agrees(self._inner, 2):
             gain = seen.gains[np.abs(seen.directions.dot(self._axis)).argmax()]

@@ -80,6 +80,12 @@ class Angles:
         added = np.column_stack([ends, rows[-1, 1:] + np.column_stack([turns, gaps]).cumsum(axis=0)])
         self.rows = np.concatenate([rows[rows[:, 0].searchsorted(ends[-1] - MEMORY_S) :], added])
 
+    @property
+    def mean_rate(self) -> float:
+        """The size of the steady part of the rate, in rad/s."""
+        change = self.rows[-1] - self.rows[0] if len(self.rows) else np.ones(1)
+        return math.hypot(*change[1:4].tolist()) / float(change[0])
+
     def changes(self, times: np.ndarray) -> np.ndarray:
         """Return the second difference for each row of three times. It is NaN where the sensor has a gap."""
         if not len(self.rows):
@@ -98,6 +104,7 @@ class Changes(NamedTuple):
     attitude: np.ndarray
     reversed_yaw: np.ndarray  # the attitude's, were its yaw negated
     interval_s: float  # between rows
+    travel_rate: float  # rad/s, at which the image seems to turn steadily: the speed over the scene's distance
 
 
 class Turns:
@@ -152,7 +159,7 @@ class Turns:
             each.changes(times + offset_s) for each in (self._gyro, self._attitude, self._reversed)
         )
         interval_s = float(np.median(np.diff(t))) if len(t) > 1 else 0.0
-        return Changes(self._images.changes(times), gyro, attitude, negated, interval_s)
+        return Changes(self._images.changes(times), gyro, attitude, negated, interval_s, self._images.mean_rate)
 
 
 def _turns(quaternions: np.ndarray) -> np.ndarray:
