@@ -154,10 +154,7 @@ def test_the_covariance_matches_errors_of_other_laws():
     assert 0.15 < np.mean(normalised**2) < 1.5 and np.mean(np.abs(normalised) < 3) > 0.99
 
 
-UNCOVERED = pytest.mark.xfail(reason="with no fixes, the scale found afterwards is beyond three sigma for 4 s")
-
-
-@pytest.mark.parametrize("heading", [0, pytest.param(60, marks=UNCOVERED)])
+@pytest.mark.parametrize("heading", [0, 60])
 def test_a_velocity_that_is_known_to_be_misread_is_left_out(heading):
     flight = flight_of(FIELD | {"gnss.rate_hz": 0, "legs": [[14, 9, heading, 0], [8, 9, heading + 90, 0]]})
 
@@ -169,7 +166,7 @@ def test_a_velocity_that_is_known_to_be_misread_is_left_out(heading):
 
     flown = fly(flight, as_if_in_the_body)
     assert "velocity_frame" in flown.warnings and flown.states(12) == {"tracking"}
-    assert flown.within_three_sigma[flown.t > 8].all()
+    assert flown.within_three_sigma[flown.t > (2.5 if heading else 8)].all()  # at 0 the course is only 5° off
 
 
 def test_a_mask_beyond_the_limit_is_refused_before_it_is_decoded(tmp_path):

@@ -3,6 +3,7 @@
 import math
 
 from vio_nav.core.errors import Notices
+from vio_nav.diagnosis.time_offset import CAPTURED_S
 from vio_nav.estimation.event_log import Event, EventLog
 from vio_nav.estimation.events import MovingScene, SetupFault, TimeOffset
 from vio_nav.estimation.fault_test import FaultTest, Loosen
@@ -54,8 +55,12 @@ class Supervisor:
 
     def take_time_offset(self, offset_s: float, step_s: float) -> None:
         """Replay without the keyframes that a wrong offset placed. `step_s` is unaccounted for in either clock."""
-        self._warnings.name_time_offset(offset_s, step_s)
         state = self._log.solution.filter
+        if not step_s and abs(offset_s - state.camera.given_offset_s) <= CAPTURED_S:
+            # It was right. Another fault has pulled it away, and the keyframes are the evidence of that one.
+            self._log.record(TimeOffset(offset_s, -math.inf, 0.0))
+            return
+        self._warnings.name_time_offset(offset_s, step_s)
         t, unexplained_m = state.inputs.t, step_s * math.hypot(*state.nominal.velocity.tolist())
         change = TimeOffset(offset_s, t, unexplained_m)
         self._log.amend([(t - CLOCK_STEP_S if step_s else -math.inf, change)], _rests_on_the_camera)

@@ -63,7 +63,7 @@ class Clone(NamedTuple):
 
 class CameraErrors(Sensor):
     def __init__(self, layout: Layout, settings: Settings, scene: SceneDepth) -> None:
-        self._mount, self._given_offset_s = Mount.of(settings), settings.time_offset_s
+        self._mount, self.given_offset_s = Mount.of(settings), settings.time_offset_s
         self._scene, self._has_lens = scene, False
         self._breathing = BREATHING[0]
         self._turn = layout.add([MOUNT_SIGMA] * 3)  # body rotation from the configured camera to the true one
@@ -91,8 +91,8 @@ class CameraErrors(Sensor):
         return float(x[self._time_offset])
 
     def time_offset_s(self, x: np.ndarray) -> float:
-        learnt = self.learnt_offset_s(x) - self._given_offset_s
-        return self._given_offset_s + max(-LARGEST_TIME_OFFSET_S, min(learnt, LARGEST_TIME_OFFSET_S))
+        learnt = self.learnt_offset_s(x) - self.given_offset_s
+        return self.given_offset_s + max(-LARGEST_TIME_OFFSET_S, min(learnt, LARGEST_TIME_OFFSET_S))
 
     def take_lens(self, belief: Belief, camera: Camera) -> None:
         """Loosen the radial term of a lens that is given with no distortion: it was most likely never calibrated."""
@@ -109,7 +109,7 @@ class CameraErrors(Sensor):
     def set_time_offset(self, belief: Belief, offset_s: float) -> None:
         belief.move(self._time_offset, offset_s - belief.posterior.mean[self._time_offset])
         belief.inflate_states(slice(self._time_offset, self._time_offset + 1), TIME_OFFSET_SIGMA_S)
-        self._given_offset_s = offset_s
+        self.given_offset_s = offset_s
 
     def mount(self, x: np.ndarray) -> Mount:
         """Return the mount as it has been learnt."""
