@@ -164,7 +164,7 @@ def test_a_slow_disk_costs_images_and_no_pose_and_other_readers_open_the_bag(pee
     with live.node({"record.folder": older.parent}, [sys.executable, "-c", script]):
         peer.wait_for_node()
         peer.stream(recorded(), 1.5)
-        live.wait_until(lambda: "too slow" in peer.complaints())
+        live.wait_until(lambda: "cannot keep up" in peer.complaints())
         assert float(peer.status()["latency_ms"]) < 500
         time.sleep(3)
     (bag,) = older.parent.glob("flight_0008_*")

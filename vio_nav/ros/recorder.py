@@ -131,8 +131,8 @@ class Recorder:
             cause = f"The recording has ended: {self._ended}. {self.dropped} messages were dropped. The flight goes on."
             self._notices.add("recorder", cause, "Free the disk, or change record.folder or record.max_size_gb.")
         elif self.dropped > self._told_dropped:
-            cause = f"The disk is too slow for the recording: {self.dropped} messages were dropped, images first."
-            self._notices.add("recorder", cause, "Use a faster disk, or publish compressed or smaller images.")
+            cause = f"The recording cannot keep up: {self.dropped} messages were dropped, images first."
+            self._notices.add("recorder", cause, "Use a faster disk, free a core, or publish compressed images.")
         self._told_dropped = self.dropped
 
     def close(self) -> None:
