@@ -83,7 +83,7 @@ class Angles:
     @property
     def mean_rate(self) -> float:
         """The size of the steady part of the rate, in rad/s."""
-        change = self.rows[-1] - self.rows[0] if len(self.rows) else np.ones(1)
+        change = self.rows[-1] - self.rows[0] if len(self.rows) > 1 else np.ones(1)
         return math.hypot(*change[1:4].tolist()) / float(change[0])
 
     def changes(self, times: np.ndarray) -> np.ndarray:
