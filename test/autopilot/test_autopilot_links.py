@@ -231,6 +231,21 @@ def test_a_serial_port_may_have_colons_in_its_name(tmp_path):
     os.close(theirs)
 
 
+@pytest.mark.parametrize("is_serial", [False, True], ids=["udpin", "serial"])
+def test_a_second_node_cannot_take_over_the_port(is_serial):
+    ours, theirs = os.openpty()
+    url, notices = os.ttyname(theirs) if is_serial else f"udpin:127.0.0.1:{free_port()}", Notices()
+    with closing(MavlinkLink(url, time.time_ns, print, False, Notices())) as first:
+        live.wait_until(lambda: first._port)
+        with closing(MavlinkLink(url, time.time_ns, print, False, notices)) as second:
+            live.wait_until(lambda: any("is down" in each.cause for each in list(notices.by_kind.values())))
+            assert first._port and not second._port
+            first.close()
+            live.wait_until(lambda: second._port)
+    os.close(ours)
+    os.close(theirs)
+
+
 def test_a_tcp_link_is_made_late_and_again_after_a_loss(peer):
     address = f"127.0.0.1:{free_port(socket.SOCK_STREAM)}"
     with live.node({"mavlink.url": f"tcp:{address}"}) as node:

@@ -133,7 +133,7 @@ class Connection:
                 self._notices.add(
                     self._notice_kind,
                     f"The MAVLink link {self.url} is down: {error}.",
-                    f"Check {self._setting} and the cable. It is retried twice a second.",
+                    f"Check {self._setting} and the cable, and that nothing else has the port. It is tried again.",
                 )
             self._port = None
             with suppress(Exception):
@@ -167,15 +167,19 @@ class Connection:
 
 
 def _opened(url: str) -> Any:
-    """Open a link. pymavlink alone would take a path with a colon for UDP, and one that ends in .bin for a log."""
+    """Open a link that no second node can take over, since that one would then feed another aircraft.
+
+    pymavlink alone would take a path with a colon for UDP, and one that ends in .bin for a log.
+    """
     if url.startswith("/"):
         port = mavutil.mavserial(url)
-        port.port.write_timeout = LONGEST_SEND_S
+        port.port.write_timeout, port.port.exclusive = LONGEST_SEND_S, True
         return port
     port = mavutil.mavlink_connection(url, retries=0, udp_timeout=LOST_AFTER_S)
     if isinstance(port, mavutil.mavudp):
         port.port = _LoudSocket(fileno=port.port.detach())
         port.port.setblocking(False)
+        port.port.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 0)
         port.port.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, BUFFER_BYTES)
     return port
 
