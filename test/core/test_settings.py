@@ -90,6 +90,14 @@ def test_any_file_gives_valid_settings_or_a_refusal(content, tmp_path_factory):
         assert all(type(value) is type(DECLARATIONS[name].default) for name, value in values_of(loaded).items())
 
 
+def test_an_aircraft_s_own_section_wins_wherever_it_stands(tmp_path):
+    limits = {"/uav1/vio_nav": 3, "vio_nav": 30, "/**": 50}
+    lines = [f"{name}: {{ros__parameters: {{feed.max_sigma_m: {limit}}}}}\n" for name, limit in limits.items()]
+    (tmp_path / "a.yaml").write_text("".join(lines))
+    found = [read_settings_file(tmp_path / "a.yaml", f"/{name}/vio_nav") for name in ("uav1", "uav2")]
+    assert [each["feed.max_sigma_m"] for each in found] == [3, 30]
+
+
 def test_a_node_takes_its_own_section(tmp_path):
     sections = {"/left/vio_nav": {"method": "ins"}, "/right/vio_nav": {"method": "paper"}, "/**": {"method": "fused"}}
     (tmp_path / "a.yaml").write_text(yaml.dump({name: {"ros__parameters": each} for name, each in sections.items()}))

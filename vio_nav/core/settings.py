@@ -224,7 +224,7 @@ def read_settings_file(path: Path, node_name: str = "") -> dict[str, object]:
     named = [section for section in meant if section and "*" not in section]
     if len(named) > 1 and not node_name:
         raise InputError(f"{path} has parameters for several nodes: {', '.join(named)}. Give a file with one.")
-    in_order = sorted(meant, key=lambda section: section in named)
+    in_order = sorted(meant, key=lambda section: (section in named, section != NODE_NAME))  # the narrowest last
     chosen = {name: value for section in in_order for name, value in sections[section].items()}
     for name in (*FILE_SETTINGS, KEY_SETTING):
         file = chosen.get(name)
