@@ -107,6 +107,17 @@ def test_the_forms_of_a_key_file_which_may_lie_beside_the_settings(tmp_path, con
     assert read_key(load_settings(tmp_path / "my.yaml").signing_key_file) == KEY
 
 
+def test_a_passphrase_as_long_as_a_key_is_a_passphrase(tmp_path):
+    (tmp_path / "key").write_bytes(phrase := b"horse battery staple horse batte")
+    assert len(phrase) == len(KEY) and read_key(str(tmp_path / "key")) == hashlib.sha256(phrase).digest()
+
+
+@pytest.mark.parametrize(("given", "kept"), [(PHRASE, ""), (8675309, ""), ("/etc/vio/key", "/etc/vio/key")])
+def test_a_passphrase_in_place_of_the_file_s_name_reaches_no_result(tmp_path, given, kept):
+    (tmp_path / "my.yaml").write_text(f"mavlink.signing_key_file: {given}\n")
+    assert load_settings(tmp_path / "my.yaml").signing_key_file == kept
+
+
 @pytest.mark.parametrize("content", [None, b"", b"\n", KEY + b"\n", b"horse\nbattery\n", b"horse" * 300])
 def test_a_bad_key_file_is_refused_without_quoting_it_or_its_name(tmp_path, content):
     if content is not None:

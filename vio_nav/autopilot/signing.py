@@ -25,7 +25,7 @@ def read_key(path: str) -> bytes:
         raise InputError(f"Cannot read the file of {KEY_SETTING}: {cause}. Name a file that holds the key.") from None
     line = data.decode("utf-8-sig", errors="replace").rstrip("\r\n")
     is_text = line.isprintable() and "\ufffd" not in line
-    if len(data) == KEY_BYTES and not (is_text and data.endswith(b"\n")):
+    if len(data) == KEY_BYTES and not is_text:
         return data
     if re.fullmatch(r"[0-9a-fA-F]{64}", line.strip()):
         return bytes.fromhex(line)

@@ -243,4 +243,6 @@ def _is_for(section: str, node_name: str) -> bool:
 def load_settings(path: Path | None, overrides: Mapping[str, object] | None = None) -> Settings:
     values = read_settings_file(path) if path else {}
     values.pop("use_sim_time", None)  # ROS's own
+    if "/" not in (key := str(values.get(KEY_SETTING))) and not os.path.isfile(key):
+        values.pop(KEY_SETTING, None)  # it may be the passphrase itself, and results list the settings
     return settings_from({**values, **(overrides or {})})

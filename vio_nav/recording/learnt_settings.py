@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from vio_nav.core import rotations
-from vio_nav.core.settings import DECLARATIONS, FILE_SETTINGS, NODE_NAME, Settings, values_of
+from vio_nav.core.settings import DECLARATIONS, FILE_SETTINGS, KEY_SETTING, NODE_NAME, Settings, values_of
 from vio_nav.estimation.estimator import Estimator
 from vio_nav.estimation.method import Uncertain
 from vio_nav.estimation.sensors import camera
@@ -56,7 +56,7 @@ def settings_file(
     """
     kept = {**recorded, **{name: value for name, value in values_of(given).items() if name in given.given}}
     kept = {name: value for name, value in kept.items() if name not in OF_ONE_RUN}
-    for name in filter(kept.get, FILE_SETTINGS):
+    for name in filter(kept.get, (*FILE_SETTINGS, KEY_SETTING)):
         kept[name] = os.path.abspath(os.path.expanduser(kept[name].removeprefix("file://")))
     if "camera.mount_rpy_deg" in learnt and any(flown.camera_position_m):  # with a mount, /tf_static is not read
         kept["camera.position_m"] = flown.camera_position_m
