@@ -1,23 +1,30 @@
 """Nodes in namespaces: their topics, services and frames."""
 
-from contextlib import ExitStack
+import time
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import live
+import numpy as np
 import pytest
 import rclpy
 from rcl_interfaces.srv import GetParameters
-from small_flight import IMAGE, IMU, INFO
+from small_flight import IMAGE, IMU, INFO, VELOCITY, entries, seconds
 from std_srvs.srv import Trigger
 
+from vio_nav.core import rotations
 from vio_nav.core.errors import Notices
 from vio_nav.core.settings import settings_from
 from vio_nav.messages import builders, roles
+from vio_nav.messages.conversion import Converter
 from vio_nav.recording.bag_writer import Entry
+from vio_nav.recording.flight import Flight
 from vio_nav.ros.health import Health
 from vio_nav.ros.mavros import in_namespace
 from vio_nav.ros.namespaces import CAMERA, Names, RootSearch
+from vio_nav.ros.recorder import Recorder
 from vio_nav.ros.runtime import message_class
+from vio_nav.ros.transforms import Transforms
 
 TEMPLATE = Path(__file__).parents[2] / "config/vio_nav.yaml"
 
@@ -51,6 +58,28 @@ def test_which_names_move(node_in):
     assert named(uav1, own_camera | own_imu, True) == "/uav1/cam /uav1/ahrs uav1/odom"
     outright = {"autopilot": "mavros", "topics.autopilot": "/one", "topics.image": "/uav1/cam"}
     assert named(uav1, outright, True) == "/uav1/cam /one/imu/data uav1/odom"
+
+
+@pytest.mark.parametrize("autopilot", ["mavlink", "px4"])
+def test_a_mount_in_tf_static_serves_beside_a_link_and_so_in_the_replay(node_in, autopilot, tmp_path):
+    node, settings = node_in("/uav1"), settings_from({"autopilot": autopilot, "record.folder": str(tmp_path)})
+    names, converter, commands = Names(node, settings, True, Notices()), Converter(settings, Notices(), None), []
+    R_bc = rotations.matrix_from_rpy(np.radians([0, 0, 90])) @ rotations.BODY_FROM_DOWNWARD_CAMERA
+    with closing(Recorder(names.with_body_frame(settings), time.time_ns, Notices())) as recorder:
+        transforms = Transforms(node, names, settings, converter, Notices(), commands.append, recorder.add)
+        transforms._take(builders.static_mount(0, rotations.xyzw_from_matrix(R_bc)))  # as from /uav1/tf_static
+        for entry in (each for each in entries() if seconds(each) < 2):
+            if entry.topic == IMAGE:
+                transforms.hear(roles.IMAGE, entry.message)
+                recorder.add_image(entry.message, True)
+            elif entry.topic == INFO:
+                recorder.add_input(roles.CAMERA_INFO, entry.message)
+            elif entry.topic in (IMU, VELOCITY):
+                for sample in converter.convert(roles.IMU if entry.topic == IMU else roles.VELOCITY, entry.message):
+                    recorder.add_sample(sample)
+    ((name, (flown_deg, _)),) = commands
+    assert name == "set_mount" and flown_deg == pytest.approx([0, 0, 90], abs=0.01)
+    assert Flight(recorder.folder, settings_from({}), Notices()).settings.mount_rpy_deg == pytest.approx(flown_deg)
 
 
 def test_a_camera_at_the_root_is_left_to_the_node_that_reads_it(peer, node_in):

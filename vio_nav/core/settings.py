@@ -161,6 +161,11 @@ class Settings:
     # The names that were set outright. They win over those of a recording, even with the default's value.
     given: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 
+    @property
+    def has_inertial_link(self) -> bool:
+        """Whether the inertial data come by the autopilot's link, in the body frame, and not by the topics."""
+        return self.mavlink_inertial or self.autopilot == "px4"
+
 
 DECLARATIONS = {declaration.name: declaration for declaration in declarations_of(Settings).values()}
 

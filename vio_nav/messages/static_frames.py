@@ -29,8 +29,10 @@ class StaticFrames:
 
     def between(self, parent: str, child: str) -> np.ndarray | None:
         """Give the pose (4, 4) of `child` in `parent`. None unless they are two frames of one tree."""
-        (root, T_rp), (other_root, T_rc) = (self._from_root(frame.lstrip("/")) for frame in (parent, child))
-        if root != other_root or parent.lstrip("/") == child.lstrip("/") or not np.isfinite(T_rp + T_rc).all():
+        given = self._settings.body_frame
+        parent, child = (self._body if each == given else each.lstrip("/") for each in (parent, child))
+        (root, T_rp), (other_root, T_rc) = self._from_root(parent), self._from_root(child)
+        if root != other_root or parent == child or not np.isfinite(T_rp + T_rc).all():
             return None
         return np.linalg.inv(T_rp) @ T_rc
 

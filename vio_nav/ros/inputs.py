@@ -68,9 +68,8 @@ class Inputs:
         self._numbers: dict[type, int] = {}
         self._gaps, self._names = Gaps(), names
         self._named_by = settings, names.namespace
-        from_elsewhere = settings.mavlink_inertial or settings.autopilot == "px4"
         for role in roles.roles_for(settings):
-            if not (from_elsewhere and role in (roles.IMU, roles.VELOCITY, roles.PRESSURE)):
+            if not (settings.has_inertial_link and role in (roles.IMU, roles.VELOCITY, roles.PRESSURE)):
                 topic = names.topic(role, settings)
                 self._watched[role] = health.watch(role, node.resolve_topic_name(topic))
                 self._listen(role, topic)

@@ -202,6 +202,7 @@ class Recorder:
             if (made := message_of(message)) is None:
                 return
             topic, message = self._values[made[0].setting], made[1]
+            message.header.frame_id = self._settings.body_frame
         kind = _type_name(message)
         is_ours = hasattr(message, "__msgtype__")
         data = bytes(STORE.serialize_cdr(message, kind)) if is_ours else serialize_message(message)

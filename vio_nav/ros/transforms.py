@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from rclpy.node import Node
@@ -40,6 +41,9 @@ class Transforms:
         self._transforms: dict[str, Any] = {}
         self._foreign: dict[str, Any] = {}  # those of the shared topic that lack the prefix
         self._frames: dict[roles.Role, str] = {}
+        if settings.has_inertial_link:
+            self._settings = replace(self._settings, attitude_frame=Settings.attitude_frame)
+            self._frames[roles.IMU] = self._settings.body_frame
         self._mounted, self._has_antenna = self._settings, False  # the former has the mount, once that is found
         self._camera: CameraFrame | None = None
         self._type = message_class(TYPE)
