@@ -13,6 +13,7 @@ import cv2
 import live
 import numpy as np
 import pytest
+import rclpy
 from flying import FIELD, flight_of, fly
 from rcl_interfaces.srv import DescribeParameters
 from rclpy.qos import DurabilityPolicy, QoSProfile
@@ -35,12 +36,14 @@ from small_flight import (
 from std_srvs.srv import SetBool, Trigger
 
 from vio_nav.core import rotations
+from vio_nav.core.errors import Notices
 from vio_nav.core.geodesy import Place, offset
 from vio_nav.core.settings import DECLARATIONS, read_settings_file
 from vio_nav.messages import builders
 from vio_nav.messages.builders import build, raw_image
 from vio_nav.messages.conversion import stamp_ns
 from vio_nav.recording.bag_writer import Entry
+from vio_nav.ros import polling
 from vio_nav.ros.runtime import message_class
 from vio_nav.simulation.flight import START_NS
 
@@ -141,6 +144,25 @@ def test_a_position_given_at_run_time_places_the_flight(peer):
         peer.stream(first(2))
         live.wait_until(lambda: fixes)
     assert (fixes[0].latitude, fixes[0].longitude, fixes[0].altitude) == pytest.approx((-33.5, 151.25, 80.0))
+
+
+def test_two_inputs_keep_their_order_where_dds_gives_the_time_of_taking(peer, monkeypatch):
+    """As Cyclone DDS does."""
+
+    def take_as_cyclone(*arguments, take=polling._take):
+        return [(data, {**info, "received_timestamp": time.time_ns()}) for data, info in take(*arguments)]
+
+    monkeypatch.setattr(polling, "_take", take_as_cyclone)
+    node, kind = rclpy.create_node("reader", context=peer.node.context), message_class("std_msgs/msg/Int32")
+    polled, publishers = polling.Polled(node, Notices()), [node.create_publisher(kind, name, 10) for name in "ab"]
+    for name in "ab":
+        node.create_subscription(kind, name, print, 10, callback_group=polled)
+    live.wait_until(lambda: all(each.get_subscription_count() for each in publishers))
+    for k in range(6):
+        publishers[k % 2].publish(kind(data=k))
+        time.sleep(0.02)
+    assert [taken[-1][0].data for taken in polled._taken(node)] == [*range(6)]
+    node.destroy_node()
 
 
 @pytest.mark.parametrize(
