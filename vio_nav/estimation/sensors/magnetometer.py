@@ -13,12 +13,12 @@ from vio_nav.synchronisation.alignment import Motion
 WEAKEST_UT, STRONGEST_UT = 18.0, 80.0  # the Earth's field is 22 to 67
 LEAST_HORIZONTAL_UT = 5.0  # nearer to a pole, the dip is too steep for a heading
 FIELD_SIGMA_UT = 10.0  # about the first reading
-UNKNOWN_TURN = 10.0  # radians: north comes from the attitude, a setting or the fixes
+UNKNOWN_TURN = 10.0  # radians: so wide that tying it to the heading's error tells nothing of the heading
 HARD_IRON_SIGMA_UT = 3.0  # what a calibration leaves
 HARD_IRON_WALK = 0.02**2  # a second, as currents and temperature change
 DELAY_SIGMA_S = 0.05  # autopilots average the readings, and send the mean with a later stamp
 NOISE_UT = 1.0  # mostly soft iron and the motors, which last, so
-INTERVAL_S = 1.0  # all the readings of this time count as one, which averages out their own noise
+INTERVAL_S = 1.0  # the readings taken in this time count as one, which averages out their own noise
 
 
 class Magnetometer(Sensor):
@@ -30,8 +30,8 @@ class Magnetometer(Sensor):
     """
 
     def __init__(self, layout: Layout) -> None:
-        self._field, self._turn = layout.add([FIELD_SIGMA_UT] * 3), layout.add([UNKNOWN_TURN]).start
-        self._hard_iron, self._delay = layout.add([HARD_IRON_SIGMA_UT] * 3), layout.add([DELAY_SIGMA_S]).start
+        self._field, self._turn = layout.add([FIELD_SIGMA_UT] * 3), layout.add_one(UNKNOWN_TURN)
+        self._hard_iron, self._delay = layout.add([HARD_IRON_SIGMA_UT] * 3), layout.add_one(DELAY_SIGMA_S)
         self._has_begun, self._t = False, -math.inf
 
     @property
